@@ -1,0 +1,35 @@
+"""Every test and doctest runs under strict promotion, with the usual names in scope."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxmc
+
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def _doctest_names(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, jaxmc=jaxmc)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_executables():
+    # A process can map only so many compiled programs.
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def lenient():
+    """JAX's default promotion, for third-party code that needs it."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield

@@ -1,0 +1,58 @@
+"""Counter-based random numbers that fuse into the code that uses them.
+
+`jax.random` runs its hash as a separate loop on CPU, and its float32 variates have 23 bits, which
+cuts the tails off. Here the same hash is plain arithmetic, and small values keep their precision.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+Words = tuple[Array, Array]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def as_key(key: object, usage: str) -> Array:
+    """One typed key from either kind of key, or an error that shows the right call."""
+    dtype = getattr(key, "dtype", None)
+    if dtype == np.uint32 and np.ndim(key) > 0:  # type: ignore[arg-type]
+        key = jax.random.wrap_key_data(key)  # type: ignore[arg-type]
+    elif dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        raise TypeError(
+            f"The first argument must be a key from jax.random.key(seed), not {type(key).__name__}."
+            f" Call {usage}."
+        )
+    assert isinstance(key, Array)
+    if key.shape:
+        raise ValueError(f"Expected one key, not an array of shape {key.shape}. Use jax.vmap.")
+    return key
+
+
+def seed_words(key: Array) -> Words:
+    """64 bits from a key of any implementation."""
+    bits = jax.random.bits(key, (2,), jnp.uint32)
+    return bits[0], bits[1]
+
+
+def threefry(seed: Words, first: ArrayLike, second: ArrayLike = 0) -> Words:
+    """Threefry-2x32 with 20 rounds (Salmon et al. 2011) of the counter `(first, second)`."""
+    *keys, a, b = jnp.broadcast_arrays(
+        *(jnp.asarray(w, jnp.uint32) for w in (*seed, first, second))
+    )
+    keys.append(keys[0] ^ keys[1] ^ _PARITY)
+    return _rounds(keys, a, b)
+
+
+@jax.jit
+def _rounds(keys: list[Array], a: Array, b: Array) -> Words:
+    a, b = a + keys[0], b + keys[1]
+    for block in range(1, 6):
+        for rotation in _ROTATIONS[(block - 1) % 2]:
+            a = a + b
+            b = a ^ ((b << rotation) | (b >> (32 - rotation)))
+        a, b = a + keys[block % 3], b + keys[(block + 1) % 3] + block
+    return a, b
