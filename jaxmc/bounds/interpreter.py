@@ -1,0 +1,106 @@
+"""Evaluate a graph on spans, one rule per node."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.node import Node, ancestry
+from jaxmc.bounds.sides import find_sides
+from jaxmc.bounds.span import Span, constant, either
+from jaxmc.bounds.tables import RULES, NanFlow, NoRuleError
+
+_CAN_CANCEL = {"add", "sub", "mul", "div", "reduce_sum", "reduce_prod", "dot_general", "cumsum"}
+
+
+class Program:
+    """A jaxpr, rewritten for bounding. `varies` says which arguments depend on the point."""
+
+    def __init__(self, jaxpr: Any, avals: Sequence[Any], varies: Sequence[bool]) -> None:
+        graph = Graph()
+        self.arguments = [graph.argument(*pair) for pair in zip(avals, varies, strict=True)]
+        self.outputs = graph.inline(jaxpr, self.arguments)
+        self.order = ancestry(self.outputs)
+        self.raises_nan = False  # whether a run met an operation that can make NaNs
+
+    def run(self, arguments: Sequence[Span], side: Any = 1) -> list[Span]:
+        values: dict[Node, Any] = dict(zip(self.arguments, arguments, strict=True))
+        sides = find_sides(self.order, self.outputs)
+        tests = [node for node in self.order if node.op in ("is_nan", "is_finite")]
+        watched = set(ancestry(tests, lambda node: node.varies))
+        for node in self.order:
+            if not node.varies and node not in values:
+                values[node] = _constant(node, [values[x] for x in node.inputs])
+
+        def side_of(node: Node) -> Any:
+            found = sides[node]
+            if found is None or side is None:
+                return None
+            sign = side * found[0]
+            for factor in found[1]:
+                sign = jnp.where(values[factor].lower < 0, -sign, sign)
+            return sign
+
+        for node in self.order:
+            if node not in values:
+                operands = [values[x] for x in node.inputs]
+                result = self._bound(node, operands, node in watched, side_of)
+                if node.results is None:
+                    direction = None if result.line is None else side_of(node)
+                    result = result.but(side=direction, nonnegative=node.nonnegative)
+                values[node] = result
+        return [values[node] for node in self.outputs]
+
+    def _bound(self, node: Node, operands: list[Any], watched: bool, side_of: Any) -> Any:
+        if node.op == "pick":
+            return operands[0][node.params["index"]]
+        if node.op not in RULES:
+            raise NoRuleError(f"the primitive `{node.op}`")
+        if node.dtype is not None and jnp.issubdtype(node.dtype, jnp.complexfloating):
+            raise NoRuleError(f"`{node.op}` with a complex result")
+        apply, nans = RULES[node.op]
+        if node.results is not None:
+            results = apply(node, *operands, side=side_of(node))
+            self.raises_nan |= any(x.undefined is not None for x in results)
+            pairs = zip(results, node.results, strict=True)
+            return [_finish(x, aval, operands, nans) for x, aval in pairs]
+        result = apply(node, *operands)
+        if watched and node.op in _CAN_CANCEL and node.is_float:
+            result = result.but(undefined=either(result.undefined, _may_cancel(node, operands)))
+        fresh = nans != "own" or all(x.undefined is None for x in operands)
+        self.raises_nan |= result.undefined is not None and (fresh or node.op == "select_n")
+        return _finish(result, node, operands, nans)
+
+
+def _constant(node: Node, operands: list[Any]) -> Any:
+    if node.op == "pick":
+        return operands[0][node.params["index"]]
+    if node.op == "constant":
+        value = jnp.asarray(node.params["value"], node.dtype)
+    else:
+        value = node.bind(*(x.lower for x in operands))
+    if node.results is not None:
+        return [constant(v) for v in value]
+    return constant(value, node.literal).but(nonnegative=node.nonnegative)
+
+
+def _may_cancel(node: Node, operands: list[Span]) -> Any:
+    """Where ∞ - ∞, 0 · ∞ or 0 / 0 may occur. Only a test for NaN downstream needs to know."""
+    flags = [~(jnp.isfinite(x.lower) & jnp.isfinite(x.upper)) for x in operands]
+    if node.op == "div":
+        flags.append((operands[1].lower <= 0) & (operands[1].upper >= 0))
+    if node.op in ("add", "sub", "mul", "div"):
+        return either(*flags)
+    return either(*map(jnp.any, flags))
+
+
+def _finish(result: Span, like: Any, operands: list[Span], nans: NanFlow) -> Span:
+    """Give a rule's result its full shape, and the NaN flags of its operands."""
+    flags = [x.undefined for x in operands if x.undefined is not None and nans != "own"]
+    undefined = either(result.undefined, *(map(jnp.any, flags) if nans == "anywhere" else flags))
+    return result.but(
+        lower=jnp.broadcast_to(result.lower, like.shape),
+        upper=jnp.broadcast_to(result.upper, like.shape),
+        undefined=None if undefined is None else jnp.broadcast_to(undefined, like.shape),
+    )

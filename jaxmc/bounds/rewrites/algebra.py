@@ -1,0 +1,89 @@
+"""Identities that remove an operation, or a repeated operand."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.node import Node
+from jaxmc.bounds.rewrites.matching import match
+from jaxmc.bounds.tables import rewrite
+
+_NEUTRAL = (
+    *(("add", "x", 0), ("sub", "x", 0), ("mul", "x", 1), ("div", "x", 1), ("pow", "x", 1)),
+    *(("max", "x", -math.inf), ("min", "x", math.inf), ("neg", ("neg", "x"))),
+)
+
+
+@rewrite("add", "sub", "mul", "div", "pow", "max", "min", "neg")
+def _neutral(graph: Graph, node: Node) -> Node | None:
+    found = match(node, *_NEUTRAL)
+    return found["x"] if found else None
+
+
+@rewrite("convert_element_type", "reshape", "broadcast_in_dim", "squeeze")
+def _unchanged(graph: Graph, node: Node) -> Node | None:
+    """The graph takes this only if the shape and the dtype stay the same."""
+    return None if node.op == "reshape" and node.params["dimensions"] else node.inputs[0]
+
+
+@rewrite("reduce_sum")
+def _empty_sum(graph: Graph, node: Node) -> Node | None:
+    return None if node.params["axes"] else node.inputs[0]
+
+
+@rewrite("abs")
+def _already_positive(graph: Graph, node: Node) -> Node | None:
+    return node.inputs[0] if node.inputs[0].nonnegative else None
+
+
+@rewrite("mul", "sub")
+def _negation(graph: Graph, node: Node) -> Node | None:
+    found = match(node, ("mul", "x", -1), ("sub", 0, "x")) if node.is_float else None
+    return graph.trace(lax.neg, found["x"]) if found else None
+
+
+@rewrite("integer_pow", "pow")
+def _whole_power(graph: Graph, node: Node) -> Node | None:
+    power = node.params["y"] if node.op == "integer_pow" else node.inputs[1].literal
+    if power == 2:
+        return graph.trace(lax.square, node.inputs[0])
+    if node.op == "pow" and power is not None and power % 1 == 0 and abs(power) <= 16:
+        return graph.trace(lambda x: lax.integer_pow(x, int(power)), node.inputs[0])
+    return None
+
+
+@rewrite("mul")
+def _repeated_factor(graph: Graph, node: Node) -> Node | None:
+    """`x * x`, also as `-x * x`, `c * x * x` and `x / c * x`."""
+    if found := match(node, ("mul", "x", "x")):
+        return graph.trace(lax.square, found["x"])
+    if found := match(node, ("mul", ("neg", "x"), "x")):
+        return graph.trace(lambda x: -lax.square(x), found["x"])
+    if (found := match(node, ("mul", ("mul", "c", "x"), "x"))) and found["x"].varies:
+        return graph.trace(lambda c, x: c * lax.square(x), found["c"], found["x"])
+    if (found := match(node, ("mul", ("div", "x", "c"), "x"))) and found["x"].varies:
+        return graph.trace(lambda c, x: lax.square(x) / c, found["c"], found["x"])
+    return None
+
+
+@rewrite("ne", "eq")
+def _nan_test(graph: Graph, node: Node) -> Node | None:
+    x, y = node.inputs
+    if x is not y:
+        return None
+    if not x.is_float:
+        return graph.trace(lambda: jnp.full(node.shape, node.op == "eq"))
+    test = graph.make("is_nan", x, like=node)
+    return test if node.op == "ne" else graph.trace(lax.bitwise_not, test)
+
+
+@rewrite("shift_right_arithmetic")
+def _sign_bit(graph: Graph, node: Node) -> Node | None:
+    """`signbit` and `copysign` read the top bit of a float."""
+    found = match(node, (node.op, ("bitcast_convert_type", "x"), node.dtype.itemsize * 8 - 1))
+    if not found or not found["x"].is_float or found["x"].shape != node.shape:
+        return None
+    negative = graph.make("sign_bit", found["x"], like=graph.trace(jnp.isfinite, found["x"]))
+    return graph.trace(lambda bit: -bit.astype(node.dtype), negative)

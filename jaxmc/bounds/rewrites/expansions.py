@@ -1,0 +1,63 @@
+"""Operations that are bounded by writing them out in simpler ones."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.node import Node
+from jaxmc.bounds.tables import rewrite
+
+
+@rewrite("dot_general")
+def _dot(graph: Graph, node: Node) -> Node | None:
+    """Products and a sum, unless it is a constant matrix that multiplies."""
+    a, b = node.inputs
+    if a.dtype != node.dtype or b.dtype != node.dtype or node.dtype == jnp.bool_:
+        dtype = jnp.dtype(jnp.int32) if node.dtype == jnp.bool_ else node.dtype
+        numbers = node.params["dimension_numbers"]
+        return graph.trace(
+            lambda a, b: lax.dot_general(a.astype(dtype), b.astype(dtype), numbers).astype(node.dtype),
+            a, b,
+        )  # fmt: skip
+    summed, batch = node.params["dimension_numbers"]
+    free = [
+        [axis for axis in range(len(x.shape)) if axis not in (*summed[i], *batch[i])]
+        for i, x in enumerate(node.inputs)
+    ]
+    if not (a.varies and b.varies) and (free[0] or free[1]):
+        return None
+
+    def lay_out(x: Any, i: int) -> Any:
+        order = (*batch[i], *free[i], *summed[i])
+        start = len(batch[i]) + (0 if i else len(free[0]))
+        return lax.expand_dims(lax.transpose(x, order), range(start, start + len(free[1 - i])))
+
+    def written_out(a: Any, b: Any) -> Any:
+        terms = lay_out(a, 0) * lay_out(b, 1)
+        return terms.sum(tuple(range(len(node.shape), terms.ndim)), dtype=node.dtype)
+
+    return graph.trace(written_out, a, b)
+
+
+@rewrite("pick")
+def _branches(graph: Graph, node: Node) -> Node | None:
+    """A `cond` or `switch` is a selection among the results of all its branches."""
+    call = node.inputs[0]
+    if call.op != "cond":
+        return None
+    which, *operands = call.inputs
+    cases = [graph.inline(b, operands)[node.params["index"]] for b in call.params["branches"]]
+    if (
+        which.op == "convert_element_type"
+        and which.inputs[0].dtype == jnp.bool_
+        and len(cases) == 2
+    ):
+        which = which.inputs[0]
+    return graph.trace(lax.select_n, which, *cases)
+
+
+@rewrite("one_minus_square")
+def _one_minus_square(graph: Graph, node: Node) -> Node:
+    return graph.trace(lambda x: 1 - lax.square(x), node.inputs[0])

@@ -1,0 +1,152 @@
+"""Sums, products and quotients."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmc.bounds import forms
+from jaxmc.bounds import span as spans
+from jaxmc.bounds.node import Node
+from jaxmc.bounds.rules.integers import wrapping
+from jaxmc.bounds.span import Pair, Span
+from jaxmc.bounds.tables import rule
+
+
+def _center(x: Span) -> Any:
+    return forms.point(x) if x.line is None else x.line.center
+
+
+def add(a: Span, b: Span, sign: int = 1) -> Span:
+    """`a + sign * b`."""
+    low, high = b.ends if sign > 0 else b.ends[::-1]
+    operation = jnp.add if sign > 0 else jnp.subtract
+    lower, upper = operation(a.lower, low), operation(a.upper, high)
+    if a.is_float and not (a.exact or b.exact):
+        # A term that is surely infinite decides the sum, unless that is NaN.
+        lower = jnp.where((a.lower == jnp.inf) | (low == sign * jnp.inf), jnp.inf, lower)
+        upper = jnp.where((a.upper == -jnp.inf) | (high == -sign * jnp.inf), -jnp.inf, upper)
+    if not forms.sloped(a, b):
+        return Span(lower, upper)
+    center = operation(_center(a), _center(b))
+    both = a.line is not None and b.line is not None
+    return forms.combine((lower, upper), [(1, a, None), (sign, b, None)], center, tighten=both)
+
+
+def _scaled(ends: Pair, x: Span, factor: Any) -> Span:
+    if x.line is None:
+        return Span(*ends)
+    if isinstance(factor, float) and math.isfinite(factor):
+        rounds = abs(math.frexp(factor)[0]) != 0.5
+        return forms.combine(ends, [(factor, x, None)], x.line.center * factor, ulps=rounds)
+    keep = jnp.isfinite(factor)
+    return forms.combine(ends, [(factor, x, None)], x.line.center * factor, keep=keep)
+
+
+def multiply(a: Span, b: Span) -> Span:
+    if a.exact or b.exact:
+        x, c = (b, a) if a.exact else (a, b)
+        factor = c.literal if isinstance(c.literal, float) else c.lower
+        return _scaled(spans.scale(factor, *x.ends), x, factor)
+    if a.nonnegative and b.nonnegative:
+        ends = spans.times(a.lower, b.lower), spans.times(a.upper, b.upper)
+    else:
+        ends = spans.product(a.ends, b.ends)
+    if not forms.sloped(a, b):
+        return Span(*ends)
+    p, q = forms.point(a), forms.point(b)
+    gap = spans.widen(*spans.product((a.lower - p, a.upper - p), (b.lower - q, b.upper - q)), 4)
+    return forms.tangent(ends, [(q, a, p), (p, b, q)], p * q, gap, bent=False, tighten=True)
+
+
+def reciprocal(x: Span) -> Span:
+    positive = (x.lower >= 0) & (x.upper > 0) | x.nonnegative
+    negative = (x.upper <= 0) & (x.lower < 0)
+    # A range that ends at zero meets it from one side, whatever the sign of that zero.
+    lower = jnp.where(positive, 1 / jnp.abs(x.upper), -1 / jnp.abs(x.upper))
+    upper = jnp.where(positive, 1 / jnp.abs(x.lower), -1 / jnp.abs(x.lower))
+    ends = spans.choose(positive | negative, (lower, upper), (-jnp.inf, jnp.inf))
+    if x.line is None:
+        return Span(*ends, nonnegative=x.nonnegative)
+    p = forms.point(x)
+    gaps = [((end - p) / p) ** 2 * inverse for end, inverse in zip(x.ends, ends[::-1], strict=True)]
+    gap = spans.choose(positive, (0, jnp.maximum(*gaps)), (jnp.minimum(*gaps), 0))
+    # A derivative that underflows would tilt the tangent without showing in the gap.
+    derivative = jnp.where((positive | negative) & (1 / p / p != 0), -1 / p / p, jnp.nan)
+    result = forms.tangent(ends, [(derivative, x, p)], 1 / p, spans.widen(*gap, 8))
+    return result.but(nonnegative=x.nonnegative)
+
+
+def divide(a: Span, b: Span) -> Span:
+    if not b.exact:
+        return multiply(a, reciprocal(b))
+    if isinstance(b.literal, float) and b.literal != 0:
+        ends = a.ends if b.literal > 0 else a.ends[::-1]
+        return _scaled((ends[0] / b.lower, ends[1] / b.lower), a, 1 / b.literal)
+    lower, upper = spans.choose(jnp.signbit(b.lower), a.ends[::-1], a.ends)
+    return _scaled((lower / b.lower, upper / b.lower), a, 1 / b.lower)
+
+
+def _integer_quotient(a: Span, b: Span) -> Span:
+    least, most = spans.extremes(a.dtype)
+    ends = spans.hull(*(lax.div(*jnp.broadcast_arrays(x, y)) for x in a.ends for y in b.ends))
+    # Division by zero, and of the least integer by -1, give arbitrary values.
+    safe = (b.lower > 0) | ((b.upper < 0) & (a.lower > least))
+    return Span(*spans.choose(safe, ends, (least, most)))
+
+
+@rule("add", "add_any", "sub")
+@wrapping
+def _add(node: Node, a: Span, b: Span) -> Span:
+    return add(a, b, -1 if node.op == "sub" else 1)
+
+
+@rule("neg")
+@wrapping
+def _neg(node: Node, x: Span) -> Span:
+    return _scaled((-x.upper, -x.lower), x, -1.0)
+
+
+@rule("mul")
+@wrapping
+def _mul(node: Node, a: Span, b: Span) -> Span:
+    return multiply(a, b)
+
+
+@rule("div")
+def _div(node: Node, a: Span, b: Span) -> Span:
+    return divide(a, b) if node.is_float else _integer_quotient(a, b)
+
+
+@rule("rem")
+def _rem(node: Node, a: Span, b: Span) -> Span:
+    low, high, b_low, b_high = jnp.broadcast_arrays(*a.ends, *b.ends)
+    size = jnp.maximum(jnp.abs(b_low), jnp.abs(b_high))
+    first, last = lax.rem(low, b_low), lax.rem(high, b_low)
+    if node.is_float:
+        limit = size
+        one_period = (high - low < size / 2) & (first <= last) & ((first < last) | (low == high))
+    else:  # x % 0 is x, and the size of the least integer wraps
+        wild = ((b_low <= 0) & (b_high >= 0)) | (b_low == spans.extremes(a.dtype)[0])
+        limit = jnp.where(wild, spans.extremes(a.dtype)[1], size - 1)
+        one_period = lax.div(low, b_low) == lax.div(high, b_low)
+        one_period &= (b_low != 0) | (low == high)
+    signed = not jnp.issubdtype(node.dtype, jnp.unsignedinteger)
+    least = jnp.maximum(jnp.minimum(low, 0), -limit) if signed else jnp.zeros_like(low)
+    if signed and not node.is_float:
+        least = jnp.where(wild, jnp.minimum(low, 0), least)
+    coarse = least, jnp.minimum(jnp.maximum(high, 0), limit)
+    return Span(*spans.choose(one_period & (b_low == b_high), (first, last), coarse))
+
+
+@rule("blur")
+def _blur(node: Node, x: Span) -> Span:
+    """An exact stand-in for an expression that rounds to about 1 before a logarithm."""
+    error = spans.epsilon(x.lower)
+    line = x.line
+    if line is not None:
+        line = line._replace(
+            gain=forms.gain_of(x), below=line.below - error, above=line.above + error
+        )
+    return Span(x.lower - error, x.upper + error, line)

@@ -1,0 +1,140 @@
+"""Bounds on a smooth function of one variable, from its shape."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.bounds import forms
+from jaxmc.bounds import span as spans
+from jaxmc.bounds.span import Pair, Span
+from jaxmc.bounds.tables import rule
+
+
+@dataclasses.dataclass(frozen=True)
+class Curve:
+    """A function that is monotone on each side of at most one turn.
+
+    Attributes:
+      fn: the function.
+      derivative: takes the point and the value there. By default it comes from autodiff.
+      rising: whether it rises, after the turn if there is one.
+      turn: where it changes direction.
+      convex: whether it is convex, after the last inflection if there are any.
+      inflections: where its curvature changes sign, in order.
+      twin: the only other point at which the derivative is the same, if that is known.
+      domain: outside this it is NaN.
+      ulps: how inexact `fn` may be.
+    """
+
+    fn: Callable[[Any], Any]
+    derivative: Callable[[Any, Any], Any] | None = None
+    rising: bool = True
+    turn: float | None = None
+    convex: bool = True
+    inflections: tuple[float, ...] = ()
+    twin: Callable[[Any], Any] | None = None
+    domain: tuple[float, float] = (-math.inf, math.inf)
+    ulps: float = 2
+
+    def slope(self, x: Any, value: Any) -> Any:
+        if self.derivative is not None:
+            return self.derivative(x, value)
+        return jax.jvp(self.fn, (x,), (jnp.ones_like(x),))[1]
+
+    def __call__(self, x: Span) -> Span:
+        x, undefined = restrict(x, *self.domain)
+        values = self.fn(x.lower), self.fn(x.upper)
+        if self.turn is None:
+            ends = values if self.rising else values[::-1]
+        else:
+            extreme = self.fn(jnp.clip(self.turn, *x.ends))
+            least, most = spans.hull(*values)
+            ends = (extreme, most) if self.rising else (least, extreme)
+        return self.with_tangent(x, values, ends).but(undefined=undefined)
+
+    def with_tangent(self, x: Span, values: Pair, ends: Pair) -> Span:
+        """Add a line to the interval `ends`, given the `values` at the ends of `x`."""
+        if x.line is None:
+            return Span(*ends)
+        p = forms.point(x)
+        value = self.fn(p)
+        k = self.slope(p, value)
+
+        def gap_at(u: Any, height: Any) -> Pair:
+            return gap(height, value, spans.times(k, u - p), self.ulps)
+
+        gaps = [gap_at(u, height) for u, height in zip(x.ends, values, strict=True)]
+        if self.twin is not None:
+            twin = jnp.clip(self.twin(p), *x.ends)
+            gaps.append(gap_at(twin, self.fn(twin)))
+        elif self.inflections:
+            gaps += self._piecewise_gaps(x, values, p, k, gap_at)
+        below = jnp.minimum(spans.hull(*(g[0] for g in gaps))[0], 0)
+        above = jnp.maximum(spans.hull(*(g[1] for g in gaps))[1], 0)
+        if not self.inflections:
+            sides = (0, above) if self.convex else (below, 0)
+            return forms.tangent(ends, [(k, x, p)], value, sides, ulps=self.ulps)
+        bent = ~spans.either(*((x.lower < u) & (u < x.upper) for u in self.inflections))
+        flips = spans.hull(False)[0]
+        for u in self.inflections:
+            flips = flips ^ (x.upper <= u)
+        convex = flips ^ self.convex
+        sides = jnp.where(bent & convex, 0, below), jnp.where(bent & ~convex, 0, above)
+        return forms.tangent(ends, [(k, x, p)], value, sides, bent=bent, ulps=self.ulps)
+
+    def _piecewise_gaps(
+        self, x: Span, values: Pair, p: Any, k: Any, gap_at: Callable[[Any, Any], Pair]
+    ) -> list[Pair]:
+        """Between inflections the gap lies between its chord and the tangents at its ends."""
+        first, last = ((u, v, self.slope(u, v)) for u, v in zip(x.ends, values, strict=True))
+        knots = [first]
+        for inflection in self.inflections:
+            u = jnp.asarray(inflection, x.dtype)
+            inner = u, self.fn(u), self.slope(u, self.fn(u))
+            clipped = [
+                jnp.where(u <= x.lower, a, jnp.where(u >= x.upper, b, c))
+                for a, b, c in zip(first, last, inner, strict=True)
+            ]
+            knots.append((clipped[0], clipped[1], clipped[2]))
+        gaps = []
+        for (u, f_u, k_u), (v, f_v, k_v) in itertools.pairwise([*knots, last]):
+            g_u, g_v, s_u, s_v = gap_at(u, f_u), gap_at(v, f_v), k_u - k, k_v - k
+            # The gap is stationary at the tangent point, where it is zero, and at most once here.
+            turns = (s_u * s_v < 0) & ((p < u) | (p > v))
+            width = jnp.where(turns, s_v - s_u, 1)
+            crossing = [
+                (s_v * a - s_u * b + s_u * s_v * (v - u)) / width
+                for a, b in zip(g_u, g_v, strict=True)
+            ]
+            gaps += [g_u, spans.choose(turns, spans.widen(crossing[0], crossing[1], 8), g_u)]
+        return gaps
+
+
+def gap(height: Any, value: Any, rise: Any, ulps: float = 2) -> Pair:
+    """Bounds on `height - (value + rise)` that allow for its cancellation."""
+    difference = height - value - rise
+    slack = (ulps + 2) * spans.epsilon(value) * jnp.abs(spans.finite(height - value))
+    slack += 4 * spans.epsilon(value) * jnp.abs(spans.finite(rise))
+    return difference - slack, difference + slack
+
+
+def restrict(x: Span, start: float, stop: float) -> tuple[Span, Any]:
+    """Clip `x` to a domain, and say where it may have been outside."""
+    undefined = None
+    if start > -math.inf and not (x.nonnegative and start <= 0):
+        undefined = ~(x.lower >= start)
+        x = x.but(lower=jnp.fmax(x.lower, start), upper=jnp.maximum(x.upper, start))
+    if stop < math.inf:
+        undefined = spans.either(undefined, ~(x.upper <= stop))
+        x = x.but(lower=jnp.minimum(x.lower, stop), upper=jnp.fmin(x.upper, stop))
+    return x, undefined
+
+
+def enter(curves: dict[str, Curve]) -> None:
+    """Make each curve the rule for the operation of its name."""
+    rule(*curves)(lambda node, x: curves[node.op](x))

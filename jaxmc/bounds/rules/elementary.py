@@ -1,0 +1,66 @@
+"""Exponentials, logarithms, roots, and the hyperbolic and inverse trigonometric functions."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmc.bounds.rules.curve import Curve, enter
+
+POSITIVE = (0.0, math.inf)
+UNIT = (-1.0, 1.0)
+
+
+def odd(fn: Any, derivative: Any = None, **shape: Any) -> Curve:
+    """A curve with point symmetry about its one inflection, at zero."""
+    return Curve(fn, derivative, inflections=(0.0,), twin=jnp.negative, **shape)
+
+
+def softplus(x: Any) -> Any:
+    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+
+
+def sigmoid(x: Any) -> Any:
+    """The derivative of `softplus`, from the same exponential."""
+    small = jnp.exp(-jnp.abs(x))
+    return jnp.where(x > 0, 1, small) / (1 + small)
+
+
+def _bell(x: Any) -> Any:
+    """The derivative of the sigmoid, accurate in both tails."""
+    small = jnp.exp(-jnp.abs(x))
+    return small / (1 + small) ** 2
+
+
+EXP = Curve(lax.exp, lambda x, value: value)
+LOG = Curve(lax.log, lambda x, value: 1 / x, convex=False, domain=POSITIVE)
+LOG1P = Curve(lax.log1p, lambda x, value: 1 / (1 + x), convex=False, domain=(-1.0, math.inf))
+SOFTPLUS = Curve(softplus, lambda x, value: sigmoid(x))
+
+enter(
+    {
+        "exp": EXP,
+        "exp2": Curve(lax.exp2, ulps=64),
+        "expm1": Curve(lax.expm1, lambda x, value: jnp.exp(x), ulps=6),
+        "log": LOG,
+        "log2": Curve(jnp.log2, convex=False, domain=POSITIVE),
+        "log1p": LOG1P,
+        "softplus": SOFTPLUS,
+        "sqrt": Curve(lax.sqrt, convex=False, domain=POSITIVE),
+        "rsqrt": Curve(lambda x: lax.rsqrt(jnp.abs(x)), lambda x, value: -value / x / 2,
+                       rising=False, domain=POSITIVE),
+        "cbrt": odd(lax.cbrt, convex=False, ulps=4),
+        "logistic": odd(lax.logistic, lambda x, value: _bell(x), convex=False),
+        "tanh": odd(lax.tanh, lambda x, value: 4 * _bell(2 * x), convex=False, ulps=6),
+        "sinh": odd(lax.sinh, ulps=32),
+        "cosh": Curve(lax.cosh, turn=0.0, ulps=32),
+        "asinh": odd(lax.asinh, lambda x, value: 1 / jnp.hypot(x, 1), convex=False, ulps=4),
+        "acosh": Curve(lax.acosh, lambda x, value: lax.rsqrt(x - 1) * lax.rsqrt(x + 1),
+                       convex=False, domain=(1.0, math.inf), ulps=4),
+        "atanh": odd(lax.atanh, domain=UNIT, ulps=4),
+        "asin": odd(lax.asin, domain=UNIT, ulps=4),
+        "acos": odd(lax.acos, rising=False, convex=False, domain=UNIT, ulps=4),
+        "atan": odd(lax.atan, convex=False, ulps=4),
+    }
+)  # fmt: skip

@@ -1,0 +1,34 @@
+"""Integer arithmetic wraps around, and a range that may wrap is the whole dtype."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxmc.bounds import span as spans
+from jaxmc.bounds.node import Node
+from jaxmc.bounds.span import Span
+
+
+def wrapping(apply: Callable[..., Span]) -> Callable[..., Span]:
+    """Make a rule safe for integers, by running it again in floats to see overflow."""
+
+    @functools.wraps(apply)
+    def checked(node: Node, *operands: Span) -> Span:
+        result = apply(node, *operands)
+        if not jnp.issubdtype(node.dtype, jnp.integer):
+            return result
+
+        def real(end: Any) -> Any:
+            return end.astype(jnp.float32)
+
+        shadow = apply(node, *(x.but(lower=real(x.lower), upper=real(x.upper)) for x in operands))
+        info = jnp.iinfo(node.dtype)
+        margin = 1 if info.bits <= 16 else 1 - 1e-5
+        fits = (shadow.lower >= float(info.min) * margin) & (shadow.upper <= info.max * margin)
+        if info.min == 0:  # floats cannot tell a small negative difference from zero
+            fits &= real(result.lower) - shadow.lower < info.max / 2
+        return Span(*spans.choose(fits, result.ends, spans.extremes(node.dtype)))
+
+    return checked

@@ -1,0 +1,119 @@
+"""Squares, integer and real powers, and `log1p` of a square."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmc.bounds import forms
+from jaxmc.bounds import span as spans
+from jaxmc.bounds.node import Node
+from jaxmc.bounds.rules import arithmetic, elementary
+from jaxmc.bounds.rules.curve import Curve, gap
+from jaxmc.bounds.rules.integers import wrapping
+from jaxmc.bounds.span import Pair, Span
+from jaxmc.bounds.tables import rule
+
+
+def _size(x: Span) -> Pair:
+    natural = x.nonnegative or jnp.issubdtype(x.dtype, jnp.unsignedinteger)
+    return x.ends if natural else spans.magnitude(*x.ends)
+
+
+def square(x: Span) -> Span:
+    least, most = _size(x)
+    ends = least * least, most * most
+    if x.line is None:
+        return Span(*ends, nonnegative=True)
+    p = forms.point(x)
+    excess = jnp.maximum(p - x.lower, x.upper - p) ** 2 * (1 + 8 * spans.epsilon(p))
+    return forms.tangent(ends, [(2 * p, x, p)], p * p, (0, excess), ulps=1).but(nonnegative=True)
+
+
+def _integer_power(x: Span, n: int) -> Span:
+    if n < 0:
+        return arithmetic.reciprocal(_integer_power(x, -n).but(nonnegative=n % 2 == 0))
+    if n < 3:
+        return [spans.constant(jnp.ones_like(x.lower)), x, square(x)][n].but(exact=False)
+    power = functools.partial(lax.integer_pow, y=n)
+    values = power(x.lower), power(x.upper)
+    if n % 2:
+        return elementary.odd(power, ulps=n).with_tangent(x, values, values)
+    least, most = _size(x)
+    return Curve(power, ulps=n).with_tangent(x, values, (power(least), power(most)))
+
+
+@rule("square", "integer_pow")
+@wrapping
+def _square(node: Node, x: Span) -> Span:
+    return square(x) if node.op == "square" else _integer_power(x, node.params["y"])
+
+
+def _power_range(x: Span, p: Span) -> tuple[Pair, Any]:
+    """The range of `x ** p`, and where it may be NaN."""
+
+    def corners(low: Any, high: Any) -> Pair:
+        exponents = p.ends[:1] if p.exact else p.ends
+        return spans.hull(*(jnp.abs(base) ** q for base in (low, high) for q in exponents))
+
+    right = corners(jnp.maximum(x.lower, 0), jnp.maximum(x.upper, 0))
+    if x.nonnegative:
+        return right, None
+    # A negative base has a power only at whole exponents, whose parity gives the sign.
+    least, most = corners(jnp.minimum(x.lower, 0), jnp.minimum(x.upper, 0))
+    single = p.lower == p.upper
+    whole = ~(jnp.floor(p.upper) < p.lower)
+    left = spans.choose(p.lower % 2 == 0, (least, most), (-most, -least))
+    left = spans.choose(single, left, (-most, most))
+    both = jnp.minimum(left[0], right[0]), jnp.maximum(left[1], right[1])
+    negative = ~(x.lower >= 0)
+    ends = spans.choose(negative & whole, spans.choose(x.upper < 0, left, both), right)
+    return ends, negative & ~(single & whole)
+
+
+@rule("pow")
+def _pow(node: Node, x: Span, p: Span) -> Span:
+    whole = not p.is_float
+    if whole:
+        p = Span(p.lower.astype(x.dtype), p.upper.astype(x.dtype), exact=p.exact)
+    ends, undefined = _power_range(x, p)
+    undefined = None if whole else undefined
+    if not forms.sloped(x, p):
+        return Span(*ends, undefined=undefined)
+    if not p.exact:
+        logarithm = spans.constant(jnp.log(x.lower)) if x.exact else elementary.LOG(x)
+        smooth = elementary.EXP(arithmetic.multiply(p, logarithm))
+        result = forms.combine(ends, [(1, smooth, None)], forms.point(smooth), keep=x.lower > 0)
+        return result.but(undefined=undefined)
+    q = p.lower
+    low, high = spans.choose(q % 1 == 0, x.ends, (jnp.maximum(x.lower, 0), jnp.maximum(x.upper, 0)))
+    at = jnp.clip(forms.point(x), low, high)
+    value, k = at**q, q * at ** (q - 1)
+    gaps = [gap(u**q, value, k * (u - at), 4) for u in (low, high, jnp.clip(-at, low, high))]
+    below, above = spans.hull(*(side for pair in gaps for side in pair), jnp.zeros_like(value))
+    convex = ((low >= 0) | (q % 2 == 0)) & ((q >= 1) | (q <= 0))
+    concave = (low >= 0) & (q > 0) & (q < 1)
+    sides = jnp.where(convex, 0, below), jnp.where(concave, 0, above)
+    k = jnp.where((q < 0) & (low < 0) & (high >= 0), jnp.nan, k)  # no tangent across a pole
+    result = forms.tangent(ends, [(k, x, at)], value, sides, bent=convex | concave, ulps=4)
+    return result.but(undefined=undefined)
+
+
+@rule("log1p_square")
+def _log1p_square(node: Node, x: Span, factor: Span) -> Span:
+    """`log1p(factor * x**2)` for a constant factor: the kernel of Cauchy and Student densities."""
+    inner = arithmetic.multiply(square(x.but(line=None)), factor)
+    plain = elementary.LOG1P(inner.but(nonnegative=factor.nonnegative))
+    if x.line is None:
+        return plain
+    c, p = factor.lower, forms.point(x)
+    value, k = jnp.log1p(c * p * p), 2 * c * p / (1 + c * p * p)
+    # The gap to the tangent is stationary only at p and at 1 / (c p).
+    points = (*x.ends, jnp.clip(1 / (c * p), *x.ends))
+    gaps = [gap(jnp.log1p(c * u * u), value, k * (u - p), 3) for u in points]
+    sides = spans.hull(*(side for pair in gaps for side in pair), jnp.zeros_like(value))
+    core = c * jnp.maximum(-x.lower, x.upper) ** 2 <= 1
+    k = jnp.where((c > 0) | (inner.lower > -1), k, jnp.nan)
+    result = forms.tangent(plain.ends, [(k, x, p)], value, sides, bent=core, ulps=3)
+    return result.but(undefined=plain.undefined)

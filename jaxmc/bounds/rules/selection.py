@@ -1,0 +1,108 @@
+"""`where` and its kin: the hull of the branches that may be taken."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxmc.bounds import forms
+from jaxmc.bounds import span as spans
+from jaxmc.bounds.node import Node
+from jaxmc.bounds.span import Affine, Line, Pair, Span
+from jaxmc.bounds.tables import rule
+
+
+def _first(conditions: Sequence[Any], values: Sequence[Any]) -> Any:
+    """The value at the first true condition, or else the last value."""
+    result = values[-1]
+    for condition, value in zip(conditions[-2::-1], values[-2::-1], strict=True):
+        result = jnp.where(condition, value, result)
+    return result
+
+
+def _hull(possible: Sequence[Any], ranges: Sequence[Pair]) -> Pair:
+    least, most = spans.extremes(ranges[0][0].dtype)
+    kept = [spans.choose(p, ends, (most, least)) for p, ends in zip(possible, ranges, strict=True)]
+    lowers, uppers = zip(*kept, strict=True)
+    return functools.reduce(jnp.minimum, lowers), functools.reduce(jnp.maximum, uppers)
+
+
+def _nan_constant(x: Span) -> Any:
+    if not (x.exact and x.is_float) or (x.literal is not None and not math.isnan(x.literal)):
+        return None
+    return jnp.isnan(x.lower)
+
+
+def _decided(taken: Sequence[Any], cases: Sequence[Span], ends: Pair) -> Span:
+    """Each element takes one known branch, and has that branch's form."""
+    basis = forms.shared_basis(*cases)
+    if basis is not None:
+        fields = [(forms.gain_of(x), *forms.rest_of(x), forms.point(x)) for x in cases]
+        return Span(*ends, Line(basis, *(_first(taken, f) for f in zip(*fields, strict=True))))
+    offsets = forms.offsets_of(*cases)
+    slopes, *rest, _ = zip(*(forms.to_affine(x, offsets) for x in cases), strict=True)
+    below, above, center = (_first(taken, field) for field in rest)
+    slope = _first([jnp.broadcast_to(t, below.shape)[None] for t in taken], slopes)
+    return forms.from_affine(ends, Affine(slope, below, above, center, offsets), tighten=False)
+
+
+def _undecided(possible: Sequence[Any], cases: Sequence[Span], ends: Pair) -> Span:
+    """Take the slope of one branch, and measure the others against it."""
+    live = [x for x in cases if x.literal is None or math.isfinite(x.literal)]
+    if len(live) == 1:  # the others are infinite or NaN, and so beyond any plane
+        x = live[0]
+        assert x.line is not None
+        rests = _hull(possible, [forms.rest_of(case) for case in cases])
+        return Span(*ends, Line(x.line.basis, forms.gain_of(x), *rests, x.line.center))
+    # A basis may be valid in its own branch alone, so the forms are compared in offsets.
+    offsets = forms.offsets_of(*cases)
+    affines = [forms.to_affine(x, offsets) for x in cases]
+    scores = [
+        jnp.where(p & (x.upper > -jnp.inf), jnp.fmax(a.center, -spans.largest(a.center)), -jnp.inf)
+        for p, x, a in zip(possible, cases, affines, strict=True)
+    ]
+    best = [score == functools.reduce(jnp.maximum, scores) for score in scores]
+    slope = _first([b[None] for b in best], [a.slope for a in affines])
+    rests = []
+    for a in affines:
+        low, high = forms.reach(a.slope - slope, offsets)
+        rests.append((a.below + low, a.above + high))
+    center = _first(best, [a.center for a in affines])
+    affine = Affine(slope, *_hull(possible, rests), center, offsets)
+    # As a line on itself, it can still give way to the flat interval.
+    tilted = forms.from_affine(ends, affine, tighten=False)
+    several = sum(p.astype(jnp.int32) for p in possible) > 1
+    keep = ~several | (affine.above - affine.below < ends[1] - ends[0])
+    keep |= affine.above <= ends[1]
+    return forms.combine(ends, [(1, tilted, None)], center, keep=keep, ulps=0)
+
+
+def select(which: Span, cases: Sequence[Span]) -> Span:
+    if which.dtype == jnp.bool_:
+        possible = [~which.lower, which.upper]
+    else:  # an index out of range is clamped
+        low, high = (jnp.clip(end, 0, len(cases) - 1) for end in which.ends)
+        possible = [(low <= i) & (i <= high) for i in range(len(cases))]
+    nans = [_nan_constant(x) for x in cases]
+    flags = [spans.either(x.undefined, nan) for x, nan in zip(cases, nans, strict=True)]
+    undefined = spans.either(
+        *(p & flag for p, flag in zip(possible, flags, strict=True) if flag is not None)
+    )
+    if which.exact:
+        ends = (
+            _first(possible, [x.lower for x in cases]),
+            _first(possible, [x.upper for x in cases]),
+        )
+        result = _decided(possible, cases, ends) if forms.sloped(*cases) else Span(*ends)
+    else:
+        possible = [p if nan is None else p & ~nan for p, nan in zip(possible, nans, strict=True)]
+        ends = _hull(possible, [x.ends for x in cases])
+        result = _undecided(possible, cases, ends) if forms.sloped(*cases) else Span(*ends)
+    return result.but(undefined=undefined)
+
+
+@rule("select_n", nans="own")
+def _select(node: Node, which: Span, *cases: Span) -> Span:
+    return select(which, cases)

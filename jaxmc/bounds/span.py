@@ -1,0 +1,167 @@
+"""What the interpreter knows of one array, and plain interval arithmetic.
+
+An end that is NaN means "unknown", and becomes infinite when the result leaves the interpreter. So
+a rule needs no guard for soundness as long as NaN ends stay NaN and decide no comparison.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+Pair = tuple[Any, Any]
+
+
+class Affine(NamedTuple):
+    """value ∈ slope · offset + [below, above], for offsets between `offsets`."""
+
+    slope: Any  # (D, *S)
+    below: Any  # S
+    above: Any  # S
+    center: Any  # S
+    offsets: Pair  # (D,) each
+
+
+class Basis(NamedTuple):
+    """An array with an affine form, and the range `[low, high]` of its distance from `pivot`."""
+
+    affine: Affine
+    pivot: Any
+    low: Any
+    high: Any
+
+
+class Line(NamedTuple):
+    """value ∈ gain * (basis - pivot) + [below, above], element by element.
+
+    A chain of elementwise operations shares one basis. So it costs nothing per coordinate, and the
+    basis's own remainder is counted once.
+    """
+
+    basis: Basis
+    gain: Any  # None for the basis itself
+    below: Any
+    above: Any
+    center: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Span:
+    """An interval, perhaps with a line. A constant has `lower is upper`."""
+
+    lower: Any
+    upper: Any
+    line: Line | None = None
+    undefined: Any = None
+    exact: bool = False  # a constant
+    literal: Any = None
+    nonnegative: bool = False
+    side: Any = None  # positive if the result rises with this array, negative if it falls
+
+    @property
+    def ends(self) -> Pair:
+        return self.lower, self.upper
+
+    @property
+    def dtype(self) -> Any:
+        return self.lower.dtype
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.lower.shape
+
+    @property
+    def is_float(self) -> bool:
+        return jnp.issubdtype(self.dtype, jnp.floating)
+
+    def but(self, **changes: Any) -> "Span":
+        return dataclasses.replace(self, **changes)
+
+
+def constant(value: Any, literal: Any = None) -> Span:
+    return Span(value, value, exact=True, literal=literal)
+
+
+def either(*flags: Any) -> Any:
+    """The union of flags, of which None is statically false."""
+    present = [flag for flag in flags if flag is not None]
+    return functools.reduce(jnp.logical_or, present) if present else None
+
+
+def extremes(dtype: Any) -> Pair:
+    """The least and the greatest value of a dtype."""
+    if dtype == jnp.bool_:
+        return jnp.array(False), jnp.array(True)
+    if jnp.issubdtype(dtype, jnp.integer):
+        return jnp.array(jnp.iinfo(dtype).min, dtype), jnp.array(jnp.iinfo(dtype).max, dtype)
+    return jnp.array(-jnp.inf, dtype), jnp.array(jnp.inf, dtype)
+
+
+def known(lower: Any, upper: Any) -> Pair:
+    """Make unknown ends infinite."""
+    if not jnp.issubdtype(lower.dtype, jnp.floating):
+        return lower, upper
+    return jnp.where(lower == lower, lower, -jnp.inf), jnp.where(upper == upper, upper, jnp.inf)
+
+
+def epsilon(x: Any) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def largest(x: Any) -> float:
+    return float(jnp.finfo(x.dtype).max)
+
+
+def finite(x: Any) -> jax.Array:
+    """Clip infinities to the largest float."""
+    return jnp.clip(x, -largest(x), largest(x))
+
+
+def widen(lower: Any, upper: Any, ulps: float = 1) -> Pair:
+    """Move ends outward by `ulps` times the precision of their own size."""
+    less, more = 1 - ulps * epsilon(lower), 1 + ulps * epsilon(lower)
+    return lower * jnp.where(lower > 0, less, more), upper * jnp.where(upper > 0, more, less)
+
+
+def times(a: Any, b: Any) -> jax.Array:
+    """A product in which 0 · ∞ = 0."""
+    return jnp.where((a == 0) | (b == 0), 0, a * b)
+
+
+def scale(factor: Any, lower: Any, upper: Any) -> Pair:
+    """An interval times a constant, which is a Python number if it is known."""
+    if isinstance(factor, int | float):
+        if factor in (1, -1):
+            return (lower, upper) if factor == 1 else (-upper, -lower)
+        if factor == 0:
+            return jnp.zeros_like(lower), jnp.zeros_like(upper)
+        return (lower * factor, upper * factor) if factor > 0 else (upper * factor, lower * factor)
+    rising, zero = factor > 0, factor == 0
+    return (
+        jnp.where(zero, 0, factor * jnp.where(rising, lower, upper)),
+        jnp.where(zero, 0, factor * jnp.where(rising, upper, lower)),
+    )
+
+
+def hull(*values: Any) -> Pair:
+    return functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values)
+
+
+def product(a: Pair, b: Pair) -> Pair:
+    return hull(*(times(x, y) for x in a for y in b))
+
+
+def magnitude(lower: Any, upper: Any) -> Pair:
+    """The range of the absolute value."""
+    return jnp.maximum(jnp.maximum(lower, -upper), 0), jnp.maximum(-lower, upper)
+
+
+def meet(a: Pair, b: Pair) -> Pair:
+    """The intersection of two intervals, either of which may have unknown ends."""
+    return jnp.fmax(a[0], b[0]), jnp.fmin(a[1], b[1])
+
+
+def choose(condition: Any, a: Pair, b: Pair) -> Pair:
+    return jnp.where(condition, a[0], b[0]), jnp.where(condition, a[1], b[1])

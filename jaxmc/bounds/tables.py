@@ -1,0 +1,63 @@
+"""The tables of rules and rewrites, by the name of the operation."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeVar
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+NanFlow = Literal["elementwise", "anywhere", "own"]
+
+
+class NoRuleError(NotImplementedError):
+    """An operation that depends on the point cannot be bounded."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(
+            f"jaxmc cannot bound {what}, which is applied to a value that depends on x. "
+            "Pass your own `bound=` to the Target, give the operation a rule with "
+            "`jaxmc.bounds.register`, or rewrite the function without it."
+        )
+
+
+class Rule(NamedTuple):
+    """`apply(node, *spans)` bounds an operation; `nans` says where its operands' NaNs go."""
+
+    apply: Callable[..., Any]
+    nans: NanFlow
+
+
+RULES: dict[str, Rule] = {}
+REWRITES: dict[str, list[Callable[..., Any]]] = {}
+# Functions that are bounded as wholes, once a call of that name proves to be the real one.
+WHOLES: dict[str, Callable[..., Any]] = {}
+# Users' rules by primitive or function name, each with the function to verify, if one was given.
+CUSTOM: dict[str, list[tuple[Callable[..., Any] | None, Callable[..., Any]]]] = {}
+
+
+def rule(*names: str, nans: NanFlow = "elementwise") -> Callable[[Function], Function]:
+    """Enter the decorated `apply(node, *spans)` as the rule for these operations."""
+
+    def enter(apply: Function) -> Function:
+        RULES.update(dict.fromkeys(names, Rule(apply, nans)))
+        return apply
+
+    return enter
+
+
+def rewrite(*names: str) -> Callable[[Function], Function]:
+    """Enter `attempt(graph, node)`, which returns an equivalent of `node` or None."""
+
+    def enter(attempt: Function) -> Function:
+        for name in names:
+            REWRITES.setdefault(name, []).append(attempt)
+        return attempt
+
+    return enter
+
+
+def rules_version() -> int:
+    """A number that grows at each `register`, for caches of compiled bounds.
+
+    >>> jaxmc.bounds.rules_version() >= 0
+    True
+    """
+    return sum(map(len, CUSTOM.values()))
