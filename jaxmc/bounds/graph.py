@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxmc.bounds import compat
-from jaxmc.bounds.node import Node
+from jaxmc.bounds.node import Node, ancestry
 from jaxmc.bounds.tables import CUSTOM, REWRITES, WHOLES
 
 _KEEP_LITERAL = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "convert_element_type"}
@@ -21,6 +21,7 @@ _FOLDS: dict[str, Callable[..., Any]] = {
     "div": np.divide,
     "square": np.square,
     "sqrt": np.sqrt,
+    "log": np.log,
 }
 
 
@@ -75,6 +76,14 @@ class Graph:
     def remake(self, node: Node, inputs: Sequence[Node]) -> Node:
         """The operation of `node` on other inputs of the same shapes."""
         return self._add(node.op, inputs, node.params, node.results or node, node.primitive)
+
+    def substitute(self, root: Node, changes: dict[Node, Node], enter: Callable[..., bool]) -> Node:
+        """`root` with some nodes changed, on the paths through the nodes that `enter` allows."""
+        changes = dict(changes)
+        for node in ancestry([root], enter):
+            if node not in changes and any(x in changes for x in node.inputs):
+                changes[node] = self.remake(node, [changes.get(x, x) for x in node.inputs])
+        return changes.get(root, root)
 
     def trace(self, fn: Callable[..., Any], *inputs: Node) -> Node:
         """The node for a JAX function of nodes."""

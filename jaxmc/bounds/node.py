@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxmc.bounds import compat
 
 _NEVER_NEGATIVE = {"abs", "exp", "exp2", "square", "sqrt", "rsqrt", "logistic", "softplus", "cosh"}
+_NEVER_NEGATIVE |= {"ndtr", "erfc", "bessel_i0e"}
 _KEEP_SIGN = {"add", "mul", "div", "min", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze"}
 
 
@@ -41,6 +42,8 @@ class Node:
                 self.op in _NEVER_NEGATIVE
                 or (self.op in _KEEP_SIGN and all(signs))
                 or (self.op == "max" and any(signs))
+                or (self.op in ("assume", "pow", "slice") and signs[0])
+                or (self.op == "assume" and self.params["above"] and self.inputs[1].literal == 0)
                 or (self.op == "integer_pow" and self.params["y"] % 2 == 0)
             )
 

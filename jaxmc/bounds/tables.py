@@ -43,12 +43,16 @@ def rule(*names: str, nans: NanFlow = "elementwise") -> Callable[[Function], Fun
     return enter
 
 
-def rewrite(*names: str) -> Callable[[Function], Function]:
-    """Enter `attempt(graph, node)`, which returns an equivalent of `node` or None."""
+def rewrite(*names: str, last: bool = False) -> Callable[[Function], Function]:
+    """Enter `attempt(graph, node)`, which returns an equivalent of `node` or None.
+
+    One that would hide patterns from the others asks to come `last`.
+    """
 
     def enter(attempt: Function) -> Function:
         for name in names:
-            REWRITES.setdefault(name, []).append(attempt)
+            attempts = REWRITES.setdefault(name, [])
+            attempts.insert(len(attempts) if last else 0, attempt)
         return attempt
 
     return enter

@@ -1,6 +1,16 @@
 """Rewrites of the graph into equivalent forms that bound more tightly.
 
-They match structure and never a name, and are tried in the order of the imports below.
+They match structure, never a name. Equivalent means equal as real functions: where the floats of
+the original overflow or underflow on the way, the bounds are those of the real function.
 """
 
-from jaxmc.bounds.rewrites import algebra, expansions, logarithms  # noqa: F401
+from jaxmc.bounds.rewrites import (  # noqa: F401
+    activations,
+    algebra,
+    expansions,
+    guards,
+    logarithms,
+    matrices,
+    poles,
+    softmax,
+)

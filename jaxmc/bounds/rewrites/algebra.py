@@ -25,7 +25,8 @@ def _neutral(graph: Graph, node: Node) -> Node | None:
 @rewrite("convert_element_type", "reshape", "broadcast_in_dim", "squeeze")
 def _unchanged(graph: Graph, node: Node) -> Node | None:
     """The graph takes this only if the shape and the dtype stay the same."""
-    return None if node.op == "reshape" and node.params["dimensions"] else node.inputs[0]
+    order = node.params.get("dimensions" if node.op == "reshape" else "broadcast_dimensions") or ()
+    return node.inputs[0] if list(order) == sorted(order) else None
 
 
 @rewrite("reduce_sum")
@@ -36,6 +37,12 @@ def _empty_sum(graph: Graph, node: Node) -> Node | None:
 @rewrite("abs")
 def _already_positive(graph: Graph, node: Node) -> Node | None:
     return node.inputs[0] if node.inputs[0].nonnegative else None
+
+
+@rewrite("abs", "square")
+def _even(graph: Graph, node: Node) -> Node | None:
+    (x,) = node.inputs
+    return graph.remake(node, x.inputs) if x.op in ("neg", "abs") and node.is_float else None
 
 
 @rewrite("mul", "sub")

@@ -61,3 +61,37 @@ def _branches(graph: Graph, node: Node) -> Node | None:
 @rewrite("one_minus_square")
 def _one_minus_square(graph: Graph, node: Node) -> Node:
     return graph.trace(lambda x: 1 - lax.square(x), node.inputs[0])
+
+
+@rewrite("reduce_prod")
+def _product(graph: Graph, node: Node) -> Node:
+    def by_halves(x: Any) -> Any:
+        axes = tuple(node.params["axes"])
+        x = jnp.moveaxis(x, axes, range(len(axes))).reshape(-1, *node.shape)
+        while len(x) > 1:
+            half = len(x) // 2
+            x = jnp.concatenate([x[:half] * x[half : 2 * half], x[2 * half :]])
+        return x[0]
+
+    return graph.trace(by_halves if node.inputs[0].size else lambda x: node.bind(x), *node.inputs)
+
+
+@rewrite("cumprod")
+def _running_product(graph: Graph, node: Node) -> Node:
+    reverse, axis = node.params["reverse"], node.params["axis"]
+    return graph.trace(lambda x: lax.associative_scan(lax.mul, x, reverse, axis), *node.inputs)
+
+
+@rewrite("scatter-mul", "scatter-sub")
+def _scatter(graph: Graph, node: Node) -> Node | None:
+    numbers, mode = node.params["dimension_numbers"], node.params["mode"]
+
+    def subtract(x: Any, at: Any, new: Any) -> Any:
+        return lax.scatter_add(x, at, -new, numbers, mode=mode)
+
+    def multiply(x: Any, at: Any, new: Any) -> Any:
+        return x * node.bind(jnp.ones(x.shape, x.dtype), at, new)
+
+    if node.op == "scatter-sub":
+        return graph.trace(subtract, *node.inputs)
+    return None if any(x.varies for x in node.inputs[1:]) else graph.trace(multiply, *node.inputs)

@@ -1,4 +1,4 @@
-"""Logarithms of exponentials: softplus and logaddexp in their many spellings."""
+"""Logarithms of exponentials: softplus, logaddexp and the rest in their many spellings."""
 
 import itertools
 from typing import Any
@@ -10,18 +10,15 @@ from jaxmc.bounds.node import Node
 from jaxmc.bounds.rewrites.matching import match, signed_terms
 from jaxmc.bounds.tables import rewrite
 
+_LOG_PASSES = {"square", "sqrt", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze"}
+_LOG_OF = {"mul": lax.add, "div": lax.sub, "square": lambda x: 2 * x, "sqrt": lambda x: x / 2}
+
 
 def logaddexp(graph: Graph, a: Node, b: Node) -> Node:
     for x, other in ((a, b), (b, a)):
         if other.literal == 0 and other.shape in ((), x.shape):
             return graph.make("softplus", x)
     return graph.make("logaddexp", a, b, like=graph.trace(lax.max, a, b))
-
-
-@rewrite("log1p")
-def _softplus(graph: Graph, node: Node) -> Node | None:
-    found = match(node, ("log1p", ("exp", "x")))
-    return graph.make("softplus", found["x"]) if found else None
 
 
 @rewrite("add", "sub")
@@ -67,3 +64,92 @@ def _logaddexp_guard(graph: Graph, node: Node) -> Node | None:
         if match(node, ("select_n", ("is_nan", test), ("softplus", "a"), "a")):
             return node.inputs[1]
     return None
+
+
+@rewrite("select_n")
+def _xlogy_guard(graph: Graph, node: Node) -> Node | None:
+    """`xlogy` tests `y` only to pass its NaNs on. Without that test, data decide the branch."""
+    found = match(node, ("select_n", ("or", ("ne", "x", 0), ("is_nan", "y")), 0, "product"))
+    if not found or not found["x"].shape == found["y"].shape == node.shape:
+        return None
+    x, y, product = found["x"], found["y"], found["product"]
+    for log in (lax.log, lax.log1p):
+        if graph.trace(lambda x, y, log=log: x * log(y), x, y) is product:
+            if product.op == "xlogx":
+                return product
+            return graph.trace(lambda x, zero, v: lax.select(x != 0, v, zero), x, *node.inputs[1:])
+    return None
+
+
+@rewrite("mul")
+def _xlogx(graph: Graph, node: Node) -> Node | None:
+    if found := match(node, ("mul", "x", ("log", "x"))):
+        return graph.make("xlogx", found["x"])
+    found = match(node, ("mul", ("neg", "x"), ("log", "x")))
+    return graph.trace(lax.neg, graph.make("xlogx", found["x"])) if found else None
+
+
+def _scaled_square(graph: Graph, node: Node) -> Node | None:
+    """`log1p(node)`, if `node` is a constant times a square."""
+    found = match(node, ("square", "x"), ("mul", ("square", "x"), "c"), ("div", ("square", "x"), "c"))
+    factor = found and found.get("c", graph.number(1, node))
+    if not found or not factor or factor.varies:
+        return None
+    if node.op == "div":
+        factor = graph.trace(lambda c: 1 / c, factor)
+    return graph.make("log1p_square", found["x"], factor, like=node)
+
+
+@rewrite("log1p")
+def _log1p(graph: Graph, node: Node) -> Node | None:
+    (x,) = node.inputs
+    if x.op == "exp":
+        return graph.make("softplus", *x.inputs)
+    if x.op == "neg" and x.inputs[0].op in ("logistic", "ndtr"):
+        return graph.make("log_complement", *x.inputs[0].inputs, link=x.inputs[0].op)
+    return _scaled_square(graph, x)
+
+
+def _is_exponential(node: Node, depth: int = 4) -> bool:
+    """Whether the logarithm of `node` has a simpler form."""
+    if not node.varies or not depth:
+        return False
+    if node.op in ("exp", "logistic", "ndtr"):
+        return True
+    inner = [_is_exponential(x, depth - 1) for x in node.inputs]
+    if node.op in ("mul", "div", "add"):  # the logarithm of each operand must exist
+        return any(inner) and node.nonnegative
+    return node.op in _LOG_PASSES and all(inner)
+
+
+@rewrite("log")
+def _log(graph: Graph, node: Node) -> Node | None:
+    (x,) = node.inputs
+    if found := match(x, ("sub", 1, "p")):
+        link = found["p"]
+        if link.op in ("logistic", "ndtr") and link.shape == node.shape:
+            return graph.make("log_complement", *link.inputs, link=link.op)
+    if (found := match(x, ("add", 1, "y"))) and (kernel := _scaled_square(graph, found["y"])):
+        return graph.make("blur", kernel)
+    if x.op == "mul" and not x.nonnegative and any(map(_is_exponential, x.inputs)):
+        # A negative factor makes both sides NaN.
+        return graph.trace(lambda a, b: lax.log(a) + lax.log(b), *x.inputs)
+    if not _is_exponential(x):
+        return None
+    if x.op == "exp":
+        return graph.make("blur", *x.inputs)
+    if x.op == "logistic":
+        softplus = graph.make("softplus", graph.trace(lax.neg, *x.inputs))
+        return graph.make("blur", graph.trace(lax.neg, softplus))
+    if x.op == "ndtr":
+        return graph.make("log_ndtr", *x.inputs)
+    logs = [graph.trace(lax.log, operand) for operand in x.inputs]
+    # One blur at the end stands for the others, and leaves the patterns in sight.
+    logs = [log.inputs[0] if log.op == "blur" else log for log in logs]
+    if x.op == "reduce_sum":
+        return graph.make("logsumexp", *logs, like=x, axes=tuple(x.params["axes"]))
+    if x.op == "add":
+        return graph.make("blur", logaddexp(graph, *logs))
+    if x.op in _LOG_OF:
+        return graph.make("blur", graph.trace(_LOG_OF[x.op], *logs))
+    return graph.remake(x, logs)

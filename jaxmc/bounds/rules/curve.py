@@ -29,6 +29,7 @@ class Curve:
       twin: the only other point at which the derivative is the same, if that is known.
       domain: outside this it is NaN.
       ulps: how inexact `fn` may be.
+      noise: how inexact it may be near its zeros, in units of the precision.
     """
 
     fn: Callable[[Any], Any]
@@ -40,6 +41,7 @@ class Curve:
     twin: Callable[[Any], Any] | None = None
     domain: tuple[float, float] = (-math.inf, math.inf)
     ulps: float = 2
+    noise: float = 0
 
     def slope(self, x: Any, value: Any) -> Any:
         if self.derivative is not None:
@@ -76,16 +78,19 @@ class Curve:
             gaps += self._piecewise_gaps(x, values, p, k, gap_at)
         below = jnp.minimum(spans.hull(*(g[0] for g in gaps))[0], 0)
         above = jnp.maximum(spans.hull(*(g[1] for g in gaps))[1], 0)
-        if not self.inflections:
-            sides = (0, above) if self.convex else (below, 0)
-            return forms.tangent(ends, [(k, x, p)], value, sides, ulps=self.ulps)
-        bent = ~spans.either(*((x.lower < u) & (u < x.upper) for u in self.inflections))
-        flips = spans.hull(False)[0]
-        for u in self.inflections:
-            flips = flips ^ (x.upper <= u)
-        convex = flips ^ self.convex
-        sides = jnp.where(bent & convex, 0, below), jnp.where(bent & ~convex, 0, above)
-        return forms.tangent(ends, [(k, x, p)], value, sides, bent=bent, ulps=self.ulps)
+        bent: Any = True
+        if self.inflections:
+            bent = ~spans.either(*((x.lower < u) & (u < x.upper) for u in self.inflections))
+            convex: Any = self.convex
+            for u in self.inflections:
+                convex = (x.upper <= u) ^ convex
+            below, above = jnp.where(bent & convex, 0, below), jnp.where(bent & ~convex, 0, above)
+        else:
+            below, above = (0, above) if self.convex else (below, 0)
+        if self.noise:
+            error = self.noise * spans.epsilon(value)
+            below, above = below - error, above + error
+        return forms.tangent(ends, [(k, x, p)], value, (below, above), bent=bent, ulps=self.ulps)
 
     def _piecewise_gaps(
         self, x: Span, values: Pair, p: Any, k: Any, gap_at: Callable[[Any, Any], Pair]

@@ -6,7 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.bounds.rules.curve import Curve, enter
+from jaxmc.bounds.node import Node
+from jaxmc.bounds.rules.curve import Curve, enter, restrict
+from jaxmc.bounds.span import Span
+from jaxmc.bounds.tables import rule
 
 POSITIVE = (0.0, math.inf)
 UNIT = (-1.0, 1.0)
@@ -37,6 +40,16 @@ EXP = Curve(lax.exp, lambda x, value: value)
 LOG = Curve(lax.log, lambda x, value: 1 / x, convex=False, domain=POSITIVE)
 LOG1P = Curve(lax.log1p, lambda x, value: 1 / (1 + x), convex=False, domain=(-1.0, math.inf))
 SOFTPLUS = Curve(softplus, lambda x, value: sigmoid(x))
+
+
+@rule("tame_log")
+def _tame_log(node: Node, x: Span) -> Span:
+    """A logarithm whose infinities are outdone by a pole elsewhere in the same sum."""
+    x, undefined = restrict(x, *POSITIVE)
+    limits = jnp.finfo(x.dtype)
+    lower, upper = (jnp.clip(end, float(limits.tiny), float(limits.max)) for end in x.ends)
+    return LOG(x.but(lower=lower, upper=upper, nonnegative=True)).but(undefined=undefined)
+
 
 enter(
     {

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
 from jaxmc.bounds.node import Node
+from jaxmc.bounds.rules import reductions
 from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.span import Affine, Pair, Span
 from jaxmc.bounds.tables import NoRuleError, rule
@@ -50,3 +51,43 @@ def _product(node: Node, a: Span, b: Span) -> Span:
         return node.bind(*operands, precision=(forms.HIGHEST,) * 2, preferred_element_type=None)
 
     return linear_map(apply, weights, x)
+
+
+@rule("quadratic_form", nans="anywhere")
+def _quadratic_form(node: Node, x: Span, matrix: Span) -> Span:
+    """`x @ matrix @ x` along the last axis, which keeps its sign if the matrix is definite."""
+
+    def apply(weights: Any, v: Any) -> Any:
+        return jnp.matmul(v, weights, precision=forms.HIGHEST)
+
+    symmetric = (matrix.lower + matrix.lower.T) / 2
+    diagonal = jnp.diag(symmetric)
+    sign = jnp.sign(diagonal[0])
+    # The margin covers the rounding of the factor, and of the form itself.
+    margin = 4 * len(diagonal) * spans.epsilon(diagonal)
+    factor = jnp.linalg.cholesky(sign * (symmetric - margin * jnp.diag(diagonal)))
+    definite = jnp.isfinite(factor).all() & (sign != 0)
+    off_diagonal = symmetric - jnp.diag(diagonal)
+
+    def bound(ends: Pair) -> Pair:
+        least, most = spans.magnitude(*ends)
+        own = spans.scale(jnp.broadcast_to(diagonal, least.shape), least**2, most**2)
+        cross = spans.product(ends, image(apply, off_diagonal, *ends))
+        naive = (own[0] + cross[0]).sum(-1), (own[1] + cross[1]).sum(-1)
+        size = (spans.magnitude(*image(apply, factor, *ends))[0] ** 2).sum(-1)
+        signed = spans.choose(sign > 0, (size, jnp.inf), (-jnp.inf, -size))
+        return spans.choose(definite, spans.meet(naive, signed), naive)
+
+    ends = bound(x.ends)
+    if x.line is None:
+        return Span(*ends)
+    p = forms.point(x)
+    half = apply(symmetric, p)
+    value = (half * p).sum(-1)
+    slack = 4 * spans.epsilon(p) * (apply(jnp.abs(matrix.lower), jnp.abs(p)) * jnp.abs(p)).sum(-1)
+    low, high = spans.widen(*bound((x.lower - p, x.upper - p)), 8)
+    anything = jnp.full_like(p, -jnp.inf), jnp.full_like(p, jnp.inf)
+    change = forms.combine(anything, [(2 * half, x, p)], jnp.zeros_like(p))
+    rest = value + low - slack, value + high + slack
+    terms = [(1, reductions.total(change, (p.ndim - 1,)), None)]
+    return forms.combine(ends, terms, value, rest, keep=jnp.isfinite(value), tighten=True)

@@ -54,6 +54,10 @@ def _clamp(node: Node, low: Span, x: Span, high: Span) -> Span:
 @rule("abs")
 @wrapping
 def _abs(node: Node, x: Span) -> Span:
+    return absolute(x)
+
+
+def absolute(x: Span) -> Span:
     ends = spans.magnitude(*x.ends)
     if x.line is None:
         return Span(*ends)

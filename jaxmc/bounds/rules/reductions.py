@@ -4,11 +4,11 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 
 from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
 from jaxmc.bounds.node import Node
+from jaxmc.bounds.rules import structure
 from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.span import Affine, Span
 from jaxmc.bounds.tables import rule
@@ -60,13 +60,7 @@ def _sum(node: Node, x: Span) -> Span:
 @rule("cumsum", "reduce_window_sum", nans="anywhere")
 @wrapping
 def _running_sum(node: Node, x: Span) -> Span:
-    ends = node.bind(x.lower), node.bind(x.upper)
-    if x.line is None:
-        return Span(*ends)
-    slope, below, above, center, offsets = forms.to_affine(x, forms.offsets_of(x))
-    below, above = map(node.bind, spans.widen(below, above, 4))
-    slope = lax.map(node.bind, slope)
-    return forms.from_affine(ends, Affine(slope, below, above, node.bind(center), offsets))
+    return structure.move(node.bind, [x], adds=True)
 
 
 @rule("reduce_and", "reduce_or", nans="anywhere")

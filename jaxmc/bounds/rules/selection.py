@@ -106,3 +106,19 @@ def select(which: Span, cases: Sequence[Span]) -> Span:
 @rule("select_n", nans="own")
 def _select(node: Node, which: Span, *cases: Span) -> Span:
     return select(which, cases)
+
+
+@rule("assume", nans="own")
+def _assume(node: Node, x: Span, limit: Span) -> Span:
+    """`x`, in a branch that is taken only when `x` is above (or below) a constant.
+
+    A strict inequality between floats keeps its limit, so that a pole there stays in sight.
+    """
+    edge, above = limit.lower, node.params["above"]
+    if node.params["strict"] and not x.is_float:
+        edge = edge + 1 if above else edge - 1
+    if above:
+        lower, upper = jnp.fmax(x.lower, edge), jnp.where(x.upper < edge, edge, x.upper)
+    else:
+        lower, upper = jnp.where(x.lower > edge, edge, x.lower), jnp.fmin(x.upper, edge)
+    return Span(lower, upper, x.line, None if node.params["held"] else x.undefined)

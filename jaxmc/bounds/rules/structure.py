@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from jaxmc.bounds import forms
 from jaxmc.bounds.node import Node
-from jaxmc.bounds.span import Affine, Span
+from jaxmc.bounds.span import Affine, Span, widen
 from jaxmc.bounds.tables import rule
 
 
-def move(fn: Callable[..., Any], operands: Sequence[Span], blank: Any = None) -> Span:
-    """Apply `fn`, which copies or adds up elements of its operands, to every field.
+def move(fn: Callable[..., Any], operands: Sequence[Span], blank: Any = None, adds: bool = False) -> Span:
+    """Apply `fn`, which copies or `adds` up elements of its operands, to every field.
 
     `blank` is the same function with any elements that it invents set to zero.
     """
@@ -21,10 +21,13 @@ def move(fn: Callable[..., Any], operands: Sequence[Span], blank: Any = None) ->
     result = Span(fn(*(x.lower for x in operands)), fn(*(x.upper for x in operands)))
     if forms.sloped(*operands):
         offsets = forms.offsets_of(*operands)
-        slopes, *rest, _ = zip(*(forms.to_affine(x, offsets) for x in operands), strict=True)
+        affines = [forms.to_affine(x, offsets) for x in operands]
+        if adds:
+            affines = [Affine(a.slope, *widen(a.below, a.above, 4), *a[3:]) for a in affines]
+        slopes, *rest, _ = zip(*affines, strict=True)
         below, above, center = (fn(*field) for field in rest)
         affine = Affine(jax.vmap(blank)(*slopes), below, above, center, offsets)
-        result = forms.from_affine(result.ends, affine, tighten=False)
+        result = forms.from_affine(result.ends, affine, tighten=adds)
     if all(x.undefined is None for x in operands):
         return result
     marks = [

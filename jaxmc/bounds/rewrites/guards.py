@@ -1,0 +1,96 @@
+"""Inside a branch of `where`, the condition holds: `where(x > 0, log(x), ...)` sees no x < 0."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.node import Node, ancestry
+from jaxmc.bounds.rewrites.matching import match
+from jaxmc.bounds.tables import RULES, rewrite
+
+_PASS_NAN = {"add", "sub", "mul", "div", "neg", "square", "abs", "exp", "log", "log1p", "sqrt"}
+
+
+class _Fact(NamedTuple):
+    subject: Node
+    limit: Node
+    above: bool
+    strict: bool
+    held: bool  # a comparison was true, so the subject is not NaN
+
+
+def _facts(graph: Graph, test: Node, truth: bool) -> Iterator[_Fact]:
+    if not test.varies or test.dtype != jnp.bool_:
+        return
+    if test.op == "not":
+        yield from _facts(graph, test.inputs[0], not truth)
+    elif test.op == "broadcast_in_dim" and test.inputs[0].size == 1:
+        yield from _facts(graph, test.inputs[0], truth)
+    elif test.op == ("and" if truth else "or"):
+        for part in test.inputs:
+            yield from _facts(graph, part, truth)
+    elif test.op in ("lt", "le", "gt", "ge") and test.inputs[0].dtype != jnp.bool_:
+        above, strict = (test.op[0] == "g") == truth, (test.op[1] == "t") == truth
+        x, limit = test.inputs
+        if not x.varies:
+            x, limit, above = limit, x, not above
+        if limit.varies or x.shape != test.shape:
+            return
+        yield _Fact(x, limit, above, strict, truth)
+        if x.op == "abs" and x.is_float and not above:
+            yield _Fact(x.inputs[0], limit, False, strict, truth)
+            yield _Fact(x.inputs[0], graph.trace(lax.neg, limit), True, strict, truth)
+
+
+def _elementwise(node: Node) -> bool:
+    known = node.op in RULES and RULES[node.op].nans == "elementwise"
+    return known or node.op in ("select_n", "assume", "convert_element_type")
+
+
+def _assuming(graph: Graph, branch: Node, facts: list[_Fact]) -> Node:
+    """Rebuild `branch` on narrowed subjects, along paths that keep each element in its place."""
+    for fact in facts:
+        subject, limit = fact.subject, fact.limit
+        settings = {"above": fact.above, "strict": fact.strict, "held": fact.held}
+        rebuilt = {subject: graph.make("assume", subject, limit, **settings)}
+
+        def enter(node: Node, subject: Node = subject) -> bool:
+            in_place = subject.size == 1 or (node.shape == branch.shape and _elementwise(node))
+            return node.varies and node is not subject and in_place
+
+        if subject.size == 1 or subject.shape == branch.shape:
+            branch = graph.substitute(branch, rebuilt, enter)
+    return branch
+
+
+def _missing_data(graph: Graph, node: Node) -> Node | None:
+    """Where a constant is NaN, `where(isnan(v), fill, v)` is surely `fill`."""
+    found = match(node, ("select_n", ("is_nan", "v"), "kept", "fill"))
+    if not found:
+        return None
+    chain = ancestry([found["v"]], lambda x: x.varies and x.op in _PASS_NAN)
+    data = [x for link in chain for x in link.inputs if not x.varies and x.literal is None]
+
+    def fill_in(kept: Any, fill: Any, *data: Any) -> Any:
+        for values in data:
+            kept = jnp.where(jnp.isnan(values), fill, kept)
+        return kept
+
+    return graph.trace(fill_in, node, found["fill"], *data) if data else None
+
+
+@rewrite("select_n", last=True)
+def _narrow_branches(graph: Graph, node: Node) -> Node | None:
+    test, *cases = node.inputs
+    if "narrowed" in node.params or test.dtype != jnp.bool_:
+        return None
+    narrowed = [
+        _assuming(graph, case, list(_facts(graph, test, bool(truth))))
+        for truth, case in enumerate(cases)
+    ]
+    if narrowed == cases:
+        return _missing_data(graph, node)
+    return graph.make("select_n", test, *narrowed, like=node, narrowed=True)

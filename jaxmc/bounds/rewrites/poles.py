@@ -1,0 +1,74 @@
+"""A logarithm beside a pole, as in `-log(s) - r / s**2` or `-log(x) - log(x)**2`.
+
+Piece by piece, such a sum is ∞ - ∞ on every box that touches zero. But the pole outgrows the
+logarithm, so the logarithm may stop at the least normal float.
+"""
+
+import weakref
+from typing import NamedTuple
+
+from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.node import Node, ancestry
+from jaxmc.bounds.tables import rewrite
+
+_LINEAR = {"add", "sub", "neg", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze", "mul", "div"}
+_KEEP_ZEROS = {"square", "abs", "sqrt", "neg", "broadcast_in_dim", "reshape", "assume"}
+
+
+class _Singular(NamedTuple):
+    """The nodes at whose zeros a node is infinite: like a logarithm, and faster than one."""
+
+    logs: frozenset[int] = frozenset()
+    poles: frozenset[int] = frozenset()
+
+
+_FOUND: weakref.WeakKeyDictionary[Node, _Singular] = weakref.WeakKeyDictionary()
+
+
+def _root(node: Node) -> int:
+    """The identity of the node of which this one is a constant times a power."""
+    operands = [x for x in node.inputs if x.varies]
+    power = node.op in ("pow", "integer_pow") and operands == [node.inputs[0]]
+    if node.op in _KEEP_ZEROS or power or node.op in ("mul", "div"):
+        roots = {_root(x) for x in operands}
+        if len(roots) == 1:
+            return roots.pop()
+    return id(node)
+
+
+def _classify(node: Node) -> _Singular:
+    parts = [_FOUND.get(x, _Singular()) for x in node.inputs]
+    logs = frozenset[int]().union(*(part.logs for part in parts))
+    poles = frozenset[int]().union(*(part.poles for part in parts))
+    power = node.params["y"] if node.op == "integer_pow" else None
+    power = node.inputs[1].literal if node.op == "pow" else power
+    if node.op == "log":
+        return _Singular(logs=frozenset({_root(node.inputs[0])}))
+    if node.op == "square":
+        return _Singular(poles=logs | poles)
+    if power is not None and power < 0:
+        return _Singular(poles=frozenset({_root(node.inputs[0])}))
+    if node.op == "div" and node.inputs[1].varies:
+        return _Singular(parts[0].logs, parts[0].poles | {_root(node.inputs[1])})
+    return _Singular(logs, poles) if node.op in _LINEAR else _Singular()
+
+
+def _singular(node: Node) -> _Singular:
+    for x in ancestry([node], lambda x: x.varies and x not in _FOUND):
+        _FOUND[x] = _classify(x)
+    return _FOUND.get(node, _Singular())
+
+
+@rewrite("add", "sub", last=True)
+def _tame_logarithms(graph: Graph, node: Node) -> Node | None:
+    terms = list(node.inputs)
+    for i in (0, 1):
+        outdone = _singular(node.inputs[i]).logs & _singular(node.inputs[1 - i]).poles
+
+        def leads_there(x: Node, outdone: frozenset[int] = outdone) -> bool:
+            return bool(_singular(x).logs & outdone)
+
+        logs = [x for x in ancestry([terms[i]], leads_there) if x.op == "log"]
+        tamed = {x: graph.make("tame_log", *x.inputs) for x in logs}
+        terms[i] = graph.substitute(terms[i], tamed, leads_there)
+    return None if tuple(terms) == node.inputs else graph.remake(node, terms)

@@ -1,0 +1,132 @@
+"""Error, gamma and Bessel functions, and the distribution functions made from them."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy import special
+
+from jaxmc.bounds import forms
+from jaxmc.bounds import span as spans
+from jaxmc.bounds.node import Node
+from jaxmc.bounds.rules import maxima
+from jaxmc.bounds.rules.curve import Curve, enter, restrict
+from jaxmc.bounds.rules.elementary import POSITIVE, UNIT, odd
+from jaxmc.bounds.span import Pair, Span
+from jaxmc.bounds.tables import WHOLES, rule
+
+
+def normal_density(x: Any) -> Any:
+    return jnp.exp(-x * x / 2) / math.sqrt(math.tau)
+
+
+def _inverse_mills_ratio(x: Any, log_cdf: Any) -> Any:
+    """The derivative of `log_ndtr`. Far left the plain ratio cancels: use Laplace's fraction."""
+    fraction = -x
+    for depth in range(12, 0, -1):
+        fraction = -x + depth / fraction
+    return jnp.where(x < -8, fraction, jnp.exp(-x * x / 2 - log_cdf) / math.sqrt(math.tau))
+
+
+LOG_NDTR = Curve(special.log_ndtr, _inverse_mills_ratio, convex=False, ulps=8, noise=1)
+_LGAMMA = Curve(lax.lgamma, turn=1.4616321449683623, ulps=4, noise=16)
+_DIGAMMA = Curve(lax.digamma, convex=False, ulps=4, noise=16)
+_I0E = Curve(lax.bessel_i0e, lambda x, value: lax.bessel_i1e(x) - value, rising=False, ulps=8)
+_I1E_PEAK = 1.5451272579925577
+
+WHOLES["log_ndtr"] = special.log_ndtr
+enter(
+    {
+        "erf": odd(lax.erf, convex=False, ulps=6),
+        "erfc": odd(lax.erfc, rising=False, ulps=16),
+        "erf_inv": odd(lax.erf_inv, domain=UNIT, ulps=64),
+        "ndtr": odd(special.ndtr, lambda x, value: normal_density(x), convex=False, ulps=16),
+        "log_ndtr": LOG_NDTR,
+        "xlogx": Curve(
+            lambda x: special.xlogy(x, x),
+            lambda x, value: jnp.log(x) + 1,
+            turn=1 / math.e,
+            domain=POSITIVE,
+            noise=1,
+        ),
+    }
+)
+
+
+def _gap_to_poles(x: Span) -> Any:
+    """The distance to the nearest whole number, which is not positive if the range holds one."""
+    cell = jnp.floor(x.lower)
+    return jnp.minimum(x.lower - cell, cell + 1 - x.upper)
+
+
+def _where_positive(curve: Curve, x: Span, values: Pair, ends: Pair) -> Span:
+    """The interval `ends`, with the curve's tangent where the whole range is positive."""
+    smooth = curve.with_tangent(x, values, ends)
+    return forms.combine(ends, [(1, smooth, None)], forms.point(smooth), keep=x.lower >= 0, ulps=0)
+
+
+@rule("lgamma")
+def _lgamma(node: Node, x: Span) -> Span:
+    values = lax.lgamma(x.lower), lax.lgamma(x.upper)
+    least, most = spans.hull(*values)
+    assert _LGAMMA.turn is not None
+    floor = math.lgamma(_LGAMMA.turn)
+    lower = jnp.where((x.lower < _LGAMMA.turn) & (x.upper > _LGAMMA.turn), floor, least)
+    if x.nonnegative:
+        return _LGAMMA.with_tangent(x, values, (lower, most))
+    # Between its poles it is convex, with a second derivative of at most (π / sin πx)².
+    distance = _gap_to_poles(x)
+    sag = (math.pi * (x.upper - x.lower) / distance) ** 2 / 32
+    # By reflection it is at least -lgamma(1 - x).
+    anywhere = floor - (1 - x.lower) * jnp.log1p(-x.lower)
+    left = spans.choose(distance > 0, (jnp.fmax(least - sag, anywhere), most), (anywhere, jnp.inf))
+    direct = (x.lower >= 0) | (x.lower == x.upper)
+    return _where_positive(_LGAMMA, x, values, spans.choose(direct, (lower, most), left))
+
+
+@rule("digamma")
+def _digamma(node: Node, x: Span) -> Span:
+    values = jnp.where(x.lower == 0, -jnp.inf, lax.digamma(x.lower)), lax.digamma(x.upper)
+    smooth = (x.lower >= 0) | (_gap_to_poles(x) > 0)
+    return _where_positive(_DIGAMMA, x, values, spans.choose(smooth, values, (-jnp.inf, jnp.inf)))
+
+
+@rule("polygamma", "zeta")
+def _falls_in_size(node: Node, order: Span, x: Span) -> Span:
+    """For a fixed order, these are monotone in a positive `x`."""
+    ends = spans.hull(node.bind(order.lower, x.lower), node.bind(order.lower, x.upper))
+    fixed = order.lower == order.upper
+    if node.op == "zeta":  # with x ≥ 1, every term of the series falls with the order too
+        falling = node.bind(order.upper, x.upper), node.bind(order.lower, x.lower)
+        ends, fixed = falling, (fixed | (x.lower >= 1)) & (order.lower > 1)
+    return Span(*spans.choose(fixed & (x.lower > 0), ends, (-jnp.inf, jnp.inf)))
+
+
+# Whether a distribution function rises with each operand.
+_DIRECTIONS = {
+    "igamma": (False, True),
+    "igammac": (True, False),
+    "regularized_incomplete_beta": (False, True, True),
+}
+
+
+@rule(*_DIRECTIONS)
+def _distribution(node: Node, *operands: Span) -> Span:
+    stops = (math.inf, math.inf, 1.0)
+    inside, flags = zip(*map(restrict, operands, (0.0,) * 3, stops), strict=False)
+    corners = [x.ends if up else x.ends[::-1] for x, up in zip(inside, _DIRECTIONS[node.op], strict=True)]
+    lower, upper = (node.bind(*corner) for corner in zip(*corners, strict=True))
+    return Span(jnp.fmax(lower, 0), jnp.fmin(upper, 1), undefined=spans.either(*flags))
+
+
+@rule("bessel_i0e")
+def _i0e(node: Node, x: Span) -> Span:
+    return _I0E(maxima.absolute(x))
+
+
+@rule("bessel_i1e")
+def _i1e(node: Node, x: Span) -> Span:
+    """It is odd, with one peak on each side."""
+    turns = (jnp.clip(u, *x.ends) for u in (-_I1E_PEAK, _I1E_PEAK))
+    return Span(*spans.hull(*map(lax.bessel_i1e, (*x.ends, *turns))))
