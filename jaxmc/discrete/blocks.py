@@ -1,0 +1,120 @@
+"""Passes over long rows of logits, block by block, that never copy a row.
+
+On CPU a padded, sliced or widened copy of the logits costs ten times the pass itself, and XLA makes
+one for any reduction that it cannot feed directly. So a block is folded as an elementwise
+expression of its slices, which fuses into one vectorised loop for every dtype and length.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc.discrete import sizes
+from jaxmc.discrete.logits import capped, finite
+
+# A near-minimax fit of (2**f - 1) / f on [0, 1], highest power first.
+_EXP2 = (0.00186713102, 0.00901702829, 0.0557999146, 0.24016445, 0.693151312)
+
+
+def block_size(classes: int, opened: int) -> int | None:
+    """The block size for a row of which `opened` blocks are read again; None if none would pay."""
+    balanced = 2 ** round(math.log2(classes / max(opened, 1)) / 2)
+    size = min(max(balanced, sizes.MIN_BLOCK), sizes.MAX_BLOCK)
+    return (
+        size if opened * size <= sizes.MAX_OPENED_SHARE * classes and 2 * size <= classes else None
+    )
+
+
+def _exp2(power: Array) -> Array:
+    """`2**min(power, 0)`, to rounding. It skips the cases that `jnp.exp` must cover."""
+    power = jnp.where(power > 0, 0, power)
+    if power.dtype != jnp.float32:
+        return jnp.exp2(power)
+    power = jnp.where(power < -127, -127, power)
+    whole = jnp.floor(power)
+    fraction = power - whole
+    series = _EXP2[0] * fraction
+    for coefficient in _EXP2[1:]:
+        series = (series + coefficient) * fraction
+    # Adding 2**23 leaves the biased exponent in the low bits.
+    exponent = lax.bitcast_convert_type(whole + (2.0**23 + 127), jnp.uint32) << 23
+    return (series + 1) * lax.bitcast_convert_type(exponent, jnp.float32)
+
+
+def weights(logits: Array, top: Array, coldness: Array | float = 1.0) -> Array:
+    """`exp((logits - top) * coldness)`, where `top` is finite and bounds the logits."""
+    return _exp2((logits.astype(top.dtype) - top) * (coldness * math.log2(math.e)))
+
+
+def _fold(
+    logits: Array, size: int, term: Callable[[Array, slice], Array], combine: Any
+) -> Array:
+    """`[rows, blocks]`: `term(logits, which blocks)`, folded over each block by a ufunc."""
+    rows, classes = logits.shape
+    ragged = classes % size != 0
+    whole = classes // size - ragged
+    # XLA would widen all of a bfloat16 array before slicing it, so slice its bits.
+    brain = logits.dtype == jnp.bfloat16
+    stored = lax.bitcast_convert_type(logits, jnp.uint16) if brain else logits
+
+    def read(part: Array) -> Array:
+        if brain:
+            return lax.bitcast_convert_type(part.astype(jnp.uint32) << 16, jnp.float32)
+        return part
+
+    def lane(start: int) -> Array:
+        # A slice that all lanes shared would be copied, so each takes its own if one is needed.
+        skipped = start if ragged else 0
+        view = stored[:, skipped : skipped + whole * size].reshape(rows, whole, size)
+        return read(view[..., start - skipped : start - skipped + sizes.LANES])
+
+    terms = (term(lane(start), slice(whole)) for start in range(0, size, sizes.LANES))
+    folded = [_unfused(functools.reduce(combine, terms))]
+    if ragged:
+        rest = read(stored[:, whole * size :])
+        rest = jnp.pad(rest, ((0, 0), (0, -classes % size)), constant_values=-jnp.inf)
+        folded.append(term(rest.reshape(rows, 2, size), slice(whole, None)))
+    return jnp.concatenate([combine.reduce(part, axis=-1) for part in folded], axis=-1)
+
+
+def _unfused(values: Array) -> Array:
+    """`values`, behind a select, which keeps XLA's CPU reductions from absorbing its makers."""
+    return jnp.where(values == 0, 0, values)
+
+
+def block_maxima(logits: Array, size: int) -> Array:
+    """`[rows, blocks]`: the largest logit of each block, made finite."""
+    return finite(_fold(logits, size, lambda part, _: capped(part), jnp.maximum))
+
+
+def row_maxima(logits: Array) -> Array:
+    """`[rows, 1]`: the largest logit of each row, made finite."""
+    rows, classes = logits.shape
+    if classes % sizes.MAX_BLOCK == 0:
+        # Many short reductions run twice as fast on CPU as a few long ones.
+        logits = logits.reshape(rows, classes // sizes.MAX_BLOCK, sizes.MAX_BLOCK).max(-1)
+        logits = _unfused(logits)
+    return finite(logits.max(-1, keepdims=True))
+
+
+def block_masses(logits: Array, size: int, top: Array, coldness: Array | None = None) -> Array:
+    """`[rows, blocks]`: sums of `weights`. `top` is `[rows, 1 or blocks]`; NaN is passed on."""
+
+    def term(part: Array, blocks: slice) -> Array:
+        shift = top if top.shape[1] == 1 else top[:, blocks]
+        return weights(part, shift[..., None], 1.0 if coldness is None else coldness[..., None])
+
+    return _fold(logits, size, term, jnp.add)
+
+
+def open_blocks(logits: Array, size: int, blocks: Array) -> tuple[Array, Array]:
+    """The classes of `blocks[rows, m]` and their logits, `[rows, m, size]`; -inf past the end."""
+    rows, count = blocks.shape
+    classes = blocks[..., None] * size + lax.broadcasted_iota(jnp.int32, (1, 1, size), 2)
+    flat = classes.reshape(rows, count * size)
+    inside = jnp.take_along_axis(logits, flat, axis=1, mode="clip").reshape(classes.shape)
+    return classes, jnp.where(classes < logits.shape[1], capped(inside), -jnp.inf)

@@ -1,0 +1,11 @@
+"""Block sizes, tuned on CPU. They change the speed of a draw and never its law."""
+
+# A block holds a power of two of neighbouring logits, between these limits.
+MIN_BLOCK = 32
+MAX_BLOCK = 256
+
+# A block is folded into this many running results, about one vector register's worth.
+LANES = 16
+
+# Blocks pay when the ones that are opened hold at most this share of a row.
+MAX_OPENED_SHARE = 0.25

@@ -1,0 +1,69 @@
+"""Every public function of the Gumbel-max family is traced in each setting that JAX has."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+from jax.sharding import PartitionSpec
+
+import jaxmc
+from jaxmc import gradients, solvers
+
+KEY = jax.random.key(0)
+
+
+def discrete(key, logits):
+    def step(state, token):
+        return (state[0] + logits[0, token], state[1] + 1), logits[state[1]] + state[0]
+
+    state = jnp.zeros((), logits.dtype), 0
+    return (
+        jaxmc.categorical(key, logits, temperature=0.5),
+        jaxmc.categorical(key, logits, shape=(100, len(logits))),
+        jaxmc.top_k(key, logits, 2),
+        jaxmc.conditional_gumbels(key, logits, 1),
+        jaxmc.stochastic_beam_search(key, step, state, 0, beam_size=2, length=3, eos=1),
+    )
+
+
+def perturbed(key, logits):
+    pairs = [
+        (solvers.argmax, gradients.GumbelRao(0.5, 2)),
+        (solvers.argmax, gradients.ReinMax()),
+        (solvers.top_k(2), gradients.StraightThrough(0.5)),
+        (solvers.ranking, gradients.Relaxed(0.5)),
+        (solvers.matching, gradients.Relaxed(0.5)),
+        (solvers.matching, gradients.IMLE(1.0)),
+        (jnp.sign, gradients.Smoothed(2)),
+    ]
+
+    def total(x):
+        draws = [jaxmc.perturb(solver, gradient=gradient)(key, x) for solver, gradient in pairs]
+        density = jaxmc.relaxed_log_density(jaxmc.relaxed_log_sample(key, x, 0.5), x, 0.5)
+        return sum((leaf**2).sum() for leaf in [*draws, density.astype(x.dtype)])
+
+    return jax.value_and_grad(total)(logits)
+
+
+def everything(key, logits):
+    return [leaf[None] for leaf in jax.tree.leaves((discrete(key, logits), perturbed(key, logits)))]
+
+
+def test_lowers_for_accelerators_without_callbacks():
+    exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])
+    # Exporting refuses host callbacks.
+    lowered = exported(jax.random.PRNGKey(0), jnp.zeros((4, 1001), jnp.bfloat16))
+    assert lowered.platforms == ("cuda", "tpu")
+
+
+@pytest.mark.parametrize(("varying", "dtype"), [("keys", "float32"), ("logits", "float64")])
+def test_traces_under_shard_map_with_x64(x64, varying, dtype):
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("devices",))
+    split, shared = PartitionSpec("devices"), PartitionSpec()
+
+    def shard(keys, logits):
+        return everything(keys[0], logits)
+
+    specs = (split, shared) if varying == "keys" else (shared, split)
+    mapped = jax.shard_map(shard, mesh=mesh, in_specs=specs, out_specs=split)
+    outputs = jax.eval_shape(mapped, KEY[None], jnp.zeros((4, 1001), dtype))
+    assert {str(leaf.dtype) for leaf in outputs} == {"int64", dtype}

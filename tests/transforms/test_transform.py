@@ -1,0 +1,113 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc import gradients, solvers
+
+KEY = jax.random.key(0)
+INF = np.inf
+ESTIMATORS = [
+    gradients.Relaxed(0.0),
+    gradients.StraightThrough(0.5),
+    gradients.GumbelRao(0.5, 3),
+    gradients.ReinMax(),
+    gradients.Smoothed(1),
+    gradients.IMLE(1.0),
+]
+
+
+def test_every_estimator_makes_the_same_draw_in_half_precision_beside_bad_rows():
+    logits = np.random.default_rng(0).normal(size=(2, 20, 5)).astype(jnp.bfloat16)
+    logits[..., 3] = logits[0, 0] = -INF
+    logits[0, 1, 2] = np.nan
+
+    def run(gradient):
+        sample, pull = jax.vjp(
+            lambda x: jaxmc.perturb(solvers.argmax, gradient=gradient)(KEY, x), logits
+        )
+        return sample, pull(sample)[0]
+
+    samples, slopes = zip(*jax.jit(lambda: [run(each) for each in ESTIMATORS])(), strict=True)
+    assert {x.dtype for x in samples + slopes} == {np.dtype(jnp.bfloat16)}
+    samples, slopes = np.array(samples, "f4").reshape(6, 40, 5), np.array(slopes, "f4")
+    assert np.isnan(samples[:, :2]).all() and (samples[:, 2:] == samples[0, 2:]).all()
+    assert (samples[:, 2:].sum(-1) == 1).all() and not samples[:, 2:, 3].any()
+    assert np.isfinite(slopes.reshape(6, 40, 5)[:, 2:]).all() and not slopes[:, 1, :, 3].any()
+
+
+@pytest.mark.parametrize(
+    ("logits", "temperature", "scale", "message"),
+    [
+        ([0, np.nan], 1.0, 1.0, "NaN"),
+        ([-INF, -INF], 1.0, 1.0, "nothing to choose"),
+        ([0, 1], -1.0, 1.0, "temperature must be finite and 0 or more"),
+        ([0, 1], np.nan, 1.0, "temperature must be"),
+        ([0, 1], 1.0, 0.0, "scale above 0"),
+    ],
+)
+def test_bad_values_are_errors(logits, temperature, scale, message):
+    draw = jaxmc.perturb(solvers.argmax, gradient=gradients.ReinMax(temperature), scale=scale)
+    with pytest.raises(jaxmc.SamplingError, match=message) as caught:
+        draw(KEY, np.array(logits, "f4"))
+    assert np.isnan(caught.value.result).all()
+
+
+def test_masks_that_leave_no_matching_are_an_error():
+    logits = np.zeros((2, 3, 3), "f4")
+    logits[0, :2, 1:] = -INF
+    with pytest.raises(jaxmc.SamplingError, match=r"1 of 2 rows.*nothing to choose") as caught:
+        jaxmc.perturb(solvers.matching, gradient=gradients.IMLE(1.0))(KEY, logits)
+    assert np.asarray(caught.value.result)[1].sum() == 3
+
+
+@pytest.mark.parametrize(
+    ("solver", "gradient"),
+    [
+        (solvers.matching, gradients.ReinMax()),
+        (solvers.top_k(2), gradients.GumbelRao(1.0, 2)),
+        (solvers.ranking, gradients.IMLE(1.0)),
+        (jnp.sign, gradients.Relaxed(1.0)),
+    ],
+)
+def test_a_pair_without_meaning_lists_those_that_have_one(solver, gradient):
+    with pytest.raises(ValueError, match="your own function: Smoothed, IMLE\n"):
+        jaxmc.perturb(solver, gradient=gradient)
+
+
+@pytest.mark.parametrize(
+    ("solver", "gradient", "message"),
+    [
+        (solvers.top_k, gradients.IMLE(1.0), "Call top_k"),
+        (solvers.argmax, gradients.ReinMax, "must be an estimator"),
+        (solvers.top_k(4), gradients.IMLE(1.0), "needs 4 classes"),
+        (solvers.matching, gradients.IMLE(1.0), "last 2 axes"),
+        (jnp.max, gradients.IMLE(1.0), "shaped like the logits"),
+        (solvers.argmax, gradients.Smoothed(0), "at least 1"),
+        (solvers.argmax, gradients.Relaxed(np.ones(3)), "one for each problem"),
+    ],
+)
+def test_bad_arguments(solver, gradient, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxmc.perturb(solver, gradient=gradient)(KEY, np.zeros(3))
+
+
+def test_a_custom_solver_is_mapped_over_the_batch_and_traced_once():
+    shapes = []
+
+    def solve(scores):
+        shapes.append(scores.shape)
+        return scores == scores.max()
+
+    def draw(solver, temperature):
+        gradient = gradients.Relaxed(np.array(temperature, "f4"))
+        return jaxmc.perturb(solver, gradient=gradient)(KEY, np.arange(6).reshape(2, 3))
+
+    def relax(scores, temperature):
+        return jax.nn.softmax(scores / temperature)
+
+    for temperature in [1, 0], [0.3, 2]:
+        ours = draw(solvers.custom(solve, ndim=1, relax=relax), temperature)
+        np.testing.assert_allclose(ours, draw(solvers.argmax, temperature), atol=1e-5)
+    assert shapes == [(3,)]
