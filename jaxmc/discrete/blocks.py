@@ -50,9 +50,7 @@ def weights(logits: Array, top: Array, coldness: Array | float = 1.0) -> Array:
     return _exp2((logits.astype(top.dtype) - top) * (coldness * math.log2(math.e)))
 
 
-def _fold(
-    logits: Array, size: int, term: Callable[[Array, slice], Array], combine: Any
-) -> Array:
+def _fold(logits: Array, size: int, term: Callable[[Array, slice], Array], combine: Any) -> Array:
     """`[rows, blocks]`: `term(logits, which blocks)`, folded over each block by a ufunc."""
     rows, classes = logits.shape
     ragged = classes % size != 0

@@ -12,7 +12,8 @@ def with_gradient_of(value: Array, surrogate: Array) -> Array:
     >>> float(jax.grad(lambda x: jaxmc.gradients.with_gradient_of(jnp.round(x), 3 * x))(0.2))
     3.0
     """
-    return value
+    # Under vmap the result must be mapped whenever its derivative is. XLA drops the select.
+    return lax.select(jnp.asarray(True), value, surrogate)
 
 
 @with_gradient_of.defjvp

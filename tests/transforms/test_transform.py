@@ -37,6 +37,25 @@ def test_every_estimator_makes_the_same_draw_in_half_precision_beside_bad_rows()
     assert np.isfinite(slopes.reshape(6, 40, 5)[:, 2:]).all() and not slopes[:, 1, :, 3].any()
 
 
+@pytest.mark.parametrize("mapped", [(0, None, None), (None, 0, None), (None, None, 0)])
+def test_grad_and_vmap_commute_whichever_argument_is_mapped(mapped):
+    def loss(key, logits, setting):
+        each = gradients.StraightThrough(setting), gradients.ReinMax(setting)
+        each += gradients.Smoothed(2), gradients.IMLE(setting)
+        draws = [jaxmc.perturb(solvers.argmax, gradient=g)(key, logits) for g in each]
+        return sum((draw @ jnp.arange(3.0)) ** 2 for draw in draws)
+
+    @jax.jit
+    def both_orders(key, logits, setting):
+        inside = jax.vmap(jax.grad(loss, 1), mapped)(key, logits, setting)
+        outside = jax.grad(lambda x: jax.vmap(loss, mapped)(key, x, setting).sum())(logits)
+        return inside if mapped[1] == 0 else inside.sum(0), outside
+
+    stacks = jax.random.split(KEY), np.eye(2, 3, dtype="f4"), np.array([1, 2], "f4")
+    arguments = (x if axis == 0 else x[0] for x, axis in zip(stacks, mapped, strict=True))
+    np.testing.assert_allclose(*both_orders(*arguments), atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("logits", "temperature", "scale", "message"),
     [

@@ -1,0 +1,88 @@
+"""Small runs of the Gumbel-max examples, and of their benchmark."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+from scipy import special
+
+from experiments import discrete_vae, gpt2, gradient_bias, language_beams
+from experiments.benchmarks import categorical
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+
+def test_the_vae_learns_the_digits(tmp_path):
+    result = discrete_vae.run(tmp_path, steps=300, runs=1, estimators=["ReinMax(1)"])
+    # Independent pixels cost 25.1 nats.
+    assert json.loads(json.dumps(result))["negative_elbo"]["ReinMax(1)"]["held-out"][0] < 24.5
+    assert (tmp_path / "discrete_vae.png").exists()
+
+
+def test_enumeration_finds_no_bias_in_the_unbiased_estimator(tmp_path):
+    names = ["Smoothed(10) of the loss", "ReinMax"]
+    result = gradient_bias.run(tmp_path, problems=2, solvers=["top_k(3)"], estimators=names)
+    (row,) = json.loads(json.dumps(result))["rows"]
+    assert row["bias"] < 0.05 < row["noise"] and (tmp_path / "gradient_bias.png").exists()
+
+
+def test_the_benchmark_times_both_sides():
+    rows = json.loads(json.dumps(categorical.measure(quick=True)))
+    assert len(rows) == 2 and all(row["jaxmc_ms"] > 0 and row["jax_ms"] > 0 for row in rows)
+
+
+@pytest.fixture
+def tiny_gpt2(tmp_path):
+    """A folder with a random model of one layer, width 4 and five words."""
+    pytest.importorskip("huggingface_hub")
+    files, tokenizers = map(pytest.importorskip, ("safetensors.numpy", "tokenizers"))
+    shapes = {"wte.weight": (5, 4), "wpe.weight": (8, 4)}
+    layers = {"ln_1": (4,), "ln_2": (4,), "attn.c_attn": (4, 12), "attn.c_proj": (4, 4)}
+    layers |= {"mlp.c_fc": (4, 16), "mlp.c_proj": (16, 4)}
+    for name, shape in ({f"h.0.{name}": s for name, s in layers.items()} | {"ln_f": (4,)}).items():
+        shapes |= {f"{name}.weight": shape, f"{name}.bias": shape[-1:]}
+    rng = np.random.default_rng(0)
+    weights = {f"transformer.{n}": rng.normal(0, 0.7, s).astype("f4") for n, s in shapes.items()}
+    files.save_file(weights, tmp_path / "model.safetensors")
+    config = {"n_layer": 1, "n_head": 2, "n_embd": 4, "n_positions": 8, "eos_token_id": 4}
+    (tmp_path / "config.json").write_text(json.dumps(config | {"model_type": "gpt2"}))
+    words = tokenizers.models.WordLevel({word: i for i, word in enumerate("abcd.")}, ".")
+    tokenizer = tokenizers.Tokenizer(words)
+    tokenizer.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
+    tokenizer.save(str(tmp_path / "tokenizer.json"))
+    return str(tmp_path)
+
+
+def test_the_cache_gives_the_logits_of_a_whole_pass(tiny_gpt2):
+    weights, config, _ = gpt2.load(tiny_gpt2)
+    tokens, w = [2, 0, 3], jax.tree.map(np.asarray, weights)
+
+    def layer(name, x):
+        if "ln" in name:
+            x = (x - x.mean(-1, keepdims=True)) / np.sqrt(x.var(-1, keepdims=True) + 1e-5)
+            return x * w[f"{name}.weight"] + w[f"{name}.bias"]
+        return x @ w[f"{name}.weight"] + w[f"{name}.bias"]
+
+    x = w["wte.weight"][tokens] + w["wpe.weight"][:3]
+    q, k, v = layer("h.0.attn.c_attn", layer("h.0.ln_1", x)).reshape(3, 3, 2, 2).swapaxes(0, 1)
+    scores = np.where(np.tri(3), np.einsum("thw,shw->hts", q, k) / np.sqrt(2), -np.inf)
+    mixed = np.einsum("hts,shw->thw", special.softmax(scores, -1), v)
+    x = x + layer("h.0.attn.c_proj", mixed.reshape(3, 4))
+    h = layer("h.0.mlp.c_fc", layer("h.0.ln_2", x))
+    x = x + layer("h.0.mlp.c_proj", h * (1 + np.tanh(0.7978846 * (h + 0.044715 * h**3))) / 2)
+
+    cache = gpt2.empty_cache(config, 4)
+    for token, expected in zip(tokens, layer("ln_f", x) @ w["wte.weight"].T, strict=True):
+        cache, logits = jax.jit(gpt2.step)(weights, cache, token)
+        np.testing.assert_allclose(logits, expected, atol=1e-4)
+
+
+def test_beams_and_draws_estimate_the_same_entropy(tiny_gpt2, tmp_path):
+    options = {"prompt": "c a", "beam_size": 4, "length": 3, "repeats": 400, "temperatures": [1.0]}
+    result = language_beams.run(tmp_path, model=tiny_gpt2, **options)
+    (row,) = json.loads(json.dumps(result))["rows"]
+    assert row["distinct"]["independent"] < row["distinct"]["beams"] == 4
+    stderr = np.sqrt((row["variance"]["beams"] + row["variance"]["independent"]) / 400)
+    assert abs(row["entropy"]["beams"] - row["entropy"]["independent"]) < 4.4 * stderr
+    assert (tmp_path / "language_beams.png").exists()
