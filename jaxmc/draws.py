@@ -1,6 +1,7 @@
 """What a sampler returns, and how it reports a failure."""
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -125,15 +126,17 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def raise_on_failure(status: Array, result: Any = None, detail: str = "") -> None:
+def raise_on_failure(status: Any, result: Any = None, detail: str | Callable[[], str] = "") -> None:
     """Raise `SamplingError` if `status` is concrete and not `EXACT` everywhere."""
-    if not is_concrete(status):
-        return
-    codes = np.asarray(status)
+    if isinstance(status, jax.core.Tracer):
+        # An eager `jax.grad` wraps values that are known all the same.
+        status = status.to_concrete_value()
+    codes = np.asarray(0 if status is None else status)
     if not codes.any():
         return
     # A fault in the target explains a spent budget, so the highest code is reported.
     worst = Status(int(codes.max()))
     count = np.count_nonzero(codes == worst)
+    detail = detail() if callable(detail) else detail
     parts = (f"{worst.name} in {count} of {codes.size} draws.", detail, worst.remedy)
     raise SamplingError(" ".join(filter(None, parts)), worst, result)

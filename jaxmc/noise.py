@@ -4,6 +4,8 @@
 cuts the tails off. Here the same hash is plain arithmetic, and small values keep their precision.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,3 +58,25 @@ def _rounds(keys: list[Array], a: Array, b: Array) -> Words:
             b = a ^ ((b << rotation) | (b >> (32 - rotation)))
         a, b = a + keys[block % 3], b + keys[(block + 1) % 3] + block
     return a, b
+
+
+def uniform(words: Words, dtype: DTypeLike) -> Array:
+    """Uniform on the open interval (0, 1), with full relative precision down to about 2^-40."""
+    high, low = (word.astype(dtype) for word in words)
+    fraction = (high + (low + 0.5) * 2.0**-32) * 2.0**-32
+    return jnp.minimum(fraction, 1 - float(jnp.finfo(dtype).epsneg))
+
+
+def exponential(words: Words, dtype: DTypeLike) -> Array:
+    """Standard exponential, never zero and precise near it: the winners of races live there."""
+    return -jnp.log1p(-uniform(words, dtype))
+
+
+def gumbel(words: Words, dtype: DTypeLike) -> Array:
+    """Standard Gumbel whose upper tail reaches 45."""
+    return -jnp.log(exponential(words, dtype))
+
+
+def words_of_shape(seed: Words, shape: tuple[int, ...], stream: int = 0) -> Words:
+    """Independent words for each element of `shape`; each `stream` gives a fresh set."""
+    return threefry(seed, jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape), stream)

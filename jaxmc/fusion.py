@@ -1,0 +1,21 @@
+"""Control over what XLA fuses."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmc import tuning
+from jaxmc.draws import PyTree
+
+
+def fence(tree: PyTree) -> PyTree:
+    """The identity, computed once and stored.
+
+    XLA's CPU backend copies a chain of cheap operations, such as a hash, into each of its users, and
+    stops vectorising a loop that it has fused with a gather or a concatenation. Before JAX 0.12 it
+    ignores an `optimization_barrier` there, but it never fuses across a conditional.
+    """
+    if not tuning.current().shapes_loops:
+        return tree
+    always = lax.optimization_barrier(jnp.bool(True))
+    return lax.cond(always, lambda t: t, lambda t: jax.tree.map(jnp.zeros_like, t), tree)

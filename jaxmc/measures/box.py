@@ -1,0 +1,52 @@
+"""Lebesgue measure on a box."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmc.measures.base import Base, as_parameter, broadcast_floats, cut_outwards
+
+# A finite side longer than this is searched from the origin outwards, like an infinite one.
+_LONG_SIDE = 1e4
+
+
+class Box(Base):
+    """Lebesgue measure between `low` and `high`. `x` has their broadcast shape.
+
+    Ends may be infinite.
+
+    >>> target = jaxmc.Target(lambda x: -jnp.abs(x).sum(), jaxmc.Box(jnp.zeros(2), jnp.inf))
+    >>> jaxmc.astar(jax.random.key(0), target, (5,)).value.shape
+    (5, 2)
+    """
+
+    improper = True
+
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        self.low = as_parameter(low, "Box")
+        self.high = as_parameter(high, "Box")
+
+    def support(self) -> tuple[Array, Array]:
+        low, high = broadcast_floats(self.low, self.high)
+        return low, high
+
+    def log_mass(self, low: Array, high: Array) -> Array:
+        # Halving first keeps the widest boxes from overflowing.
+        return jnp.log(high / 2 - low / 2) + 0.6931471805599453
+
+    def quantile(self, u: Array, low: Array, high: Array) -> Array:
+        half = u * (high / 2 - low / 2)
+        return low + half + half
+
+    def split(self, low: Array, high: Array) -> tuple[Array, Array]:
+        start, end = self.support()
+        long = end - start > _LONG_SIDE
+        center = jnp.clip(0.0, start, end)
+        width, position = cut_outwards(low, high, center, jnp.where(long, 1.0, (end - start) / 3))
+        # A heavy tail needs every side cut to its own order of magnitude before any is cut finer.
+        near = jnp.maximum(jnp.maximum(low - center, center - high), 0.0)
+        spans_magnitudes = long & (width > 1 + near)
+        return jnp.where(spans_magnitudes, 1e19 * jnp.log1p(width / (1 + near)), width), position
+
+    def log_density(self, x: Array) -> Array:
+        return jnp.zeros(x.shape, x.dtype)

@@ -1,0 +1,83 @@
+"""Every choice that depends on the platform. None of them changes the law of a draw."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import jax
+
+
+class Tuning(NamedTuple):
+    """How much work goes into one vectorised pass.
+
+    Attributes:
+        max_lanes: searches that advance side by side.
+        max_proposals: proposals that an envelope makes at once.
+        pass_elements: array elements of the density that one pass may touch.
+        queue_slots: queue entries over all lanes, which bounds the memory of a search.
+        envelopes: envelopes of a batch that are refined side by side.
+        shapes_loops: whether to steer XLA's layouts and fusion, which its CPU backend needs.
+    """
+
+    max_lanes: int
+    max_proposals: int
+    pass_elements: int
+    queue_slots: int
+    envelopes: int
+    shapes_loops: bool
+
+    def fit(self, elements_each: int, limit: int) -> int:
+        """How many items of this size go into a pass: a power of two, at most `limit`."""
+        count = max(1, self.pass_elements // max(1, elements_each))
+        return min(limit, 1 << (count.bit_length() - 1))
+
+    def lanes(self, elements: int, width: int, capacity: int) -> int:
+        """How many searches, of this cost per step, width and queue size, advance side by side."""
+        by_work = self.fit(2 * elements * width, self.max_lanes // width)
+        return max(1, min(by_work, self.queue_slots // capacity))
+
+
+# A CPU is fastest when a pass fits its cache. The accelerator's figures aim to fill the device;
+# they have not been timed.
+CPU = Tuning(
+    max_lanes=256,
+    max_proposals=8192,
+    pass_elements=1 << 17,
+    queue_slots=1 << 19,
+    envelopes=1,
+    shapes_loops=True,
+)
+ACCELERATOR = Tuning(
+    max_lanes=1 << 16,
+    max_proposals=1 << 20,
+    pass_elements=1 << 25,
+    queue_slots=1 << 25,
+    envelopes=32,
+    shapes_loops=False,
+)
+
+_overrides: list[Tuning] = []
+
+
+def current() -> Tuning:
+    """The tuning for the default device, unless `use` has set another."""
+    if _overrides:
+        return _overrides[-1]
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    return CPU if platform == "cpu" else ACCELERATOR
+
+
+@contextmanager
+def use(tuning: Tuning) -> Iterator[None]:
+    """Trace with another tuning, for instance to export for a GPU from a machine without one.
+
+    >>> with jaxmc.tuning.use(jaxmc.tuning.ACCELERATOR):
+    ...     jaxmc.tuning.current().max_lanes
+    65536
+    """
+    _overrides.append(tuning)
+    try:
+        yield
+    finally:
+        _overrides.pop()
