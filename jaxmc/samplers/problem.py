@@ -1,0 +1,121 @@
+"""A target as the samplers see it: the paper's four ingredients, and the checks on them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc import bounds
+from jaxmc.compat import varying_unchecked
+from jaxmc.draws import PyTree, Status
+from jaxmc.measures.base import is_discrete
+from jaxmc.measures.product import Product, Region
+from jaxmc.samplers.closure import Closure
+from jaxmc.target import Target, promotion_for
+
+#: A region where the density may be NaN is never pruned before it has been cut this often.
+PROBE_DEPTH = 8
+
+
+def _require_scalar(shapes: PyTree, name: str, remedy: str) -> None:
+    if getattr(shapes, "shape", None) != ():
+        found = f"shape {shapes.shape}" if hasattr(shapes, "shape") else type(shapes).__name__
+        raise TypeError(f"{name} must return a scalar, not {found}. {remedy}")
+    if not any(jnp.issubdtype(shapes.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise TypeError(f"{name} must return a real number, not {shapes.dtype}.")
+
+
+class Problem(NamedTuple):
+    """The base, the log density, and the user's bound and split if there are any."""
+
+    base: Product
+    density: Closure
+    given_bound: Closure | None
+    given_split: Closure | None
+
+    @staticmethod
+    def of(target: Any, usage: str) -> "Problem":
+        """Trace the target's functions, and check what they return."""
+        if not isinstance(target, Target):
+            raise TypeError(
+                f"Expected a jaxmc.Target, not {type(target).__name__}. Call {usage}, "
+                "with target = jaxmc.Target(log_density, base)."
+            )
+        base = Product(target.base)
+        x, bound, split = base.example(), None, None
+        with varying_unchecked(), promotion_for(x):
+            density, shapes = Closure.trace(target.log_density, (x,), target.args)
+            _require_scalar(shapes, "log_density", "Add its terms up with .sum().")
+            if target.bound is not None:
+                bound, shapes = Closure.trace(target.bound, (x, x), target.args)
+                _require_scalar(shapes, "bound", "Return one upper bound for the whole box.")
+            if target.split is not None:
+                split, shapes = Closure.trace(target.split, (x, x, x), target.args)
+                sizes = [leaf.size for leaf in jax.tree.leaves(shapes)]
+                if not isinstance(shapes, tuple | list) or sizes != [1, 1]:
+                    raise TypeError("split must return two scalars, (axis, position).")
+        return Problem(base, density, bound, split)
+
+    @property
+    def sloped(self) -> bool:
+        """Whether flat bounds come from sloped forms, which are tighter but cost more."""
+        if self.given_bound is not None or self.base.discrete:
+            return False
+        return bounds.slopes_pay(self.density, self.base.example())
+
+    @property
+    def elements(self) -> int:
+        """The size of the largest array that one evaluation makes."""
+        closures = [self.density, self.given_bound, self.given_split]
+        return max(self.base.size, *(closure.elements for closure in closures if closure))
+
+    def log_density(self, x: PyTree) -> Array:
+        return jnp.asarray(self.density(x)).astype(self.base.real)
+
+    def bound(self, region: Region) -> tuple[Array, Array]:
+        """An upper bound of the log density on the region, and whether it may be NaN there."""
+        undefined = jnp.zeros((), bool)
+        if self.given_bound is not None:
+            # A NaN must fail the check against the density, not pass as a harmless bound.
+            upper = jnp.asarray(self.given_bound(*region)).astype(self.base.real)
+            return upper, undefined
+        if self.sloped:
+            result = bounds.enclose_sloped(self.density, *region, self._anchor(region))
+        else:
+            result = bounds.propagate(self.density, jax.tree.map(bounds.Enclosure, *region))
+        upper = jnp.asarray(result.upper).astype(self.base.real)
+        if result.undefined is not None:
+            undefined = jnp.asarray(result.undefined)
+        return jnp.where(jnp.isnan(upper), jnp.inf, upper), undefined
+
+    @staticmethod
+    def _anchor(region: Region) -> PyTree:
+        """The centre, or close to the origin if the box is so wide that the centre is remote."""
+
+        def anchor(low: Array, high: Array) -> Array:
+            if is_discrete(low):
+                return low
+            nearest = jnp.clip(0.0, low, high)
+            reach = 2 * (1 + jnp.abs(nearest))
+            return jnp.clip(low / 2 + high / 2, nearest - reach, nearest + reach)
+
+        return jax.tree.map(anchor, *region)
+
+    def split(self, region: Region, x: PyTree) -> tuple[Region, Array]:
+        """The two parts of a region, stacked, and whether it is an atom."""
+        if self.given_split is None:
+            return self.base.split(region)
+        wish = self.given_split(*self.base.with_infinite_ends(region), x)
+        axis, position = (jnp.asarray(part).reshape(()) for part in wish)
+        return self.base.split(region, (axis, position))
+
+    def verdict(self, value: Array, bound: Array) -> Array:
+        """The status that one evaluated point gives, when it is held against its bound."""
+        (result,) = self.density.program.jaxpr.outvars
+        double = value.dtype == np.float64 and result.aval.dtype != np.float32
+        room = (1e-10 if double else 2e-5) * (1 + jnp.abs(value))
+        within = (value == -jnp.inf) | (value - room <= bound)
+        status = jnp.where(within & ~jnp.isnan(bound), 0, Status.BOUND_VIOLATED.value)
+        return jnp.where(value < jnp.inf, status, Status.INVALID_DENSITY.value).astype(np.int32)
