@@ -97,7 +97,7 @@ def remainder(line: Line) -> Pair:
     affine, pivot = line.basis.affine, line.basis.pivot
     if line.gain is None:
         return affine.below, affine.above
-    low, high = spans.scale(line.gain, affine.below - pivot, affine.above - pivot)
+    low, high = spans.scale(line.gain, *spans.widen(affine.below - pivot, affine.above - pivot, 2))
     return line.below + low, line.above + high
 
 

@@ -1,7 +1,8 @@
 """What the interpreter knows of one array, and plain interval arithmetic.
 
 An end that is NaN means "unknown", and becomes infinite when the result leaves the interpreter. So
-a rule needs no guard for soundness as long as NaN ends stay NaN and decide no comparison.
+a rule needs no guard for soundness as long as NaN ends stay NaN and decide no comparison. XLA's
+`max` and `min` along an axis may drop a NaN, so their operands go through `known` first.
 """
 
 import dataclasses

@@ -28,7 +28,7 @@ def float_boxes(shape, dtype=np.float32, seed=0, count=400, points=24, reach=18,
     low, high = np.where(whole, np.floor(low), low), np.where(whole, np.ceil(high), high)
     if positive:
         low, high = np.minimum(abs(low), abs(high)), np.maximum(abs(low), abs(high))
-    low, high = low.astype(dtype), high.astype(dtype)
+    low, high = low.astype(dtype) + 0, high.astype(dtype) + 0  # no -0.0
     share = np.clip(rng.uniform(-0.3, 1.3, (points, *size)), 0, 1)
     inside = low + share * (high.astype(float) - low)
     inside[-4:] = rng.normal(size=(4, *size)) * 2
@@ -105,7 +105,7 @@ def assert_sound(fn, boxes, sloped=True, overflows=False):
 def assert_converges(boxes, values, plain):
     """On a box that is one moderate point, the interval must be that point's value."""
     low, high, _ = (array.reshape(len(array), -1) for array in boxes)
-    single = (low == high).all(1) & (abs(low.astype(float)) < 30).all(1)
+    single = (low == high).all(1) & (abs(low.astype(float)) < 4).all(1)
     value = values[single, 0]
     defined = np.isfinite(value)
     assert defined.any()

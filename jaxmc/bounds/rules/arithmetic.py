@@ -62,8 +62,8 @@ def multiply(a: Span, b: Span) -> Span:
 
 def reciprocal(x: Span) -> Span:
     positive = (x.lower >= 0) & (x.upper > 0) | x.nonnegative
-    negative = (x.upper <= 0) & (x.lower < 0)
-    # A range that ends at zero meets it from one side, whatever the sign of that zero.
+    # A range that starts at -0.0 is taken to start at 0.0.
+    negative = jnp.signbit(x.upper) & (x.upper <= 0) & (x.lower < 0)
     lower = jnp.where(positive, 1 / jnp.abs(x.upper), -1 / jnp.abs(x.upper))
     upper = jnp.where(positive, 1 / jnp.abs(x.lower), -1 / jnp.abs(x.lower))
     ends = spans.choose(positive | negative, (lower, upper), (-jnp.inf, jnp.inf))

@@ -82,9 +82,9 @@ def _lookup(
     def search(pick: Any, table: Any) -> Any:
         return _extreme(pick, read, spread, table, axes, ranges)
 
-    (lower, upper), flags = x.ends, x.undefined
+    (lower, upper), flags = spans.known(*x.ends), x.undefined
     if x.exact and x.is_float:  # NaN entries bound nothing
-        flags = jnp.isnan(lower)
+        flags = jnp.isnan(x.lower)
         lower, upper = spans.choose(flags, (jnp.inf, -jnp.inf), x.ends)
     undefined = None if flags is None else search(jnp.maximum, flags)
     return Span(search(jnp.minimum, lower), search(jnp.maximum, upper), undefined=undefined)
@@ -153,7 +153,8 @@ def _write(node: Node, write: Any, x: Span, updates: Span, indices: Sequence[Spa
         gains = jnp.minimum(updates.lower, 0), jnp.maximum(updates.upper, 0)
         anywhere = x.lower + gains[0].sum(dtype=x.dtype), x.upper + gains[1].sum(dtype=x.dtype)
     else:
-        anywhere = jnp.minimum(x.lower, updates.lower.min()), jnp.maximum(x.upper, updates.upper.max())
+        least, most = spans.known(*updates.ends)
+        anywhere = jnp.minimum(x.lower, least.min()), jnp.maximum(x.upper, most.max())
     moving = spans.either(*((index.lower != index.upper).any() for index in indices))
     flags = [v.undefined.any() for v in (x, updates) if v.undefined is not None]
     return Span(*spans.choose(moving, anywhere, placed), undefined=spans.either(*flags))

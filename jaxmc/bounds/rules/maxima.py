@@ -38,7 +38,7 @@ def maximum(a: Span, b: Span, sign: int = 1) -> Span:
     lower, upper = spans.widen(*_lead(a, b, first), 2)
     sides = (0, jnp.maximum(upper, 0)) if sign > 0 else (jnp.minimum(lower, 0), 0)
     weight = first.astype(a.dtype)
-    return _blend(ends, a, b, (weight, 1 - weight), pick(p, q), sides, ulps=0)
+    return _blend(ends, a, b, (weight, 1 - weight), pick(p, q), sides, ulps=1)
 
 
 @rule("max", "min")
@@ -64,7 +64,7 @@ def absolute(x: Span) -> Span:
     p = forms.point(x)
     k = jnp.where(p >= 0, 1, -1).astype(x.dtype)
     excess = 2 * jnp.maximum(jnp.where(p >= 0, -x.lower, x.upper), 0)
-    return forms.tangent(ends, [(k, x, p)], jnp.abs(p), (0, excess), ulps=0)
+    return forms.tangent(ends, [(k, x, p)], jnp.abs(p), (0, excess), ulps=1)
 
 
 @rule("logaddexp")

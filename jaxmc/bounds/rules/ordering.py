@@ -55,7 +55,8 @@ def _sort(node: Node, *operands: Span, side: Any) -> list[Span]:
         moved = [
             lax.sort((*(key[0] for key in keys), end), axis, num_keys=count)[-1] for end in x.ends
         ]
-        anywhere = x.lower.min(axis, keepdims=True), x.upper.max(axis, keepdims=True)
+        least, most = spans.known(*x.ends)
+        anywhere = least.min(axis, keepdims=True), most.max(axis, keepdims=True)
         results.append(Span(*spans.choose(settled, (moved[0], moved[1]), anywhere)))
     return results
 

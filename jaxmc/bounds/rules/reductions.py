@@ -74,13 +74,14 @@ def _all_or_any(node: Node, x: Span) -> Span:
 
 @rule("cummax", "cummin", "cumlogsumexp", "reduce_window_max", "reduce_window_min", nans="anywhere")
 def _monotone(node: Node, x: Span) -> Span:
-    return Span(node.bind(x.lower), node.bind(x.upper))
+    return Span(*map(node.bind, spans.known(*x.ends)))
 
 
 @rule("reduce_max", "reduce_min", nans="own")
 def _extreme(node: Node, x: Span) -> Span:
     axes = tuple(node.params["axes"])
-    ends = node.bind(x.lower), node.bind(x.upper)
+    lower, upper = spans.known(*x.ends)
+    ends = node.bind(lower), node.bind(upper)
     if x.line is None or math.prod(x.shape) == 0:
         return Span(*ends, undefined=any_along(x, axes))
     # Take the slope of the element that wins at the anchor, and measure the others against it.
@@ -91,6 +92,6 @@ def _extreme(node: Node, x: Span) -> Span:
     share = wins / jnp.maximum(wins.sum(axes, keepdims=True), 1)
     chosen = (slope * share[None]).sum(shifted, keepdims=True)
     low, high = forms.reach(slope - chosen, offsets)
-    rest = spans.widen(node.bind(below + low), node.bind(above + high))
+    rest = spans.widen(*map(node.bind, spans.known(below + low, above + high)))
     result = forms.from_affine(ends, Affine(chosen.squeeze(shifted), *rest, best, offsets))
     return result.but(undefined=any_along(x, axes))

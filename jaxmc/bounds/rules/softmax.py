@@ -27,10 +27,10 @@ def _excess(x: Span, p: Any, log_weights: Any, axes: tuple[int, ...]) -> Any:
     pulls = spans.scale(w, low, high)
     least = low - pulls[0] - (pulls[1].sum(axes, keepdims=True) - pulls[1])
     most = high - pulls[1] - (pulls[0].sum(axes, keepdims=True) - pulls[0])
-    least, most = spans.widen(least, most, 8)
+    least, most = spans.known(*spans.widen(least, most, 8))
     terms = jnp.maximum(*(jnp.exp(log_weights + e) - w * (1 + e) for e in (least, most)))
     count = math.prod(x.shape[axis] for axis in axes)
-    far = (log_weights + most).max(axes) + math.log(count)
+    far = jnp.where(dead, -jnp.inf, jnp.fmin(log_weights + most, jnp.inf)).max(axes) + math.log(count)
     return jnp.fmin(jnp.log1p(terms.sum(axes)), far)
 
 

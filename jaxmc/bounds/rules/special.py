@@ -29,9 +29,16 @@ def _inverse_mills_ratio(x: Any, log_cdf: Any) -> Any:
     return jnp.where(x < -8, fraction, jnp.exp(-x * x / 2 - log_cdf) / math.sqrt(math.tau))
 
 
+def _trigamma(x: Any, digamma: Any) -> Any:
+    """For positive `x`: ten steps of the recurrence, then the asymptotic series."""
+    r = 1 / (x + 10)
+    series = r * (1 + r * (1 / 2 + r * (1 / 6 - r * r * (1 / 30 - r * r / 42))))
+    return series + sum(1 / (x + i) ** 2 for i in range(10))
+
+
 LOG_NDTR = Curve(special.log_ndtr, _inverse_mills_ratio, convex=False, ulps=8, noise=1)
 _LGAMMA = Curve(lax.lgamma, turn=1.4616321449683623, ulps=4, noise=16)
-_DIGAMMA = Curve(lax.digamma, convex=False, ulps=4, noise=16)
+_DIGAMMA = Curve(lax.digamma, _trigamma, convex=False, ulps=4, noise=16)
 _I0E = Curve(lax.bessel_i0e, lambda x, value: lax.bessel_i1e(x) - value, rising=False, ulps=8)
 _I1E_PEAK = 1.5451272579925577
 
