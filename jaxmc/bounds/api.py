@@ -51,7 +51,7 @@ def _enter(x: Enclosure, offsets: Pair | None) -> Span:
         )
         low, high = (spans.finite(jnp.asarray(end, lower.dtype)) for end in offsets)
         affine = Affine(jnp.asarray(x.slope, lower.dtype), below, above, center, (low, high))
-        span = forms.from_affine(span.ends, affine)
+        span = forms.tighten(forms.from_affine(span.ends, affine))
     return span.but(undefined=x.undefined)
 
 

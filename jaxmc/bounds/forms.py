@@ -47,17 +47,26 @@ def reach(slope: Any, offsets: Pair) -> Pair:
     return spans.widen(least, most, 4)
 
 
-def _intersect(ends: Pair, travel: Pair, below: Any, above: Any) -> Pair:
-    lower, upper = travel[0] + below, travel[1] + above
-    # An end that overflowed inward is no bound.
-    lower = jnp.where(travel[0] < jnp.inf, lower, -jnp.inf)
-    return spans.meet(ends, (lower, jnp.where(travel[1] > -jnp.inf, upper, jnp.inf)))
+def tighten(x: Span) -> Span:
+    """Intersect the interval of `x` with the range of its line."""
+    if x.line is None:
+        return x
+    basis, gain, below, above, _ = x.line
+    if gain is None:
+        slope, below, above, _, offsets = basis.affine
+        least, most = reach(slope, offsets)
+    else:
+        least, most = spans.widen(*spans.scale(gain, basis.low, basis.high), 4)
+    lower, upper = least + below, most + above
+    # An end that overflowed inward is no bound, nor is one that is NaN.
+    lower = jnp.where((lower > x.lower) & (least < jnp.inf), lower, x.lower)
+    upper = jnp.where((upper < x.upper) & (most > -jnp.inf), upper, x.upper)
+    line = from_affine((lower, upper), basis.affine).line if gain is None else x.line
+    return x.but(lower=lower, upper=upper, line=line)
 
 
-def from_affine(ends: Pair, affine: Affine, tighten: bool = True) -> Span:
+def from_affine(ends: Pair, affine: Affine) -> Span:
     """A span that is its own basis."""
-    if tighten:
-        ends = _intersect(ends, reach(affine.slope, affine.offsets), affine.below, affine.above)
     pivot = jnp.clip(affine.center, *ends)
     pivot = jnp.where(jnp.isfinite(pivot), pivot, 0)
     basis = Basis(affine, pivot, ends[0] - pivot, ends[1] - pivot)
@@ -145,12 +154,11 @@ def combine(
     *,
     ulps: float = 1,
     keep: Any = None,
-    tighten: bool = False,
 ) -> Span:
     """The span of `Σ weight * (operand - origin) + rest`, whose interval is `ends`.
 
     Each term is `(weight, operand, origin)`, with None for no origin. Elements where `keep` is
-    false get the flat interval. `tighten` intersects the interval with the range of the form.
+    false get the flat interval.
     """
     operands = [x for _, x, _ in terms]
     if not sloped(*operands):
@@ -179,10 +187,7 @@ def combine(
         below, above = spans.choose(keep, (below, above), spans.widen(*ends, 2))
     if basis is None:
         below, above, center = (jnp.broadcast_to(v, shape) for v in (below, above, center))
-        return from_affine(ends, Affine(total, below, above, center, offsets), tighten)
-    if tighten:
-        travel = spans.widen(*spans.scale(total, basis.low, basis.high), 4)
-        ends = _intersect(ends, travel, below, above)
+        return from_affine(ends, Affine(total, below, above, center, offsets))
     return Span(*ends, Line(basis, total, below, above, center))
 
 
@@ -194,7 +199,6 @@ def tangent(
     *,
     bent: Any = True,
     ulps: float = 2,
-    tighten: bool = False,
 ) -> Span:
     """The span of a function that is within `gap` of its tangent `value + Σ k * (x - origin)`.
 
@@ -208,4 +212,4 @@ def tangent(
         keep = keep & (bent | (gap[1] - gap[0] <= ends[1] - ends[0]))
     slack = ulps * spans.epsilon(value) * jnp.abs(value)
     rest = value + (gap[0] - slack), value + (gap[1] + slack)
-    return combine(ends, terms, value, rest, keep=keep, tighten=tighten)
+    return combine(ends, terms, value, rest, keep=keep)

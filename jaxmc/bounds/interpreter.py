@@ -5,12 +5,15 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxmc.bounds import forms
 from jaxmc.bounds.graph import Graph
 from jaxmc.bounds.node import Node, ancestry
 from jaxmc.bounds.sides import find_sides
 from jaxmc.bounds.span import Span, constant, either
 from jaxmc.bounds.tables import RULES, NanFlow, NoRuleError
 
+_MERGES = {"reduce_sum", "cumsum", "reduce_max", "reduce_min", "dot_general", "quadratic_form"}
+_MERGES |= {"conv_general_dilated", "reduce_window_sum", "scatter-add", "logsumexp", "pick"}
 _CAN_CANCEL = {"add", "sub", "mul", "div", "reduce_sum", "reduce_prod", "dot_general", "cumsum"}
 
 
@@ -27,6 +30,7 @@ class Program:
     def run(self, arguments: Sequence[Span], side: Any = 1) -> list[Span]:
         values: dict[Node, Any] = dict(zip(self.arguments, arguments, strict=True))
         sides = find_sides(self.order, self.outputs)
+        tightened = _worth_tightening(self.order, self.outputs)
         tests = [node for node in self.order if node.op in ("is_nan", "is_finite")]
         watched = set(ancestry(tests, lambda node: node.varies))
         for node in self.order:
@@ -47,6 +51,7 @@ class Program:
                 operands = [values[x] for x in node.inputs]
                 result = self._bound(node, operands, node in watched, side_of)
                 if node.results is None:
+                    result = forms.tighten(result) if node in tightened else result
                     direction = None if result.line is None else side_of(node)
                     result = result.but(side=direction, nonnegative=node.nonnegative)
                 values[node] = result
@@ -71,6 +76,26 @@ class Program:
         fresh = nans != "own" or all(x.undefined is None for x in operands)
         self.raises_nan |= result.undefined is not None and (fresh or node.op == "select_n")
         return _finish(result, node, operands, nans)
+
+
+def _worth_tightening(order: Sequence[Node], outputs: Sequence[Node]) -> set[Node]:
+    """The nodes whose range is put to use, and may be narrower than intervals alone make it."""
+    loose, used = set(), set(outputs)
+    for node in order:
+        if not _is_linear(node):
+            used.update(node.inputs[2:] if node.op == "less_softplus" else node.inputs)
+    for node in order:
+        varying = [x for x in node.inputs if x.varies and x.is_float]
+        inherited = any(x in loose and x not in used for x in varying)
+        if inherited or len(varying) > 1 or node.op in _MERGES:
+            loose.add(node)
+    return loose & used
+
+
+def _is_linear(node: Node) -> bool:
+    if node.op in ("mul", "div"):
+        return not node.inputs[1].varies or (node.op == "mul" and not node.inputs[0].varies)
+    return node.op in ("add", "sub", "neg", "reduce_sum", "blur")
 
 
 def _constant(node: Node, operands: list[Any]) -> Any:

@@ -6,13 +6,15 @@ import numpy as np
 
 from jaxmc import bounds
 
-# These programs run once, so compiling them well would be wasted.
-QUICKLY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+QUICKLY = {"xla_backend_optimization_level": 0}
 
 
 def run(fn, *args):
-    """Map `fn` over the first axis of the arguments, and return NumPy arrays."""
-    return jax.tree.map(np.asarray, jax.jit(jax.vmap(fn), compiler_options=QUICKLY)(*args))
+    """Map `fn` over the first axis of the arguments, and return NumPy arrays.
+
+    It runs eagerly, so that the tests share their compiled operations.
+    """
+    return jax.tree.map(np.asarray, jax.vmap(fn)(*map(jnp.asarray, args)))
 
 
 def float_boxes(shape, dtype=np.float32, seed=0, count=400, points=24, reach=18, positive=False):

@@ -116,7 +116,9 @@ def test_every_scipy_density_is_listed():
 def test_in_the_value_and_the_parameters(name):
     boxes = checks.float_boxes((3,), reach=1, positive=True)
     fn = DENSITIES[name]
-    values, plain, _ = checks.assert_sound(lambda v: fn(v[0] - 0.125, v[1], v[2]), boxes, overflows=True)
+    values, plain, _ = checks.assert_sound(
+        lambda v: fn(v[0] - 0.125, v[1], v[2]), boxes, overflows=True
+    )
     checks.assert_converges(boxes, values, plain)
 
 

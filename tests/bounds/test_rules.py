@@ -28,9 +28,7 @@ UNARY = {
 } | {
     "exact gelu": lambda x: nn.gelu(x, approximate=False),
     "integer powers": lambda x: jnp.stack([x**3, x**4, x**-2, x**-3, x**0]),
-    "real powers": lambda x: lax.pow(
-        jnp.full(6, x), np.array([0.5, 1.5, -0.5, 2, 3, -1], x.dtype)
-    ),
+    "real powers": lambda x: lax.pow(jnp.full(6, x), np.array([0.5, 1.5, -0.5, 2, 3, -1], x.dtype)),
     "log1p of a square": lambda x: jnp.log1p(x * x * np.array([1, 0.3, 0, -0.1], x.dtype)),
     "log(1 + square)": lambda x: jnp.log(1 + x**2),
     "log(1 - sigmoid)": lambda x: jnp.log1p(-nn.sigmoid(x)),

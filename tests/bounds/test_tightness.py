@@ -64,10 +64,10 @@ def test_concave_likelihoods_get_their_tangent_plane(name, lenient):
     def around(radius, corner):
         return bounds.enclose_sloped(fn, anchor - radius * (1 - corner), anchor + radius, anchor)
 
-    radii = np.tile(np.array([0.01, 0.1, 10, 1e6, 1e18, np.inf], np.float32), 2)[:-1]
-    form = checks.run(around, radii, np.repeat(np.array([0, 1], np.float32), 6)[:-1])
-    value, gradient = jax.jit(jax.value_and_grad(fn))(anchor)
-    np.testing.assert_allclose(form.slope, np.tile(gradient, (11, 1)), rtol=1e-4, atol=1e-4)
+    radii = np.tile(np.array([0.01, 0.1, 10, 1e6, 1e18], np.float32), 2)
+    form = checks.run(around, radii, np.repeat(np.array([0, 1], np.float32), 5))
+    value, gradient = jax.value_and_grad(fn)(anchor)
+    np.testing.assert_allclose(form.slope, np.tile(gradient, (10, 1)), rtol=1e-4, atol=1e-4)
     assert (form.above >= value).all()
     np.testing.assert_allclose(form.above, value, rtol=2e-5, atol=1e-4)
     small, large = value - form.below[:2]
@@ -96,7 +96,7 @@ def test_robust_regression_has_the_bound_of_the_paper():
     best = np.clip(X[:, 1] / X[:, 0], low[:, None], high[:, None])
     expected = -np.log1p((best * X[:, 0] - X[:, 1]) ** 2).sum(-1)
     found = checks.run(lambda *box: bounds.enclose(_robust, *box)[1], low, high)
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize(

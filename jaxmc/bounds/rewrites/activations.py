@@ -19,7 +19,9 @@ def _logistic(graph: Graph, node: Node) -> Node | None:
     denominator = ("add", 1, ("exp", "x"))
     if found := match(node, ("div", ("exp", "x"), denominator)):
         return graph.trace(lax.logistic, found["x"])
-    inverse = ("integer_pow", denominator) if node.params.get("y") == -1 else ("div", 1, denominator)
+    inverse = (
+        ("integer_pow", denominator) if node.params.get("y") == -1 else ("div", 1, denominator)
+    )
     found = match(node, inverse)
     return graph.trace(lambda x: lax.logistic(-x), found["x"]) if found else None
 

@@ -82,7 +82,7 @@ def _nan_test(graph: Graph, node: Node) -> Node | None:
         return None
     if not x.is_float:
         return graph.trace(lambda: jnp.full(node.shape, node.op == "eq"))
-    test = graph.make("is_nan", x, like=node)
+    test = graph.make("is_nan", x.inputs[0] if x.op == "neg" else x, like=node)
     return test if node.op == "ne" else graph.trace(lax.bitwise_not, test)
 
 

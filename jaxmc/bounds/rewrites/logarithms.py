@@ -1,7 +1,6 @@
 """Logarithms of exponentials: softplus, logaddexp and the rest in their many spellings."""
 
 import itertools
-from typing import Any
 
 from jax import lax
 
@@ -21,31 +20,29 @@ def logaddexp(graph: Graph, a: Node, b: Node) -> Node:
     return graph.make("logaddexp", a, b, like=graph.trace(lax.max, a, b))
 
 
+def _add_up(graph: Graph, terms: list[tuple[int, Node]]) -> Node:
+    sign, total = terms[0]
+    for other, x in terms[1:]:
+        total = graph.trace(lax.add if other == sign else lax.sub, total, x)
+    return total if sign > 0 else graph.trace(lax.neg, total)
+
+
 @rewrite("add", "sub")
 def _stable_logaddexp(graph: Graph, node: Node) -> Node | None:
     """`max(a, b) + softplus(-|a - b|)`, among any other terms."""
     terms = signed_terms(node)
     for (i, (sign, peak)), (j, (same, tail)) in itertools.permutations(enumerate(terms), 2):
-        found = match(tail, ("softplus", ("neg", ("abs", "d"))))
+        found = match(tail, ("softplus", ("neg", "distance")))
         if not found or peak.op not in ("max", "min") or (sign == same) != (peak.op == "max"):
             continue
         a, b = peak.inputs
-        d = found["d"]
-        plain = (d is a and b.literal == 0) or (d is b and a.literal == 0)
-        if not (plain or match(d, ("sub", "a", "b"), ("sub", "b", "a"), a=a, b=b)):
+        distances = (graph.trace(lambda a, b: abs(a - b), *pair) for pair in ((a, b), (b, a)))
+        if found["distance"] not in distances:
             continue
         if peak.op == "min":  # min(a, b) - softplus(-|a - b|) = -logaddexp(-a, -b)
             a, b = graph.trace(lax.neg, a), graph.trace(lax.neg, b)
         rest = [term for k, term in enumerate(terms) if k not in (i, j)]
-        signs, nodes = zip((same, logaddexp(graph, a, b)), *rest, strict=True)
-
-        def add_up(first: Any, *others: Any, signs: Any = signs) -> Any:
-            total = first if signs[0] > 0 else -first
-            for s, x in zip(signs[1:], others, strict=True):
-                total = total + x if s > 0 else total - x
-            return total
-
-        return graph.trace(add_up, *nodes)
+        return _add_up(graph, [(same, logaddexp(graph, a, b)), *rest])
     return None
 
 
@@ -60,9 +57,30 @@ def _logaddexp_guard(graph: Graph, node: Node) -> Node | None:
     )
     if match(node, general):
         return node.inputs[1]
-    for test in ("a", ("neg", "a")):
-        if match(node, ("select_n", ("is_nan", test), ("softplus", "a"), "a")):
-            return node.inputs[1]
+    return node.inputs[1] if match(node, ("select_n", ("is_nan", "a"), ("softplus", "a"), "a")) else None
+
+
+def _multiple(graph: Graph, term: Node, of: Node) -> Node | None:
+    """The constant by which `term` is a multiple of the node `of`."""
+    if term is of:
+        return graph.number(1, of)
+    found = match(term, ("mul", "x", "c"), x=of)
+    return found["c"] if found and not found["c"].varies else None
+
+
+@rewrite("add", "sub", last=True)
+def _line_less_softplus(graph: Graph, node: Node) -> Node | None:
+    """In `a * t - c * softplus(t)` the terms cancel far out, which intervals do not see."""
+    terms = signed_terms(node, depth=2)
+    for (i, (sign, line)), (j, (other, curve)) in itertools.permutations(enumerate(terms), 2):
+        softplus = next((x for x in (curve, *curve.inputs) if x.op == "softplus"), None)
+        if sign == other or softplus is None or line.shape != curve.shape:
+            continue
+        (t,) = softplus.inputs
+        a, c = _multiple(graph, line, t), _multiple(graph, curve, softplus)
+        if a is not None and c is not None:
+            pair = graph.make("less_softplus", line, curve, t, a, c)
+            return _add_up(graph, [(sign, pair)] + [x for k, x in enumerate(terms) if k not in (i, j)])
     return None
 
 
@@ -91,7 +109,9 @@ def _xlogx(graph: Graph, node: Node) -> Node | None:
 
 def _scaled_square(graph: Graph, node: Node) -> Node | None:
     """`log1p(node)`, if `node` is a constant times a square."""
-    found = match(node, ("square", "x"), ("mul", ("square", "x"), "c"), ("div", ("square", "x"), "c"))
+    found = match(
+        node, ("square", "x"), ("mul", ("square", "x"), "c"), ("div", ("square", "x"), "c")
+    )
     factor = found and found.get("c", graph.number(1, node))
     if not found or not factor or factor.varies:
         return None

@@ -44,7 +44,9 @@ def _triangular_solve(graph: Graph, node: Node) -> Node | None:
 
     def by_rows(a: Any, b: Any) -> Any:
         a, is_lower = (a.mT, not lower) if flip == left else (a, lower)
-        return _substitute(a, b, is_lower, unit) if left else _substitute(a, b.mT, is_lower, unit).mT
+        return (
+            _substitute(a, b, is_lower, unit) if left else _substitute(a, b.mT, is_lower, unit).mT
+        )
 
     if not matrix.varies:
         return graph.trace(by_inverse, *node.inputs)

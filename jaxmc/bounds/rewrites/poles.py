@@ -4,6 +4,7 @@ Piece by piece, such a sum is ∞ - ∞ on every box that touches zero. But the 
 logarithm, so the logarithm may stop at the least normal float.
 """
 
+import math
 import weakref
 from typing import NamedTuple
 
@@ -11,7 +12,17 @@ from jaxmc.bounds.graph import Graph
 from jaxmc.bounds.node import Node, ancestry
 from jaxmc.bounds.tables import rewrite
 
-_LINEAR = {"add", "sub", "neg", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze", "mul", "div"}
+_LINEAR = {
+    "add",
+    "sub",
+    "neg",
+    "reduce_sum",
+    "broadcast_in_dim",
+    "reshape",
+    "squeeze",
+    "mul",
+    "div",
+}
 _KEEP_ZEROS = {"square", "abs", "sqrt", "neg", "broadcast_in_dim", "reshape", "assume"}
 
 
@@ -50,7 +61,9 @@ def _classify(node: Node) -> _Singular:
         return _Singular(poles=frozenset({_root(node.inputs[0])}))
     if node.op == "div" and node.inputs[1].varies:
         return _Singular(parts[0].logs, parts[0].poles | {_root(node.inputs[1])})
-    return _Singular(logs, poles) if node.op in _LINEAR else _Singular()
+    masks = node.op == "select_n" and any(x.literal == -math.inf for x in node.inputs)
+    passes = masks or node.op in _LINEAR or node.op in ("assume", "softplus")
+    return _Singular(logs, poles) if passes else _Singular()
 
 
 def _singular(node: Node) -> _Singular:

@@ -81,4 +81,6 @@ def _normalized(graph: Graph, node: Node) -> Node | None:
 def _softmax(graph: Graph, node: Node) -> Node | None:
     terms, total = node.inputs
     axis = _normalizes(total, "reduce_sum", terms) if terms.op == "exp" else None
-    return None if axis is None else graph.trace(lax.exp, _log_softmax(graph, terms.inputs[0], axis))
+    return (
+        None if axis is None else graph.trace(lax.exp, _log_softmax(graph, terms.inputs[0], axis))
+    )

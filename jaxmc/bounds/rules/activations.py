@@ -40,7 +40,9 @@ enter(
 # The logarithm of each symmetric link, and the point at which its upper tail has a given mass.
 _LINKS = {
     "logistic": (
-        Curve(lambda x: -elementary.softplus(-x), lambda x, _: elementary.sigmoid(-x), convex=False),
+        Curve(
+            lambda x: -elementary.softplus(-x), lambda x, _: elementary.sigmoid(-x), convex=False
+        ),
         lambda mass: math.log(1 / mass - 1),
     ),
     "ndtr": (special.LOG_NDTR, lambda mass: -statistics.NormalDist().inv_cdf(mass)),
@@ -78,3 +80,15 @@ def _log_complement(node: Node, x: Span) -> Span:
         lift = jnp.maximum(lift, jnp.minimum(8 * eps / mass, worst) - fall)
         mass /= 8
     return forms.combine(ends, [(1, exact, None)], value, (-drop, lift), ulps=0)
+
+
+@rule("less_softplus")
+def _less_softplus(node: Node, line: Span, curve: Span, t: Span, a: Span, c: Span) -> Span:
+    """`a * t - c * softplus(t)`, which for c ≥ 0 is at most `a * t - c * relu(t)`."""
+    result = arithmetic.add(line, curve, -1)
+    heights = [
+        spans.times(jnp.where(u > 0, a.lower - c.lower, a.lower), u)
+        for u in (*t.ends, jnp.clip(0, *t.ends))
+    ]
+    cap = jnp.where(c.lower >= 0, spans.hull(*heights)[1], jnp.inf)
+    return result.but(upper=jnp.fmin(result.upper, cap))

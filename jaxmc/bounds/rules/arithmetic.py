@@ -30,8 +30,13 @@ def add(a: Span, b: Span, sign: int = 1) -> Span:
     if not forms.sloped(a, b):
         return Span(lower, upper)
     center = operation(_center(a), _center(b))
-    both = a.line is not None and b.line is not None
-    return forms.combine((lower, upper), [(1, a, None), (sign, b, None)], center, tighten=both)
+    return forms.combine((lower, upper), [(1, a, None), (sign, b, None)], center)
+
+
+def difference(a: Span, b: Span) -> Span:
+    """`a - b`, with what the two have in common taken out of its range."""
+    result = add(a, b, -1)
+    return result if a.line is None or b.line is None else forms.tighten(result)
 
 
 def _scaled(ends: Pair, x: Span, factor: Any) -> Span:
@@ -57,7 +62,7 @@ def multiply(a: Span, b: Span) -> Span:
         return Span(*ends)
     p, q = forms.point(a), forms.point(b)
     gap = spans.widen(*spans.product((a.lower - p, a.upper - p), (b.lower - q, b.upper - q)), 4)
-    return forms.tangent(ends, [(q, a, p), (p, b, q)], p * q, gap, bent=False, tighten=True)
+    return forms.tangent(ends, [(q, a, p), (p, b, q)], p * q, gap, bent=False)
 
 
 def reciprocal(x: Span) -> Span:
@@ -96,9 +101,19 @@ def _integer_quotient(a: Span, b: Span) -> Span:
     return Span(*spans.choose(safe, ends, (least, most)))
 
 
+def _allow_fusion(source: Node, x: Span) -> Span:
+    """A compiler may or may not round a product before adding it, which shows if terms cancel."""
+    if source.op not in ("mul", "div") or any(c.literal in (0.5, -0.5, 2, -2) for c in source.inputs):
+        return x
+    lower, upper = spans.widen(*x.ends)
+    return x.but(lower=lower, upper=upper)
+
+
 @rule("add", "add_any", "sub")
 @wrapping
 def _add(node: Node, a: Span, b: Span) -> Span:
+    if node.is_float and not (a.exact or b.exact):
+        a, b = map(_allow_fusion, node.inputs, (a, b))
     return add(a, b, -1 if node.op == "sub" else 1)
 
 
@@ -149,4 +164,4 @@ def _blur(node: Node, x: Span) -> Span:
         line = line._replace(
             gain=forms.gain_of(x), below=line.below - error, above=line.above + error
         )
-    return Span(x.lower - error, x.upper + error, line)
+    return Span(*spans.widen(x.lower - error, x.upper + error), line)

@@ -90,4 +90,4 @@ def _quadratic_form(node: Node, x: Span, matrix: Span) -> Span:
     change = forms.combine(anything, [(2 * half, x, p)], jnp.zeros_like(p))
     rest = value + low - slack, value + high + slack
     terms = [(1, reductions.total(change, (p.ndim - 1,)), None)]
-    return forms.combine(ends, terms, value, rest, keep=jnp.isfinite(value), tighten=True)
+    return forms.combine(ends, terms, value, rest, keep=jnp.isfinite(value))

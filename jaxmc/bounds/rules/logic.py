@@ -123,7 +123,7 @@ def _convert(node: Node, x: Span) -> Span:
             return Span(*ends, undefined=x.undefined)
         offsets = spans.finite(low), spans.finite(high)
         affine = Affine(slope.astype(node.dtype), *spans.widen(below, above), center, offsets)
-        return forms.from_affine(ends, affine, tighten=False).but(undefined=x.undefined)
+        return forms.from_affine(ends, affine).but(undefined=x.undefined)
     if not jnp.issubdtype(node.dtype, jnp.integer):
         raise NoRuleError(f"a cast to {node.dtype}")
     lower, upper = (end.astype(node.dtype) for end in spans.known(*x.ends))

@@ -33,7 +33,7 @@ def _unpack(packed: dict[str, Any], offsets: Any, flagged: bool) -> Span:
         slope, below, above, center = packed["form"]
         low, high = (end.astype(x.dtype) for end in offsets)
         affine = Affine(jnp.moveaxis(slope, -1, 0), below, above, center, (low, high))
-        x = forms.from_affine(x.ends, affine, tighten=False)
+        x = forms.from_affine(x.ends, affine)
     return x.but(undefined=packed["undefined"] if flagged else None)
 
 
@@ -49,7 +49,9 @@ class _Body:
         while True:  # a carry varies if it ever comes to
             self.program = Program(jaxpr, avals, varies)
             self.carried = varies[start : start + count]
-            grown = [a or y.varies for a, y in zip(self.carried, self.program.outputs, strict=False)]
+            grown = [
+                a or y.varies for a, y in zip(self.carried, self.program.outputs, strict=False)
+            ]
             if grown == self.carried:
                 break
             varies[start : start + count] = grown

@@ -16,7 +16,7 @@ from jaxmc.bounds.tables import rule
 
 def _lead(a: Span, b: Span, first: Any) -> Pair:
     """The range of how far the other operand exceeds `a` (where `first`) or `b`."""
-    lower, upper = arithmetic.add(b, a, -1).ends
+    lower, upper = arithmetic.difference(b, a).ends
     return spans.choose(first, (lower, upper), (-upper, -lower))
 
 

@@ -38,7 +38,9 @@ def _position(node: Node, x: Span) -> Span:
     candidates = beats | (ties & (index <= jnp.expand_dims(node.bind(sure), axis)))
     candidates = spans.either(candidates, x.undefined)
     last = x.shape[axis] - 1
-    return Span(jnp.where(candidates, index, last).min(axis), jnp.where(candidates, index, 0).max(axis))
+    return Span(
+        jnp.where(candidates, index, last).min(axis), jnp.where(candidates, index, 0).max(axis)
+    )
 
 
 @rule("sort", nans="anywhere")

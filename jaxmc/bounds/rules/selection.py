@@ -45,7 +45,7 @@ def _decided(taken: Sequence[Any], cases: Sequence[Span], ends: Pair) -> Span:
     slopes, *rest, _ = zip(*(forms.to_affine(x, offsets) for x in cases), strict=True)
     below, above, center = (_first(taken, field) for field in rest)
     slope = _first([jnp.broadcast_to(t, below.shape)[None] for t in taken], slopes)
-    return forms.from_affine(ends, Affine(slope, below, above, center, offsets), tighten=False)
+    return forms.from_affine(ends, Affine(slope, below, above, center, offsets))
 
 
 def _undecided(possible: Sequence[Any], cases: Sequence[Span], ends: Pair) -> Span:
@@ -72,14 +72,20 @@ def _undecided(possible: Sequence[Any], cases: Sequence[Span], ends: Pair) -> Sp
     center = _first(best, [a.center for a in affines])
     affine = Affine(slope, *_hull(possible, rests), center, offsets)
     # As a line on itself, it can still give way to the flat interval.
-    tilted = forms.from_affine(ends, affine, tighten=False)
+    tilted = forms.from_affine(ends, affine)
     several = sum(p.astype(jnp.int32) for p in possible) > 1
     keep = ~several | (affine.above - affine.below < ends[1] - ends[0])
     keep |= affine.above <= ends[1]
     return forms.combine(ends, [(1, tilted, None)], center, keep=keep, ulps=0)
 
 
-def select(which: Span, cases: Sequence[Span]) -> Span:
+def _usually(usual: int, possible: Sequence[Any], cases: Sequence[Span], ends: Pair) -> Span:
+    """Keep the line of the usual branch, wherever the other is ruled out."""
+    x = cases[usual]
+    return forms.combine(ends, [(1, x, None)], forms.point(x), keep=~possible[1 - usual], ulps=0)
+
+
+def select(which: Span, cases: Sequence[Span], usual: int | None = None) -> Span:
     if which.dtype == jnp.bool_:
         possible = [~which.lower, which.upper]
     else:  # an index out of range is clamped
@@ -99,13 +105,16 @@ def select(which: Span, cases: Sequence[Span]) -> Span:
     else:
         possible = [p if nan is None else p & ~nan for p, nan in zip(possible, nans, strict=True)]
         ends = _hull(possible, [x.ends for x in cases])
-        result = _undecided(possible, cases, ends) if forms.sloped(*cases) else Span(*ends)
+        if usual is not None:
+            result = _usually(usual, possible, cases, ends)
+        else:
+            result = _undecided(possible, cases, ends) if forms.sloped(*cases) else Span(*ends)
     return result.but(undefined=undefined)
 
 
 @rule("select_n", nans="own")
 def _select(node: Node, which: Span, *cases: Span) -> Span:
-    return select(which, cases)
+    return select(which, cases, {"is_nan": 0, "is_finite": 1}.get(node.inputs[0].op))
 
 
 @rule("assume", nans="own")

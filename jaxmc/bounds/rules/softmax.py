@@ -30,7 +30,9 @@ def _excess(x: Span, p: Any, log_weights: Any, axes: tuple[int, ...]) -> Any:
     least, most = spans.known(*spans.widen(least, most, 8))
     terms = jnp.maximum(*(jnp.exp(log_weights + e) - w * (1 + e) for e in (least, most)))
     count = math.prod(x.shape[axis] for axis in axes)
-    far = jnp.where(dead, -jnp.inf, jnp.fmin(log_weights + most, jnp.inf)).max(axes) + math.log(count)
+    far = jnp.where(dead, -jnp.inf, jnp.fmin(log_weights + most, jnp.inf)).max(axes) + math.log(
+        count
+    )
     return jnp.fmin(jnp.log1p(terms.sum(axes)), far)
 
 
@@ -79,5 +81,5 @@ def _log_softmax(node: Node, x: Span) -> Span:
     if x.line is None:
         return Span(lower, upper)
     total = structure.move(lambda v: jnp.expand_dims(v, axis), [logsumexp(x, (axis,))])
-    difference = arithmetic.add(x, total, -1)
+    difference = arithmetic.difference(x, total)
     return Span(*spans.meet((lower, upper), difference.ends), difference.line)

@@ -122,7 +122,9 @@ _DIRECTIONS = {
 def _distribution(node: Node, *operands: Span) -> Span:
     stops = (math.inf, math.inf, 1.0)
     inside, flags = zip(*map(restrict, operands, (0.0,) * 3, stops), strict=False)
-    corners = [x.ends if up else x.ends[::-1] for x, up in zip(inside, _DIRECTIONS[node.op], strict=True)]
+    corners = [
+        x.ends if up else x.ends[::-1] for x, up in zip(inside, _DIRECTIONS[node.op], strict=True)
+    ]
     lower, upper = (node.bind(*corner) for corner in zip(*corners, strict=True))
     return Span(jnp.fmax(lower, 0), jnp.fmin(upper, 1), undefined=spans.either(*flags))
 

@@ -12,7 +12,9 @@ from jaxmc.bounds.span import Affine, Span, widen
 from jaxmc.bounds.tables import rule
 
 
-def move(fn: Callable[..., Any], operands: Sequence[Span], blank: Any = None, adds: bool = False) -> Span:
+def move(
+    fn: Callable[..., Any], operands: Sequence[Span], blank: Any = None, adds: bool = False
+) -> Span:
     """Apply `fn`, which copies or `adds` up elements of its operands, to every field.
 
     `blank` is the same function with any elements that it invents set to zero.
@@ -27,7 +29,7 @@ def move(fn: Callable[..., Any], operands: Sequence[Span], blank: Any = None, ad
         slopes, *rest, _ = zip(*affines, strict=True)
         below, above, center = (fn(*field) for field in rest)
         affine = Affine(jax.vmap(blank)(*slopes), below, above, center, offsets)
-        result = forms.from_affine(result.ends, affine, tighten=adds)
+        result = forms.from_affine(result.ends, affine)
     if all(x.undefined is None for x in operands):
         return result
     marks = [
