@@ -42,6 +42,18 @@ def _fold(op: str, inputs: Sequence[Node], dtype: Any) -> Any:
         return float(_FOLDS[op](*(np.asarray(x.literal).astype(dtype) for x in inputs)))
 
 
+def _signature(roots: list[Node]) -> Any:
+    """What nodes compute. Each trace of a loop makes a new body, so bodies count by their text."""
+    order = {node: place for place, node in enumerate(ancestry(roots))}
+
+    def describe(node: Node) -> Any:
+        if not node.inputs:
+            return node
+        return node.op, [order[x] for x in node.inputs], node.shape, str(node.params)
+
+    return [describe(node) for node in order], [order[root] for root in roots]
+
+
 class Graph:
     """Builds nodes. Each new node that depends on the point is offered to the rewrites."""
 
@@ -146,7 +158,7 @@ class Graph:
         rank = max(len(x.shape) for x in inputs)
         for depth in range(rank + 1):
             try:
-                if scratch._trace(fn, inputs) == results:
+                if _signature(scratch._trace(fn, inputs)) == _signature(results):
                     return True
             except (TypeError, ValueError, IndexError):
                 pass  # it does not take operands of these shapes

@@ -57,7 +57,11 @@ def _logaddexp_guard(graph: Graph, node: Node) -> Node | None:
     )
     if match(node, general):
         return node.inputs[1]
-    return node.inputs[1] if match(node, ("select_n", ("is_nan", "a"), ("softplus", "a"), "a")) else None
+    return (
+        node.inputs[1]
+        if match(node, ("select_n", ("is_nan", "a"), ("softplus", "a"), "a"))
+        else None
+    )
 
 
 def _multiple(graph: Graph, term: Node, of: Node) -> Node | None:
@@ -80,7 +84,9 @@ def _line_less_softplus(graph: Graph, node: Node) -> Node | None:
         a, c = _multiple(graph, line, t), _multiple(graph, curve, softplus)
         if a is not None and c is not None:
             pair = graph.make("less_softplus", line, curve, t, a, c)
-            return _add_up(graph, [(sign, pair)] + [x for k, x in enumerate(terms) if k not in (i, j)])
+            return _add_up(
+                graph, [(sign, pair)] + [x for k, x in enumerate(terms) if k not in (i, j)]
+            )
     return None
 
 

@@ -103,7 +103,9 @@ def _integer_quotient(a: Span, b: Span) -> Span:
 
 def _allow_fusion(source: Node, x: Span) -> Span:
     """A compiler may or may not round a product before adding it, which shows if terms cancel."""
-    if source.op not in ("mul", "div") or any(c.literal in (0.5, -0.5, 2, -2) for c in source.inputs):
+    if source.op not in ("mul", "div") or any(
+        c.literal in (0.5, -0.5, 2, -2) for c in source.inputs
+    ):
         return x
     lower, upper = spans.widen(*x.ends)
     return x.but(lower=lower, upper=upper)

@@ -1,10 +1,12 @@
 """Products with a constant matrix or kernel."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
@@ -14,43 +16,71 @@ from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.span import Affine, Pair, Span
 from jaxmc.bounds.tables import NoRuleError, rule
 
-Bilinear = Callable[[Any, Any], Any]
+
+class LinearMap(NamedTuple):
+    """`apply(weights, x)`, which sums over the pair of `axes`, if a pair is given."""
+
+    apply: Callable[[Any, Any], Any]
+    weights: Any
+    axes: tuple[int, int] | None = None
+
+    def extreme(self, rising: Any, falling: Any) -> Any:
+        """Apply the positive weights to one array and the negative ones to another."""
+        plus, minus = jnp.maximum(self.weights, 0), jnp.minimum(self.weights, 0)
+        if self.axes is None:
+            return self.apply(plus, rising) + self.apply(minus, falling)
+        weights = jnp.concatenate([plus, minus], self.axes[0])
+        return self.apply(weights, jnp.concatenate([rising, falling], self.axes[1]))
+
+    def image(self, lower: Any, upper: Any) -> Pair:
+        if not jnp.issubdtype(lower.dtype, jnp.floating):
+            return self.extreme(lower, upper), self.extreme(upper, lower)
+        # The largest float stands in for ∞: a zero weight hides it, and any other leaves it huge.
+        lower, upper = map(spans.finite, spans.known(lower, upper))
+        huge = spans.largest(lower) ** 0.7
+        least, most = self.extreme(lower, upper), self.extreme(upper, lower)
+        return jnp.where(least > -huge, least, -jnp.inf), jnp.where(most < huge, most, jnp.inf)
+
+    def __call__(self, x: Span) -> Span:
+        ends = self.image(*x.ends)
+        if x.line is None:
+            return Span(*ends)
+        apply = functools.partial(self.apply, self.weights)
+        slope, below, above, center, offsets = forms.to_affine(x, forms.offsets_of(x))
+        rest = self.image(*spans.widen(below, above, 2))
+        return forms.from_affine(
+            ends, Affine(jax.vmap(apply)(slope), *rest, apply(center), offsets)
+        )
 
 
-def image(apply: Bilinear, weights: Any, lower: Any, upper: Any) -> Pair:
-    """The range of `apply(weights, x)`."""
-    plus, minus = jnp.maximum(weights, 0), jnp.minimum(weights, 0)
-    if not jnp.issubdtype(lower.dtype, jnp.floating):
-        return apply(plus, lower) + apply(minus, upper), apply(plus, upper) + apply(minus, lower)
-    # The largest float stands in for ∞, so that a zero weight hides it; any other leaves it huge.
-    lower, upper = map(spans.finite, spans.known(lower, upper))
-    huge = spans.largest(lower) ** 0.7
-    least, most = apply(plus, lower) + apply(minus, upper), apply(plus, upper) + apply(minus, lower)
-    return jnp.where(least > -huge, least, -jnp.inf), jnp.where(most < huge, most, jnp.inf)
-
-
-def linear_map(apply: Bilinear, weights: Any, x: Span) -> Span:
-    ends = image(apply, weights, *x.ends)
-    if x.line is None:
-        return Span(*ends)
-    slope, below, above, center, offsets = forms.to_affine(x, forms.offsets_of(x))
-    rest = image(apply, weights, *spans.widen(below, above, 2))
-    slope = jax.vmap(lambda row: apply(weights, row))(slope)
-    return forms.from_affine(ends, Affine(slope, *rest, apply(weights, center), offsets))
-
-
-@rule("dot_general", "conv_general_dilated", nans="anywhere")
+@rule("dot_general", nans="anywhere")
 @wrapping
-def _product(node: Node, a: Span, b: Span) -> Span:
-    if not (a.exact or b.exact):
-        raise NoRuleError(f"`{node.op}` of two arrays that both vary")
+def _dot(node: Node, a: Span, b: Span) -> Span:
     weights, x = (a.lower, b) if a.exact else (b.lower, a)
+    summed, batch = (pair[::-1] if a.exact else pair for pair in node.params["dimension_numbers"])
+    count, free = len(batch[0]), len(x.shape) - len(summed[0]) - len(batch[0])
+
+    def apply(w: Any, v: Any) -> Any:
+        # With `v` on the left, a vmap over boxes keeps its axis first, where the other arrays have
+        # it. Loops over arrays of mixed layouts are several times slower.
+        result = lax.dot_general(v, w, (summed, batch), precision=forms.HIGHEST)
+        own = range(count, count + free)
+        return jnp.moveaxis(result, own, range(-free, 0)) if a.exact else result
+
+    return LinearMap(apply, weights, (summed[1][0], summed[0][0]) if summed[0] else None)(x)
+
+
+@rule("conv_general_dilated", nans="anywhere")
+@wrapping
+def _convolution(node: Node, a: Span, b: Span) -> Span:
+    if not (a.exact or b.exact):
+        raise NoRuleError("a convolution of two arrays that both vary")
 
     def apply(w: Any, v: Any) -> Any:
         operands = (w, v) if a.exact else (v, w)
         return node.bind(*operands, precision=(forms.HIGHEST,) * 2, preferred_element_type=None)
 
-    return linear_map(apply, weights, x)
+    return LinearMap(apply, a.lower)(b) if a.exact else LinearMap(apply, b.lower)(a)
 
 
 @rule("quadratic_form", nans="anywhere")
@@ -72,9 +102,9 @@ def _quadratic_form(node: Node, x: Span, matrix: Span) -> Span:
     def bound(ends: Pair) -> Pair:
         least, most = spans.magnitude(*ends)
         own = spans.scale(jnp.broadcast_to(diagonal, least.shape), least**2, most**2)
-        cross = spans.product(ends, image(apply, off_diagonal, *ends))
+        cross = spans.product(ends, LinearMap(apply, off_diagonal).image(*ends))
         naive = (own[0] + cross[0]).sum(-1), (own[1] + cross[1]).sum(-1)
-        size = (spans.magnitude(*image(apply, factor, *ends))[0] ** 2).sum(-1)
+        size = (spans.magnitude(*LinearMap(apply, factor).image(*ends))[0] ** 2).sum(-1)
         signed = spans.choose(sign > 0, (size, jnp.inf), (-jnp.inf, -size))
         return spans.choose(definite, spans.meet(naive, signed), naive)
 

@@ -114,6 +114,6 @@ def _log1p_square(node: Node, x: Span, factor: Span) -> Span:
     gaps = [gap(jnp.log1p(c * u * u), value, k * (u - p), 3) for u in points]
     sides = spans.hull(*(side for pair in gaps for side in pair), jnp.zeros_like(value))
     core = c * jnp.maximum(-x.lower, x.upper) ** 2 <= 1
-    k = jnp.where((c > 0) | (inner.lower > -1), k, jnp.nan)
+    k = jnp.where((inner.lower > -1) & (inner.upper < jnp.inf), k, jnp.nan)
     result = forms.tangent(plain.ends, [(k, x, p)], value, sides, bent=core, ulps=3)
     return result.but(undefined=plain.undefined)

@@ -24,7 +24,7 @@ def _summed_slope(slope: Any, gain: Any, shape: tuple[int, ...], axes: tuple[int
         return jnp.broadcast_to(slope, (len(slope), *shape)).sum(shifted)
     gain = jnp.broadcast_to(gain, shape)
     if slope.shape[1:] == shape and len(axes) == len(shape):
-        return jnp.tensordot(slope, gain, len(shape), precision=forms.HIGHEST)
+        return jnp.tensordot(gain, slope, (axes, shifted), precision=forms.HIGHEST)
     repeated = tuple(axis for axis in axes if slope.shape[axis + 1] == 1)
     return (slope * gain.sum(repeated, keepdims=True)[None]).sum(shifted)
 
