@@ -13,7 +13,7 @@ CALLS = frozenset(
 )
 VARYING_CASTS = frozenset({"pvary", "pcast", "pbroadcast"})
 IDENTITIES = VARYING_CASTS | frozenset(
-    {"copy", "copy_p", "stop_gradient", "name", "device_put", "optimization_barrier"}
+    {"copy", "copy_p", "stop_gradient", "name", "device_put", "optimization_barrier", "stage"}
     | {"sharding_constraint", "reshard", "mesh_cast", "layout_constraint"}
 )
 

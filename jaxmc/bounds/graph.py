@@ -133,6 +133,8 @@ class Graph:
                 return self._picks(self._add("custom", inputs, settings, avals))
         if op in compat.IDENTITIES and (varies or op not in compat.VARYING_CASTS):
             return inputs
+        if op == "convert_element_type" and avals[0].dtype == inputs[0].dtype:
+            return inputs
         if primitive.multiple_results:
             return self._picks(self._add(op, inputs, params, avals, primitive))
         return [self._add(op, inputs, params, avals[0], primitive)]
@@ -145,8 +147,9 @@ class Graph:
             if fn is None or self._computes(fn, jaxpr, inputs):
                 settings = {"rule": apply, "name": name, "params": {}}
                 return self._picks(self._add("custom", inputs, settings, avals))
+        name = name.lstrip("_")
         if name in WHOLES and self._computes(WHOLES[name], jaxpr, inputs):
-            return [self.make(name, *inputs)]
+            return [self.make(name, *inputs, like=avals[0])]
         return results
 
     def _computes(self, fn: Callable[..., Any], jaxpr: Any, inputs: list[Node]) -> bool:

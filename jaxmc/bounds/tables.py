@@ -27,7 +27,8 @@ class Rule(NamedTuple):
 
 RULES: dict[str, Rule] = {}
 REWRITES: dict[str, list[Callable[..., Any]]] = {}
-# Functions that are bounded as wholes, once a call of that name proves to be the real one.
+# Functions that are bounded as wholes, once a call of that name proves to be the real one. The name
+# of the operation is that of the call, less any leading underscore.
 WHOLES: dict[str, Callable[..., Any]] = {}
 # Users' rules by primitive or function name, each with the function to verify, if one was given.
 CUSTOM: dict[str, list[tuple[Callable[..., Any] | None, Callable[..., Any]]]] = {}

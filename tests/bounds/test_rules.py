@@ -22,7 +22,7 @@ UNARY = {
         *(jnp.arctanh, jnp.arcsin, jnp.arccos, jnp.arctan, jnp.sin, jnp.cos, jnp.tan, jnp.abs),
         *(jnp.square, jnp.reciprocal, jnp.floor, jnp.ceil, jnp.round, jnp.sign, jnp.signbit),
         *(special.erf, special.erfc, special.erfinv, special.ndtr, special.log_ndtr),
-        *(special.gammaln, special.digamma, special.i0e, special.i1e, special.entr),
+        *(special.gammaln, special.digamma, special.i0e, special.i1e, special.entr, special.ndtri),
         *(nn.softplus, nn.silu, nn.gelu, nn.relu, nn.elu, jnp.isfinite),
     )
 } | {
@@ -110,6 +110,7 @@ VECTOR = {
     ),
     "incomplete gamma": lambda x: special.gammainc(*jnp.tanh(x[:2]) + 1.5) - special.gammaincc(2.0, jnp.tanh(x[2])),
     "incomplete beta": lambda x: special.betainc(*(nn.sigmoid(jnp.tanh(x)))),
+    "betaln": lambda x: special.betaln(jnp.exp(3 * jnp.tanh(x[0])), jnp.exp(3 * jnp.tanh(x[1]))),
     "zeta": lambda x: special.zeta(*jnp.tanh(x[:2]) + 2.5),
     "scan": _scan,
     "while": lambda x: lax.fori_loop(0, jnp.int32(2) + 1, lambda i, v: v - 0.5 * x[i], x),

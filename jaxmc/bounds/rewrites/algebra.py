@@ -22,7 +22,7 @@ def _neutral(graph: Graph, node: Node) -> Node | None:
     return found["x"] if found else None
 
 
-@rewrite("convert_element_type", "reshape", "broadcast_in_dim", "squeeze")
+@rewrite("reshape", "broadcast_in_dim", "squeeze")
 def _unchanged(graph: Graph, node: Node) -> Node | None:
     """The graph takes this only if the shape and the dtype stay the same."""
     order = node.params.get("dimensions" if node.op == "reshape" else "broadcast_dimensions") or ()

@@ -1,5 +1,8 @@
 """Operations that are bounded by writing them out in simpler ones."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -58,9 +61,21 @@ def _branches(graph: Graph, node: Node) -> Node | None:
     return graph.trace(lax.select_n, which, *cases)
 
 
-@rewrite("one_minus_square")
-def _one_minus_square(graph: Graph, node: Node) -> Node:
-    return graph.trace(lambda x: 1 - lax.square(x), node.inputs[0])
+_FORMULAS: dict[str, Callable[..., Any]] = {
+    "one_minus_square": lambda x: 1 - lax.square(x),
+    "fma": lambda a, b, c: a * b + c,
+    "fmuladd": lambda a, b, c: a * b + c,
+    "polynomial": lambda x, *terms: functools.reduce(lambda p, c: p * x + c, terms[::-1]),
+    "exp2m1": lambda x: lax.expm1(x * math.log(2)),
+    "log2p1": lambda x: lax.log1p(x) / math.log(2),
+    "sinpi": lambda x: lax.sin(math.pi * x),
+    "cospi": lambda x: lax.cos(math.pi * x),
+}
+
+
+@rewrite(*_FORMULAS)
+def _formula(graph: Graph, node: Node) -> Node:
+    return graph.trace(_FORMULAS[node.op], *node.inputs)
 
 
 @rewrite("reduce_prod")

@@ -57,11 +57,8 @@ def _logaddexp_guard(graph: Graph, node: Node) -> Node | None:
     )
     if match(node, general):
         return node.inputs[1]
-    return (
-        node.inputs[1]
-        if match(node, ("select_n", ("is_nan", "a"), ("softplus", "a"), "a"))
-        else None
-    )
+    against_zero = (("select_n", ("is_nan", "a"), ("softplus", a), a) for a in ("a", ("neg", "a")))
+    return node.inputs[1] if match(node, *against_zero) else None
 
 
 def _multiple(graph: Graph, term: Node, of: Node) -> Node | None:

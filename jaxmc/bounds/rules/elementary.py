@@ -57,7 +57,7 @@ enter(
         "exp2": Curve(lax.exp2, ulps=64),
         "expm1": Curve(lax.expm1, lambda x, value: jnp.exp(x), ulps=6),
         "log": LOG,
-        "log2": Curve(jnp.log2, convex=False, domain=POSITIVE),
+        "log2": Curve(lambda x: lax.log(x) / math.log(2), convex=False, domain=POSITIVE),
         "log1p": LOG1P,
         "softplus": SOFTPLUS,
         "sqrt": Curve(lax.sqrt, convex=False, domain=POSITIVE),

@@ -11,7 +11,7 @@ from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
 from jaxmc.bounds.node import Node
 from jaxmc.bounds.rules import maxima
-from jaxmc.bounds.rules.curve import Curve, enter, restrict
+from jaxmc.bounds.rules.curve import Curve, enter, gap, restrict
 from jaxmc.bounds.rules.elementary import POSITIVE, UNIT, odd
 from jaxmc.bounds.span import Pair, Span
 from jaxmc.bounds.tables import WHOLES, rule
@@ -42,7 +42,7 @@ _DIGAMMA = Curve(lax.digamma, _trigamma, convex=False, ulps=4, noise=16)
 _I0E = Curve(lax.bessel_i0e, lambda x, value: lax.bessel_i1e(x) - value, rising=False, ulps=8)
 _I1E_PEAK = 1.5451272579925577
 
-WHOLES["log_ndtr"] = special.log_ndtr
+WHOLES.update({name: getattr(special, name) for name in ("ndtr", "log_ndtr", "ndtri", "betaln")})
 enter(
     {
         "erf": odd(lax.erf, convex=False, ulps=6),
@@ -50,6 +50,14 @@ enter(
         "erf_inv": odd(lax.erf_inv, domain=UNIT, ulps=64),
         "ndtr": odd(special.ndtr, lambda x, value: normal_density(x), convex=False, ulps=16),
         "log_ndtr": LOG_NDTR,
+        "ndtri": Curve(
+            special.ndtri,
+            lambda x, value: 1 / normal_density(value),
+            inflections=(0.5,),
+            twin=lambda x: 1 - x,
+            domain=(0.0, 1.0),
+            ulps=16,
+        ),
         "xlogx": Curve(
             lambda x: special.xlogy(x, x),
             lambda x, value: jnp.log(x) + 1,
@@ -90,6 +98,29 @@ def _lgamma(node: Node, x: Span) -> Span:
     left = spans.choose(distance > 0, (jnp.fmax(least - sag, anywhere), most), (anywhere, jnp.inf))
     direct = (x.lower >= 0) | (x.lower == x.upper)
     return _where_positive(_LGAMMA, x, values, spans.choose(direct, (lower, most), left))
+
+
+@rule("betaln")
+def _betaln(node: Node, a: Span, b: Span) -> Span:
+    """For positive operands it falls with each, and is convex in the two together."""
+    corners = {(i, j): special.betaln(u, v) for i, u in enumerate(a.ends) for j, v in enumerate(b.ends)}
+    positive = (a.lower >= 0) & (b.lower >= 0)
+    single = (a.lower == a.upper) & (b.lower == b.upper)
+    ends = spans.choose(positive | single, (corners[1, 1], corners[0, 0]), (-jnp.inf, jnp.inf))
+    if not forms.sloped(a, b):
+        return Span(*ends)
+    p, q = forms.point(a), forms.point(b)
+    value = special.betaln(p, q)
+    k, m = (jnp.where(positive, lax.digamma(u) - lax.digamma(p + q), jnp.nan) for u in (p, q))
+    gaps = [
+        gap(height, value, k * (a.ends[i] - p) + m * (b.ends[j] - q))[1]
+        for (i, j), height in corners.items()
+    ]
+    # The digammas cancel, and their error grows with the distance from the tangent point.
+    size = jnp.log(2 + p + q)
+    noise = 16 * spans.epsilon(p) * (4 + size * (1 + a.upper - a.lower + b.upper - b.lower))
+    sides = -noise, jnp.maximum(spans.hull(*gaps)[1], 0) + noise
+    return forms.tangent(ends, [(k, a, p), (m, b, q)], value, sides, bent=False, ulps=16)
 
 
 @rule("digamma")
