@@ -135,7 +135,7 @@ def plot(curves: dict[str, dict[str, np.ndarray]], every: int, path: pathlib.Pat
         panel.set(xlabel="step", title=f"{part.capitalize()} digits")
         panel.spines[["top", "right"]].set_visible(False)
     panels[0].set_ylabel("negative ELBO of the discrete model (nats)")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right", frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.savefig(path, dpi=150)
 
 

@@ -45,13 +45,14 @@ def both_ways(
         return (cache, token, token == eos), (token, log_prob)
 
     def sample(key: Array) -> tuple[Array, Array]:
-        _, (tokens, terms) = jax.lax.scan(extend, (*prompt, False), jax.random.split(key, length))
-        return tokens, terms.sum()
+        drawn = jax.lax.scan(extend, (*prompt, False), jax.random.split(key, length))[1]
+        return drawn[0], drawn[1].sum()
 
     def repeat(key: Array) -> tuple[jaxmc.Beams, tuple[Array, Array]]:
         keys = jax.random.split(key, size + 1)
-        options = {"beam_size": size, "length": length, "eos": eos}
-        beams = jaxmc.stochastic_beam_search(keys[0], step, *prompt, **options)
+        beams = jaxmc.stochastic_beam_search(
+            keys[0], step, *prompt, beam_size=size, length=length, eos=eos
+        )
         return beams, jax.vmap(sample)(keys[1:])
 
     return jax.lax.map(repeat, keys, batch_size=8)
@@ -123,11 +124,12 @@ def run(
     for keys, temperature in zip(all_keys, temperatures, strict=True):
         start = cache, jnp.asarray(last, int)
         beams, draws = both_ways(keys, weights, start, temperature, eos, beam_size, length)
-        row = summarise(beams, *map(np.asarray, draws)) | {"temperature": temperature}
+        row = summarise(beams, *map(np.asarray, draws))
+        row["temperature"] = temperature
         row["sequences"] = [tokenizer.decode(s) for s in beams.tokens[0].tolist() if s[0] >= 0]
         rows.append(row)
         counts = "".join(f"{count:10.1f}" for count in row["distinct"].values())
-        spreads = (f"{row['entropy'][m]:8.2f} ± {row['variance'][m] ** 0.5:5.2f}" for m in METHODS)
+        spreads = (f"{row['entropy'][m]:8.2f} ± {row['variance'][m] ** 0.5:5.3f}" for m in METHODS)
         print(f"{temperature:<12}{counts}{''.join(spreads)}")
     print(f"\nOne search at temperature {temperatures[-1]}:")
     print("\n".join(f"  {prompt + text!r}" for text in rows[-1]["sequences"]))

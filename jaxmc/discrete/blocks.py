@@ -92,7 +92,9 @@ def block_maxima(logits: Array, size: int) -> Array:
 def row_maxima(logits: Array) -> Array:
     """`[rows, 1]`: the largest logit of each row, made finite."""
     rows, classes = logits.shape
-    if classes % sizes.MAX_BLOCK == 0:
+    if not sizes.VECTORISED_MAXIMUM and (size := block_size(classes, 1)):
+        logits = block_maxima(logits, size)
+    elif classes % sizes.MAX_BLOCK == 0:
         # Many short reductions run twice as fast on CPU as a few long ones.
         logits = logits.reshape(rows, classes // sizes.MAX_BLOCK, sizes.MAX_BLOCK).max(-1)
         logits = _unfused(logits)

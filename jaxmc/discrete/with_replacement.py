@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
-from jaxmc.discrete import blocks, variates
+from jaxmc.discrete import blocks, sizes, variates
 from jaxmc.discrete.logits import (
     BAD_TEMPERATURE,
     NAN_LOGIT,
@@ -23,6 +23,7 @@ from jaxmc.discrete.logits import (
     status_of,
     working_dtype,
 )
+from jaxmc.discrete.short_rows import draw_from_short_rows
 from jaxmc.discrete.sum_tree import descend
 from jaxmc.noise import as_key, seed_words
 
@@ -154,7 +155,9 @@ def _draw(repeats: int, seeds: Array, logits: Array, temperature: Array) -> tupl
     top = blocks.row_maxima(logits)
 
     size = blocks.block_size(classes, draws)
-    if size is None:
+    if classes <= sizes.SHORT_ROW:
+        index, total = draw_from_short_rows((first, second), counter, logits, coldness, greedy)
+    elif size is None:
         weights = blocks.weights(logits, top, coldness)
         index, total = descend((first, second), counter, weights, greedy)
     else:

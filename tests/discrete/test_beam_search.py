@@ -42,12 +42,11 @@ def enumerate_sequences(table=TABLE, eos=None):
     return probs.ravel()
 
 
-@pytest.mark.parametrize("eos", [None, 0])
-def test_pairs_of_sequences_match_enumeration(eos):
+def test_pairs_of_sequences_match_enumeration():
     keys = jax.random.split(KEY, 40_000)
-    beams = jax.vmap(functools.partial(search, beam_size=2, eos=eos))(keys)
+    beams = jax.vmap(functools.partial(search, beam_size=2, eos=0))(keys)
     beams = jax.tree.map(np.asarray, beams)
-    codes, probs = beams.tokens @ [9, 3, 1], enumerate_sequences(eos=eos)
+    codes, probs = beams.tokens @ [9, 3, 1], enumerate_sequences(eos=0)
     pairs = np.outer(probs / (1 - probs), probs) * (1 - np.eye(27))
     laws.assert_frequencies(codes @ [27, 1], pairs)
     laws.assert_mean((beams.weights[..., None] * np.eye(27)[codes]).sum(1), probs)

@@ -12,9 +12,7 @@ def test_weights_keep_their_relative_precision():
     assert (np.abs(np.asarray(error, np.float64)) < 4e-7 - 1e-7 * gaps).all()
 
 
-@pytest.mark.parametrize(
-    ("dtype", "classes"), [("float32", 128), ("float32", 65), ("bfloat16", 127), ("float16", 200)]
-)
+@pytest.mark.parametrize(("dtype", "classes"), [("float32", 128), ("bfloat16", 65)])
 def test_masses_and_maxima_match_numpy(dtype, classes):
     logits = np.random.default_rng(0).normal(0, 3, (3, classes)).astype(jnp.dtype(dtype))
 

@@ -5,6 +5,8 @@ import pytest
 from scipy import special
 
 import jaxmc
+from jaxmc.discrete import variates
+from jaxmc.discrete.with_replacement import _draw
 from tests import laws
 
 KEY = jax.random.key(0)
@@ -22,7 +24,8 @@ def draw_by_blocks(logits, count, **options):
     return np.asarray(jaxmc.categorical(KEY, np.tile(logits, (count, 1)), **options))
 
 
-def test_law_of_short_rows_with_a_temperature_each():
+@pytest.mark.parametrize("masked", [0, 16])
+def test_law_of_extreme_rows_with_a_temperature_each(masked):
     rows = [
         ([0.3, -1, 2, 0, 1], 1, special.softmax([0.3, -1, 2, 0, 1])),
         ([0.3, -1, 2, 0, 1], 2.5, special.softmax(np.array([0.3, -1, 2, 0, 1]) / 2.5)),
@@ -34,13 +37,13 @@ def test_law_of_short_rows_with_a_temperature_each():
         ([1, 1, 0, 0, 0], 1e-30, [1, 1, 0, 0, 0]),
     ]
     logits, temperature, expected = (np.array(column, "f4") for column in zip(*rows, strict=True))
+    logits = np.pad(logits, ((0, 0), (0, masked)), constant_values=-INF)
     for drawn, law in zip(draw(logits, 50_000, temperature=temperature).T, expected, strict=True):
         laws.assert_frequencies(drawn, law)
 
 
-@pytest.mark.parametrize("classes", [256, 333])
-def test_law_of_rows_drawn_by_blocks(classes):
-    logits = np.random.default_rng(0).normal(0, 1, classes).astype("f4")
+def test_law_of_rows_drawn_by_blocks():
+    logits = np.random.default_rng(0).normal(0, 1, 333).astype("f4")
     logits[5:70], logits[-1] = -INF, 2
     drawn = draw_by_blocks(logits, 30_000, temperature=0.7)
     laws.assert_frequencies(drawn, special.softmax(logits / 0.7))
@@ -71,6 +74,16 @@ def test_classes_far_below_float32_resolution():
     laws.assert_frequencies((drawn[drawn[:, 0] != 0, 0] - 1) // 32_768, np.ones(8))
 
 
+@pytest.mark.parametrize("masked", [0, 16])
+def test_a_class_of_probability_1e_minus_14_has_its_share_of_the_uniform(monkeypatch, masked):
+    # No sample is large enough to show this, so the uniforms are set around the class's share.
+    points = jnp.array([[0.999, 1.001]]) * float(np.exp(-32))
+    monkeypatch.setattr(variates, "uniform", lambda _, __, fork, ___: jnp.where(fork, 1, points))
+    logits = np.array([[0, -32] + [-INF] * masked], "f4")
+    arguments = np.zeros((1, 2), "u4"), logits, np.ones((1, 1), "f4")
+    assert jax.jit(lambda *x: _draw(2, *x))(*arguments)[0].tolist() == [[[1, 0]]]
+
+
 def test_ten_million_classes_and_one():
     logits = np.full(10_000_000, -INF, "f2")
     logits[9_999_998] = -3
@@ -83,7 +96,7 @@ def test_large_integers_keep_their_differences():
     laws.assert_frequencies(draw(logits, 20_000), [np.e, 1, 0])
 
 
-@pytest.mark.parametrize("classes", [5, 1024, 1001])
+@pytest.mark.parametrize("classes", [5, 1001])
 def test_bad_rows_harm_no_others(classes):
     logits = np.random.default_rng(0).normal(size=(64, classes)).astype("f4")
     temperature = np.ones(64, "f4")

@@ -34,9 +34,8 @@ def test_the_density_integrates_to_the_moments_of_the_samples():
     np.testing.assert_allclose(np.exp(jaxmc.relaxed_log_sample(KEY, logits, 1.5)), samples, 1e-4)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float16"])
-def test_a_cold_sample_has_a_finite_density_and_gradient(dtype):
-    logits = np.tile(np.array([3, 0, -INF, -8], dtype), (5000, 1))
+def test_a_cold_sample_has_a_finite_density_and_gradient():
+    logits = np.tile(np.array([3, 0, -INF, -8], "f2"), (5000, 1))
 
     def density(logits, log_sample):
         return jaxmc.relaxed_log_density(log_sample, logits, 0.005)

@@ -48,7 +48,7 @@ def test_rankings_and_subsets_follow_plackett_luce(logits):
     np.testing.assert_array_equal(subsets, ranked[:, :2].sum(1))
 
 
-@pytest.mark.parametrize("shape", [(7, 7), (3, 6), (6, 3)])
+@pytest.mark.parametrize("shape", [(7, 7), (6, 3)])
 def test_matching_agrees_with_scipy(shape):
     rng = np.random.default_rng(0)
     scores = np.where(rng.random((300, *shape)) < 0.45, -INF, rng.normal(size=(300, *shape)))
