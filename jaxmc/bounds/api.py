@@ -25,11 +25,9 @@ def _common(*ends: Any) -> list[jax.Array]:
 
 
 def _box(low: Any, high: Any) -> Any:
-    if jax.tree.structure(low) != jax.tree.structure(high):
-        raise ValueError(
-            f"`low` and `high` must have the same structure, but have {jax.tree.structure(low)} "
-            f"and {jax.tree.structure(high)}."
-        )
+    structures: list[Any] = [jax.tree.structure(low), jax.tree.structure(high)]
+    if structures[0] != structures[1]:
+        raise ValueError(f"`low` and `high` must have the same structure, but have {structures}.")
     return jax.tree.map(lambda *ends: Enclosure(*_common(*ends)), low, high)
 
 
@@ -86,11 +84,12 @@ def propagate(fn: Callable[[Any], Any], x: Any, offsets: Pair | None = None) -> 
     """
     leaves, structure = jax.tree.flatten(x, is_leaf=_is_enclosure)
     arguments = [_enter(leaf, offsets) for leaf in leaves]
-    jaxpr, shapes = jax.make_jaxpr(
-        lambda *values: fn(structure.unflatten(values)), return_shape=True
+    make_jaxpr: Any = jax.make_jaxpr
+    jaxpr, shapes = make_jaxpr(
+        lambda *values: fn(jax.tree.unflatten(structure, values)), return_shape=True
     )(*(a.lower for a in arguments))
     results = Program(jaxpr, jaxpr.in_avals, [True] * len(arguments)).run(arguments)
-    return jax.tree.structure(shapes).unflatten([_leave(y, offsets) for y in results])
+    return jax.tree.unflatten(jax.tree.structure(shapes), [_leave(y, offsets) for y in results])
 
 
 def enclose(fn: Callable[[Any], Any], low: Any, high: Any) -> tuple[Any, Any]:
@@ -120,6 +119,7 @@ def enclose_sloped(fn: Callable[[Any], Any], low: Any, high: Any, anchor: Any = 
     >>> bound.slope.tolist(), round(float(bound.above), 3)
     ([-6.0], -9.0)
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(_box(low, high), is_leaf=_is_enclosure)
     anchors = [None] * len(leaves) if anchor is None else structure.flatten_up_to(anchor)
     floats = [i for i, x in enumerate(leaves) if jnp.issubdtype(x.lower.dtype, jnp.floating)]
@@ -139,4 +139,4 @@ def enclose_sloped(fn: Callable[[Any], Any], low: Any, high: Any, anchor: Any = 
         start += lower.size
     with jax.numpy_dtype_promotion("standard"):
         offsets = [jnp.concatenate(ends) if floats else jnp.zeros(0) for ends in (lows, highs)]
-    return propagate(fn, structure.unflatten(leaves), (offsets[0], offsets[1]))
+    return propagate(fn, jax.tree.unflatten(structure, leaves), (offsets[0], offsets[1]))

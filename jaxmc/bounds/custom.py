@@ -67,6 +67,6 @@ def _custom(node: Node, *operands: Span, side: Any) -> list[Span]:
     if sizes != [2] * len(node.results):
         raise TypeError(f"The rule for `{name}` must return a (lower, upper) pair for each result.")
     return [
-        Span(*(jnp.asarray(end, aval.dtype) for end in pair))
-        for pair, aval in zip(pairs, node.results, strict=True)
+        Span(jnp.asarray(lower, aval.dtype), jnp.asarray(upper, aval.dtype))
+        for (lower, upper), aval in zip(pairs, node.results, strict=True)
     ]

@@ -47,29 +47,35 @@ def reach(slope: Any, offsets: Pair) -> Pair:
     return spans.widen(least, most, 4)
 
 
+def _intersect(ends: Pair, travel: Pair, below: Any, above: Any) -> Pair:
+    lower, upper = travel[0] + below, travel[1] + above
+    # An end that overflowed inward is no bound, nor is one that is NaN.
+    return (
+        jnp.where((lower > ends[0]) & (travel[0] < jnp.inf), lower, ends[0]),
+        jnp.where((upper < ends[1]) & (travel[1] > -jnp.inf), upper, ends[1]),
+    )
+
+
 def tighten(x: Span) -> Span:
     """Intersect the interval of `x` with the range of its line."""
-    if x.line is None:
+    if x.line is None or (x.line.gain is None and x.line.basis.tight):
         return x
-    basis, gain, below, above, _ = x.line
+    (affine, pivot, low, high, tight), gain, below, above, _ = x.line
     if gain is None:
-        slope, below, above, _, offsets = basis.affine
-        least, most = reach(slope, offsets)
-    else:
-        least, most = spans.widen(*spans.scale(gain, basis.low, basis.high), 4)
-    lower, upper = least + below, most + above
-    # An end that overflowed inward is no bound, nor is one that is NaN.
-    lower = jnp.where((lower > x.lower) & (least < jnp.inf), lower, x.lower)
-    upper = jnp.where((upper < x.upper) & (most > -jnp.inf), upper, x.upper)
-    line = from_affine((lower, upper), basis.affine).line if gain is None else x.line
-    return x.but(lower=lower, upper=upper, line=line)
+        ends = _intersect(x.ends, reach(affine.slope, affine.offsets), affine.below, affine.above)
+        return x.but(lower=ends[0], upper=ends[1], line=from_affine(ends, affine, True).line)
+    if not tight:
+        rest = spans.widen(affine.below - pivot, affine.above - pivot, 2)
+        low, high = _intersect((low, high), reach(affine.slope, affine.offsets), *rest)
+    lower, upper = _intersect(x.ends, spans.widen(*spans.scale(gain, low, high), 4), below, above)
+    return x.but(lower=lower, upper=upper)
 
 
-def from_affine(ends: Pair, affine: Affine) -> Span:
+def from_affine(ends: Pair, affine: Affine, tight: bool = False) -> Span:
     """A span that is its own basis."""
     pivot = jnp.clip(affine.center, *ends)
     pivot = jnp.where(jnp.isfinite(pivot), pivot, 0)
-    basis = Basis(affine, pivot, ends[0] - pivot, ends[1] - pivot)
+    basis = Basis(affine, pivot, ends[0] - pivot, ends[1] - pivot, tight)
     return Span(*ends, Line(basis, None, pivot, pivot, affine.center))
 
 

@@ -32,6 +32,7 @@ class Basis(NamedTuple):
     pivot: Any
     low: Any
     high: Any
+    tight: bool  # whether that range is already within the range of the form
 
 
 class Line(NamedTuple):

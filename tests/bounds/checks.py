@@ -5,16 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc import bounds
+from tests.bounds import quick
 
-QUICKLY = {"xla_backend_optimization_level": 0}
 
-
-def run(fn, *args):
-    """Map `fn` over the first axis of the arguments, and return NumPy arrays.
-
-    It runs eagerly, so that the tests share their compiled operations.
-    """
-    return jax.tree.map(np.asarray, jax.vmap(fn)(*map(jnp.asarray, args)))
+def run_compiled(fn, *args):
+    return jax.tree.map(np.asarray, jax.jit(jax.vmap(fn))(*args))
 
 
 def float_boxes(shape, dtype=np.float32, seed=0, count=400, points=24, reach=18, positive=False):
@@ -69,7 +64,7 @@ def _assert_within(what, values, lower, upper, tolerance, boxes):
         )
 
 
-def assert_sound(fn, boxes, sloped=True, overflows=False):
+def assert_sound(fn, boxes, sloped=True, overflows=False, run=quick.run):
     """Check the intervals and the linear forms of `fn`, anchored at each box's first point.
 
     With `overflows`, infinite values are left out, as `fn` overflows where the real function does

@@ -81,13 +81,17 @@ VECTOR = {
     "missing data": lambda x: jnp.nansum((x - np.array([1, np.nan, 2], np.float32)) ** 2),
     "cond": lambda x: lax.cond(x[0] > 0, lambda: jnp.sqrt(x[0]) + x, lambda: -x),
     "switch": lambda x: lax.switch(x[0].astype(jnp.int32), [jnp.sin, jnp.abs, jnp.negative], x),
-    "sums": lambda x: jnp.concatenate([(x[:, None] * W).sum(0), jnp.cumsum(x), jnp.sin(x[0] * C).sum()[None]]),
+    "sums": lambda x: jnp.concatenate(
+        [(x[:, None] * W).sum(0), jnp.cumsum(x), jnp.sin(x[0] * C).sum()[None]]
+    ),
     "products": lambda x: jnp.append(jnp.cumprod(x), x.prod()),
     "extremes": lambda x: jnp.stack([(x * C).max(), (W @ x).min()]),
     "running extremes": lambda x: jnp.stack([lax.cummax(x), lax.cummin(x), lax.cumlogsumexp(x)]),
     "windows": lambda x: lax.reduce_window(x, 0.0, lax.add, (2,), (1,), "VALID"),
     "sort": lambda x: jnp.append(jnp.sort(x), lax.top_k(x, 2)[0]),
-    "positions": lambda x: jnp.concatenate([jnp.argsort(x), x.argmax()[None], x.argmin()[None], lax.top_k(x, 2)[1]]),
+    "positions": lambda x: jnp.concatenate(
+        [jnp.argsort(x), x.argmax()[None], x.argmin()[None], lax.top_k(x, 2)[1]]
+    ),
     "matrix product": lambda x: W @ x,
     "batched product": lambda x: jnp.einsum("ij,ik->jk", x[:, None] * W, jnp.tanh(x)[:, None] * P),
     "convolution": lambda x: jnp.convolve(x, C[:2]),
@@ -96,7 +100,9 @@ VECTOR = {
     "layout": lambda x: jnp.pad(jnp.tile(x, (2, 1)).T, 1, constant_values=x[1]).reshape(-1)[::-2],
     "split": lambda x: jnp.split(x, 3)[1] - jnp.unstack(x)[0],
     "gather": lambda x: x.at[np.array([2, 0, 5])].get(mode="fill", fill_value=3.0),
-    "scatter": lambda x: x.at[0].set(x[1]).at[np.array([1, 1])].add(x[:2]).at[2].mul(3).at[0].max(1),
+    "scatter": lambda x: (
+        x.at[0].set(x[1]).at[np.array([1, 1])].add(x[:2]).at[2].mul(3).at[0].max(1)
+    ),
     "update": lambda x: lax.dynamic_update_slice(x, x[:1] * 2, (1,)),
     "constant solves": lambda x: jnp.linalg.solve(W, x) + linalg.solve_triangular(W, x),
     "cholesky": lambda x: jnp.linalg.cholesky(_covariance(jnp.tanh(x))),
@@ -108,23 +114,31 @@ VECTOR = {
             for left, flip in ((True, False), (True, True), (False, False))
         ]
     ),
-    "incomplete gamma": lambda x: special.gammainc(*jnp.tanh(x[:2]) + 1.5) - special.gammaincc(2.0, jnp.tanh(x[2])),
+    "incomplete gamma": lambda x: (
+        special.gammainc(*jnp.tanh(x[:2]) + 1.5) - special.gammaincc(2.0, jnp.tanh(x[2]))
+    ),
     "incomplete beta": lambda x: special.betainc(*(nn.sigmoid(jnp.tanh(x)))),
     "betaln": lambda x: special.betaln(jnp.exp(3 * jnp.tanh(x[0])), jnp.exp(3 * jnp.tanh(x[1]))),
     "zeta": lambda x: special.zeta(*jnp.tanh(x[:2]) + 2.5),
     "scan": _scan,
     "while": lambda x: lax.fori_loop(0, jnp.int32(2) + 1, lambda i, v: v - 0.5 * x[i], x),
     "wrappers": lambda x: jax.checkpoint(jnp.sin)(lax.stop_gradient(x)) + jnp.array(x, copy=True),
-}  # fmt: skip
+}
 
 INTEGER = {
     "arithmetic": lambda k: jnp.stack([k[0] + k[1], k[0] - k[1], k[0] * k[1], -k[0], abs(k[1])]),
     "powers": lambda k: jnp.stack([k * k, k**3]),
-    "sums": lambda k: jnp.stack([k.sum(dtype=k.dtype), k @ k, jnp.cumsum(k)[1], k.prod(dtype=k.dtype)]),
-    "division": lambda k: jnp.stack([k[0] // 3, k[0] % 3, lax.div(k[0], k[1]), lax.rem(k[0], k[1])]),
-    "bits": lambda k: jnp.stack([k[0] & k[1], k[0] | k[1], k[0] ^ k[1], ~k[0], k[0] >> k[1], k[0] << k[1], lax.clz(k[0])]),
+    "sums": lambda k: jnp.stack(
+        [k.sum(dtype=k.dtype), k @ k, jnp.cumsum(k)[1], k.prod(dtype=k.dtype)]
+    ),
+    "division": lambda k: jnp.stack(
+        [k[0] // 3, k[0] % 3, lax.div(k[0], k[1]), lax.rem(k[0], k[1])]
+    ),
+    "bits": lambda k: jnp.stack(
+        [k[0] & k[1], k[0] | k[1], k[0] ^ k[1], ~k[0], k[0] >> k[1], k[0] << k[1], lax.clz(k[0])]
+    ),
     "casts": lambda k: k.astype(jnp.uint8).astype(jnp.float32) + (k > 2).astype(jnp.float32),
-}  # fmt: skip
+}
 
 LOOKUPS = {
     "short table": lambda k: jnp.asarray(C)[k[0]],

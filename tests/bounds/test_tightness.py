@@ -10,7 +10,7 @@ from jax import nn
 from jax.scipy import special, stats
 
 from jaxmc import bounds
-from tests.bounds import checks
+from tests.bounds import checks, quick
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(60, 3)).astype(np.float32)
@@ -59,14 +59,14 @@ def test_concave_likelihoods_get_their_tangent_plane(name, lenient):
     def fn(w):
         return CONCAVE[name](X @ w).sum()
 
-    anchor = jnp.array([0.4, -0.3, 0.2])
+    anchor = np.array([0.4, -0.3, 0.2], np.float32)
 
     def around(radius, corner):
         return bounds.enclose_sloped(fn, anchor - radius * (1 - corner), anchor + radius, anchor)
 
     radii = np.tile(np.array([0.01, 0.1, 10, 1e6, 1e18], np.float32), 2)
-    form = checks.run(around, radii, np.repeat(np.array([0, 1], np.float32), 5))
-    value, gradient = jax.value_and_grad(fn)(anchor)
+    form = quick.run(around, radii, np.repeat(np.array([0, 1], np.float32), 5))
+    (value,), (gradient,) = quick.run(jax.value_and_grad(fn), anchor[None])
     np.testing.assert_allclose(form.slope, np.tile(gradient, (10, 1)), rtol=1e-4, atol=1e-4)
     assert (form.above >= value).all()
     np.testing.assert_allclose(form.above, value, rtol=2e-5, atol=1e-4)
@@ -83,7 +83,7 @@ def test_clutter_has_the_bound_of_the_paper():
     low, high, _ = checks.float_boxes((2,))
     nearest = np.clip(centers, low[:, None], high[:, None]).astype(float)
     expected = np.logaddexp(-2 - 0.5 * ((nearest - centers) ** 2).sum(-1), -9).sum(-1)
-    found = checks.run(lambda *box: bounds.enclose(fn, *box)[1], low, high)
+    found = quick.run(lambda *box: bounds.enclose(fn, *box)[1], low, high)
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
@@ -95,8 +95,15 @@ def test_robust_regression_has_the_bound_of_the_paper():
     low, high, _ = checks.float_boxes((), reach=3)
     best = np.clip(X[:, 1] / X[:, 0], low[:, None], high[:, None])
     expected = -np.log1p((best * X[:, 0] - X[:, 1]) ** 2).sum(-1)
-    found = checks.run(lambda *box: bounds.enclose(_robust, *box)[1], low, high)
+    found = quick.run(lambda *box: bounds.enclose(_robust, *box)[1], low, high)
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+
+
+def test_the_range_of_a_long_sum_is_that_of_its_plane():
+    radius = np.array([0.01], np.float32)
+    form = quick.run(lambda r: bounds.enclose_sloped(_robust, -r, r), radius)
+    best = quick.run(_robust, np.linspace(-0.01, 0.01, 21, dtype=np.float32)).max()
+    assert 0 <= form.upper - best < 0.01
 
 
 @pytest.mark.parametrize(
@@ -106,9 +113,10 @@ def test_on_a_huge_box_heavy_tails_go_flat_and_the_prior_keeps_its_tangent(likel
     def fn(w):
         return likelihood(w) - w * w / 2
 
-    form = jax.jit(lambda: bounds.enclose_sloped(fn, -1e9, 1e9, 3.0))()
-    flat = jax.jit(lambda: bounds.enclose(likelihood, -1e9, 1e9)[1])()
-    np.testing.assert_allclose(form.slope, [-3], atol=1e-4)
+    radius = np.array([1e9], np.float32)
+    form = quick.run(lambda r: bounds.enclose_sloped(fn, -r, r, 3.0), radius)
+    flat = quick.run(lambda r: bounds.enclose(likelihood, -r, r)[1], radius)
+    np.testing.assert_allclose(form.slope, -3, atol=1e-4)
     assert form.above <= flat - 4.5 + 1e-3
 
 
@@ -144,7 +152,7 @@ def test_rounding_raises_no_false_alarm(count, rate):
     low, high, points = checks.float_boxes((2,), count=12, points=8, reach=0)
     mode = np.array([np.log(rate), 0], np.float32)
     boxes = tuple(mode + v / 10_000 for v in (low, high, points))
-    values, _, form = checks.assert_sound(fn, boxes)
+    values, _, form = checks.assert_sound(fn, boxes, run=checks.run_compiled)
     assert (form.above - values[:, 0] < 2).all()
 
 

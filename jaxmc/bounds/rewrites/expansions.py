@@ -20,10 +20,11 @@ def _dot(graph: Graph, node: Node) -> Node | None:
     if a.dtype != node.dtype or b.dtype != node.dtype or node.dtype == jnp.bool_:
         dtype = jnp.dtype(jnp.int32) if node.dtype == jnp.bool_ else node.dtype
         numbers = node.params["dimension_numbers"]
-        return graph.trace(
-            lambda a, b: lax.dot_general(a.astype(dtype), b.astype(dtype), numbers).astype(node.dtype),
-            a, b,
-        )  # fmt: skip
+
+        def in_one_dtype(a: Any, b: Any) -> Any:
+            return lax.dot_general(a.astype(dtype), b.astype(dtype), numbers).astype(node.dtype)
+
+        return graph.trace(in_one_dtype, a, b)
     summed, batch = node.params["dimension_numbers"]
     free = [
         [axis for axis in range(len(x.shape)) if axis not in (*summed[i], *batch[i])]

@@ -50,20 +50,19 @@ def _elementwise(node: Node) -> bool:
     return known or node.op in ("select_n", "assume", "convert_element_type")
 
 
-def _assuming(graph: Graph, branch: Node, facts: list[_Fact]) -> Node:
-    """Rebuild `branch` on narrowed subjects, along paths that keep each element in its place."""
-    for fact in facts:
-        subject, limit = fact.subject, fact.limit
-        settings = {"above": fact.above, "strict": fact.strict, "held": fact.held}
-        rebuilt = {subject: graph.make("assume", subject, limit, **settings)}
+def _assuming(graph: Graph, branch: Node, fact: _Fact) -> Node:
+    """Rebuild `branch` on the narrowed subject, along paths that keep each element in its place."""
+    subject = fact.subject
+    if subject.size != 1 and subject.shape != branch.shape:
+        return branch
 
-        def enter(node: Node, subject: Node = subject) -> bool:
-            in_place = subject.size == 1 or (node.shape == branch.shape and _elementwise(node))
-            return node.varies and node is not subject and in_place
+    def enter(node: Node) -> bool:
+        in_place = subject.size == 1 or (node.shape == branch.shape and _elementwise(node))
+        return node.varies and node is not subject and in_place
 
-        if subject.size == 1 or subject.shape == branch.shape:
-            branch = graph.substitute(branch, rebuilt, enter)
-    return branch
+    settings = {"above": fact.above, "strict": fact.strict, "held": fact.held}
+    narrowed = graph.make("assume", subject, fact.limit, **settings)
+    return graph.substitute(branch, {subject: narrowed}, enter)
 
 
 def _missing_data(graph: Graph, node: Node) -> Node | None:
@@ -87,10 +86,10 @@ def _narrow_branches(graph: Graph, node: Node) -> Node | None:
     test, *cases = node.inputs
     if "narrowed" in node.params or test.dtype != jnp.bool_:
         return None
-    narrowed = [
-        _assuming(graph, case, list(_facts(graph, test, bool(truth))))
-        for truth, case in enumerate(cases)
-    ]
+    narrowed = list(cases)
+    for truth in (False, True):
+        for fact in _facts(graph, test, truth):
+            narrowed[truth] = _assuming(graph, narrowed[truth], fact)
     if narrowed == cases:
         return _missing_data(graph, node)
     return graph.make("select_n", test, *narrowed, like=node, narrowed=True)

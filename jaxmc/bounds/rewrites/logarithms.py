@@ -1,6 +1,8 @@
 """Logarithms of exponentials: softplus, logaddexp and the rest in their many spellings."""
 
 import itertools
+from collections.abc import Callable
+from typing import Any
 
 from jax import lax
 
@@ -10,7 +12,12 @@ from jaxmc.bounds.rewrites.matching import match, signed_terms
 from jaxmc.bounds.tables import rewrite
 
 _LOG_PASSES = {"square", "sqrt", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze"}
-_LOG_OF = {"mul": lax.add, "div": lax.sub, "square": lambda x: 2 * x, "sqrt": lambda x: x / 2}
+_LOG_OF: dict[str, Callable[..., Any]] = {
+    "mul": lax.add,
+    "div": lax.sub,
+    "square": lambda x: 2 * x,
+    "sqrt": lambda x: x / 2,
+}
 
 
 def logaddexp(graph: Graph, a: Node, b: Node) -> Node:
@@ -94,7 +101,7 @@ def _xlogy_guard(graph: Graph, node: Node) -> Node | None:
     if not found or not found["x"].shape == found["y"].shape == node.shape:
         return None
     x, y, product = found["x"], found["y"], found["product"]
-    for log in (lax.log, lax.log1p):
+    for log in (lax.log, lax.log1p, lambda y: lax.log1p(-y)):
         if graph.trace(lambda x, y, log=log: x * log(y), x, y) is product:
             if product.op == "xlogx":
                 return product

@@ -73,7 +73,8 @@ def _log_complement(node: Node, x: Span) -> Span:
     p = forms.point(mirrored)
     value = curve.fn(p)
     k = curve.slope(p, value)
-    lift, mass = 8 * eps, 1 / 8
+    lift: Any = 8 * eps
+    mass = 1 / 8
     while mass > eps:  # out to the next such mass, the fall is at least what it is here
         u = -quantile(mass)
         fall = jnp.where(u < p, value + k * (u - p) - math.log(mass), 0)

@@ -76,8 +76,8 @@ class Curve:
             gaps.append(gap_at(twin, self.fn(twin)))
         elif self.inflections:
             gaps += self._piecewise_gaps(x, values, p, k, gap_at)
-        below = jnp.minimum(spans.hull(*(g[0] for g in gaps))[0], 0)
-        above = jnp.maximum(spans.hull(*(g[1] for g in gaps))[1], 0)
+        below: Any = jnp.minimum(spans.hull(*(g[0] for g in gaps))[0], 0)
+        above: Any = jnp.maximum(spans.hull(*(g[1] for g in gaps))[1], 0)
         bent: Any = True
         if self.inflections:
             bent = ~spans.either(*((x.lower < u) & (u < x.upper) for u in self.inflections))

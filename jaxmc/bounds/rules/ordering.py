@@ -47,7 +47,7 @@ def _position(node: Node, x: Span) -> Span:
 def _sort(node: Node, *operands: Span, side: Any) -> list[Span]:
     axis, count = node.params["dimension"], node.params["num_keys"]
     keys = [_keys(x) for x in operands[:count]]
-    results = [Span(*(lax.sort(end, axis) for end in keys[0]))]
+    results = [Span(lax.sort(keys[0][0], axis), lax.sort(keys[0][1], axis))]
     if len(operands) == 1:
         return results
     settled = _settled(*keys[0], axis)

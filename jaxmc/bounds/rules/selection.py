@@ -54,8 +54,8 @@ def _undecided(possible: Sequence[Any], cases: Sequence[Span], ends: Pair) -> Sp
     if len(live) == 1:  # the others are infinite or NaN, and so beyond any plane
         x = live[0]
         assert x.line is not None
-        rests = _hull(possible, [forms.rest_of(case) for case in cases])
-        return Span(*ends, Line(x.line.basis, forms.gain_of(x), *rests, x.line.center))
+        rest = _hull(possible, [forms.rest_of(case) for case in cases])
+        return Span(*ends, Line(x.line.basis, forms.gain_of(x), *rest, x.line.center))
     # A basis may be valid in its own branch alone, so the forms are compared in offsets.
     offsets = forms.offsets_of(*cases)
     affines = [forms.to_affine(x, offsets) for x in cases]

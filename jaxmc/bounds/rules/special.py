@@ -103,7 +103,9 @@ def _lgamma(node: Node, x: Span) -> Span:
 @rule("betaln")
 def _betaln(node: Node, a: Span, b: Span) -> Span:
     """For positive operands it falls with each, and is convex in the two together."""
-    corners = {(i, j): special.betaln(u, v) for i, u in enumerate(a.ends) for j, v in enumerate(b.ends)}
+    corners = {
+        (i, j): special.betaln(u, v) for i, u in enumerate(a.ends) for j, v in enumerate(b.ends)
+    }
     positive = (a.lower >= 0) & (b.lower >= 0)
     single = (a.lower == a.upper) & (b.lower == b.upper)
     ends = spans.choose(positive | single, (corners[1, 1], corners[0, 0]), (-jnp.inf, jnp.inf))

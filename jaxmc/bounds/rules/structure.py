@@ -29,7 +29,7 @@ def move(
         slopes, *rest, _ = zip(*affines, strict=True)
         below, above, center = (fn(*field) for field in rest)
         affine = Affine(jax.vmap(blank)(*slopes), below, above, center, offsets)
-        result = forms.from_affine(result.ends, affine)
+        result = forms.from_affine(result.ends, affine, tight=not adds)
     if all(x.undefined is None for x in operands):
         return result
     marks = [

@@ -14,7 +14,7 @@ from jaxmc.bounds.tables import rule
 
 def _may_hit(x: Span, phase: float, period: float) -> Any:
     """Whether the range may hold `phase` plus a multiple of `period`."""
-    first, last = spans.widen(*((end - phase) / period for end in x.ends), 4)
+    first, last = spans.widen((x.lower - phase) / period, (x.upper - phase) / period, 4)
     margin = 2 * spans.epsilon(first)
     return ~(jnp.ceil(first - margin) > last + margin) & (x.lower != x.upper)
 
