@@ -1,0 +1,103 @@
+"""TOML as people save it, and tables whose errors name their place."""
+
+import codecs
+import pathlib
+import re
+import tomllib
+from collections.abc import Iterable
+from typing import Any
+
+from jaxmc.runner.errors import RunnerError, suggest
+from jaxmc.runner.values import convert, fold, show
+
+_LARGEST_FILE = 1 << 22
+# The mark of UTF-32 LE starts with that of UTF-16 LE, so it comes first.
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+def _decode(data: bytes) -> str:
+    for encoding, marks in _MARKS.items():
+        if data.startswith(marks):
+            return data.decode(encoding)
+    if 0 in data[:2]:
+        return data.decode("utf-16-le" if data[0] else "utf-16-be")
+    return data.decode("utf-8", "surrogateescape")
+
+
+def read_text(path: pathlib.Path) -> str:
+    """The text with plain line ends. Bytes of an unknown code page become lone surrogates."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(_LARGEST_FILE + 1)
+        if len(data) > _LARGEST_FILE:
+            raise RunnerError("the file is too large to be a config.")
+        text = _decode(data)
+    except OSError as error:
+        raise RunnerError(f"cannot read the file: {error.strerror}.") from error
+    except UnicodeError as error:
+        raise RunnerError("the file is not valid text. Save it as UTF-8.") from error
+    return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def read_toml(path: pathlib.Path) -> dict:
+    text = read_text(path)
+    try:
+        content = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        line = re.search(r"at line (\d+)", str(error))
+        quoted = text.split("\n")[int(line[1]) - 1].strip()[:80] if line else ""
+        raise RunnerError(
+            f"not valid TOML: {error}" + (f": {quoted!r}" if quoted else ".")
+        ) from None
+    # An unknown code page does no harm in comments.
+    if _UNDECODED.search(show(content, limit=None)):
+        lines = [line.partition("#")[0] for line in text.split("\n")]
+        number = next((f"line {i}" for i, s in enumerate(lines, 1) if _UNDECODED.search(s)), "text")
+        raise RunnerError(f"{number} is not in UTF-8 or UTF-16. Save the file as UTF-8.")
+    return content
+
+
+def match(name: str, known: Iterable[str]) -> str | None:
+    """The known name that `name` spells, whatever its letter case."""
+    known = list(known)
+    return name if name in known else next((k for k in known if fold(k) == fold(name)), None)
+
+
+class Table:
+    """A TOML table with a fixed set of keys."""
+
+    def __init__(
+        self, content: Any, place: str, keys: Iterable[str], hints: dict | None = None
+    ) -> None:
+        self.place = place
+        self.values: dict[str, Any] = {}
+        keys, hints = list(keys), hints or {}
+        for written, value in convert(content, dict, place).items():
+            key = match(written, keys)
+            if key is None:
+                hint = hints.get(match(written, hints)) or suggest(written, keys)
+                raise RunnerError(f"{self.at(written)}: unknown key. {hint}")
+            if key in self.values:
+                raise RunnerError(f"{self.at(written)}: given twice, in two spellings.")
+            self.values[key] = value
+
+    def at(self, key: str) -> str:
+        return f"{self.place}.{key}" if self.place else key
+
+    def get(self, key: str, kind: Any, default: Any = None) -> Any:
+        return convert(self.values[key], kind, self.at(key)) if key in self.values else default
+
+    def require(self, key: str, kind: Any) -> Any:
+        if key not in self.values:
+            raise RunnerError(f"{self.at(key)}: this key is required.")
+        return self.get(key, kind)
+
+    def entries(self, key: str) -> list[tuple[Any, str]]:
+        """The items of a list with their places, counted from 1. A lone item needs no brackets."""
+        items = self.values.get(key, [])
+        items = items if isinstance(items, list) else [items]
+        return [(item, f"{self.at(key)}[{number}]") for number, item in enumerate(items, 1)]
