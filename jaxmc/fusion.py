@@ -1,6 +1,5 @@
 """Control over what XLA fuses."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -17,5 +16,5 @@ def fence(tree: PyTree) -> PyTree:
     """
     if not tuning.current().shapes_loops:
         return tree
-    always = lax.optimization_barrier(jnp.bool(True))
-    return lax.cond(always, lambda t: t, lambda t: jax.tree.map(jnp.zeros_like, t), tree)
+    unknown = lax.optimization_barrier(jnp.bool(True))
+    return lax.cond(unknown, lambda same: same, lax.optimization_barrier, tree)
