@@ -8,5 +8,6 @@ from jaxmc.estimators import *
 from jaxmc.measures import *
 from jaxmc.processes import exponential_race, gumbel_chain, truncated_gumbel
 from jaxmc.samplers import *
+from jaxmc.samplers.envelope import Envelope, envelope
 from jaxmc.target import Target
 from jaxmc.transforms import *

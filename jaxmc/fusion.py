@@ -1,7 +1,8 @@
-"""Control over what XLA fuses."""
+"""Control over how XLA fuses and rounds."""
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxmc import tuning
 from jaxmc.draws import PyTree
@@ -18,3 +19,8 @@ def fence(tree: PyTree) -> PyTree:
         return tree
     unknown = lax.optimization_barrier(jnp.bool(True))
     return lax.cond(unknown, lambda same: same, lax.optimization_barrier, tree)
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """A product at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

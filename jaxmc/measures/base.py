@@ -11,6 +11,9 @@ from jax import Array
 from jaxmc import noise
 from jaxmc.draws import Status
 
+#: A side longer than this is searched from the origin outwards, like an infinite one.
+LONG_SIDE = 1e4
+
 
 class Requirement(NamedTuple):
     """A condition on a base's parameters, and what a sampler reports where it does not hold."""
@@ -86,7 +89,14 @@ class Base(abc.ABC):
             whole = count_between(*self.support())
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             return 4 * count_between(low, high) / whole, middle
-        return cut_outwards(low, high, 0.0, 1.0)
+        return cut_outwards(low, high, *self.landmarks())
+
+    def landmarks(self) -> tuple[Array, Array]:
+        """For each coordinate, a central point and a typical distance, which guide the cuts."""
+        low, high = broadcast_floats(*self.support())
+        long = high - low > LONG_SIDE
+        center = jnp.where(long, jnp.clip(0.0, low, high), low / 2 + high / 2)
+        return center, jnp.where(long, 1.0, (high - low) / 3)
 
     def around(self, position: Array) -> tuple[Array, Array]:
         """For a cut at `position`, the end of the lower part and the start of the upper."""

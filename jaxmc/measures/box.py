@@ -4,10 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.measures.base import Base, as_parameter, broadcast_floats, cut_outwards
-
-# A finite side longer than this is searched from the origin outwards, like an infinite one.
-_LONG_SIDE = 1e4
+from jaxmc.measures.base import LONG_SIDE, Base, as_parameter, broadcast_floats, cut_outwards
 
 
 class Box(Base):
@@ -40,12 +37,11 @@ class Box(Base):
 
     def split(self, low: Array, high: Array) -> tuple[Array, Array]:
         start, end = self.support()
-        long = end - start > _LONG_SIDE
-        center = jnp.clip(0.0, start, end)
-        width, position = cut_outwards(low, high, center, jnp.where(long, 1.0, (end - start) / 3))
+        center, scale = self.landmarks()
+        width, position = cut_outwards(low, high, center, scale)
         # A heavy tail needs every side cut to its own order of magnitude before any is cut finer.
         near = jnp.maximum(jnp.maximum(low - center, center - high), 0.0)
-        spans_magnitudes = long & (width > 1 + near)
+        spans_magnitudes = (end - start > LONG_SIDE) & (width > 1 + near)
         return jnp.where(spans_magnitudes, 1e19 * jnp.log1p(width / (1 + near)), width), position
 
     def log_density(self, x: Array) -> Array:

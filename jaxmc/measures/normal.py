@@ -179,8 +179,11 @@ class Normal(Base):
         central = loc + part.sign * scale * jnp.where(lower < upper, -z, z)
         return jnp.where(part.central, central, part.origin + part.sign * scale * offset)
 
+    def landmarks(self) -> tuple[Array, Array]:
+        return self._mode(), self._parameters()[1]
+
     def split(self, low: Array, high: Array) -> tuple[Array, Array]:
-        mode, scale = self._mode(), self._parameters()[1]
+        mode, scale = self.landmarks()
         width, position = cut_outwards(low, high, mode, scale)
         # A tail has its mass at the near end, so it counts as a short interval, and a far tail as
         # a shorter one: otherwise one axis would be cut for ever while the others stay infinite.

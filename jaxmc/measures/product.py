@@ -17,6 +17,8 @@ from jaxmc.measures.base import Base, is_discrete
 #: An improper base's outermost shell is weighted up by this log factor. If it then outweighs the
 #: rest, the mass that floats cannot reach is not negligible, and the target is `UNBOUNDED`.
 MARGIN = 14.0
+#: That shell starts at this fraction of the way to the edge.
+SHELL = 1 / 16
 
 
 def edge(dtype: Any) -> float:
@@ -154,7 +156,7 @@ class Product(NamedTuple):
         reaches, margin = jnp.zeros((), bool), jnp.zeros((), self.real)
         for base, low, high in self.each(lambda *row: row, *region):
             if not is_discrete(low):
-                (start, end), far = base.support(), edge(low.dtype) / 16
+                (start, end), far = base.support(), edge(low.dtype) * SHELL
                 out = ((jnp.isinf(start) & (low < -far)) | (jnp.isinf(end) & (high > far))).any()
                 reaches |= out
                 margin = jnp.where(out, MARGIN, margin) if base.improper else margin

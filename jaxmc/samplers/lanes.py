@@ -33,7 +33,7 @@ def tiers(problem: Problem, k: int, max_steps: int, width: int | None) -> list[T
     """They depend on the target alone, so `steps` and `status` do not depend on the batch."""
     size = min(problem.base.size, 4)
     # When the density is costly, scanning a larger fringe costs little beside it.
-    capacity = 512 if problem.sloped or problem.elements > 64 else 16 << size
+    capacity = 512 if problem.costly else 16 << size
     first = Tier(capacity, width or 1, min(1 << size, 8))
     # Each step adds one region at the most, so the last fringe never fills.
     last = Tier(max_steps + (width or _WIDE), width or _WIDE, 4)

@@ -17,6 +17,14 @@ from jaxmc.target import Target, promotion_for
 
 #: A region where the density may be NaN is never pruned before it has been cut this often.
 PROBE_DEPTH = 8
+#: Times its depth, the priority of such a region or of one with no finite bound. The deepest comes
+#: first, so a pole is reached quickly.
+URGENT = 1e34
+
+
+def has_no_bound(priority: Array) -> Array:
+    """Whether a region is so deep in the tree without a finite bound that it will not get one."""
+    return (priority >= 40 * URGENT) & (priority < jnp.inf)
 
 
 def _require_scalar(shapes: PyTree, name: str, remedy: str) -> None:
@@ -71,6 +79,11 @@ class Problem(NamedTuple):
         closures = [self.density, self.given_bound, self.given_split]
         return max(self.base.size, *(closure.elements for closure in closures if closure))
 
+    @property
+    def costly(self) -> bool:
+        """Whether bounding a region outweighs the bookkeeping of a search."""
+        return self.sloped or self.elements > 64
+
     def log_density(self, x: PyTree) -> Array:
         return jnp.asarray(self.density(x)).astype(self.base.real)
 
@@ -111,11 +124,11 @@ class Problem(NamedTuple):
         axis, position = (jnp.asarray(part).reshape(()) for part in wish)
         return self.base.split(region, (axis, position))
 
-    def verdict(self, value: Array, bound: Array) -> Array:
-        """The status that one evaluated point gives, when it is held against its bound."""
+    def verdict(self, value: Array, bound: Array, cancelled: Array | float = 0.0) -> Array:
+        """The status that a value gives against its bound, in which `cancelled` was a term."""
         (result,) = self.density.program.jaxpr.outvars
         double = value.dtype == np.float64 and result.aval.dtype != np.float32
-        room = (1e-10 if double else 2e-5) * (1 + jnp.abs(value))
+        room = (1e-10 if double else 2e-5) * (1 + jnp.abs(value) + jnp.abs(cancelled))
         within = (value == -jnp.inf) | (value - room <= bound)
         status = jnp.where(within & ~jnp.isnan(bound), 0, Status.BOUND_VIOLATED.value)
         return jnp.where(value < jnp.inf, status, Status.INVALID_DENSITY.value).astype(np.int32)

@@ -66,6 +66,8 @@ class Rows:
     def map(self, fn: Callable, together: int = 1) -> PyTree:
         """`fn(inputs)` for every row, `together` rows at a time."""
         together = min(together, self.count)
+        if self.count == 1:
+            return jax.tree.map(lambda leaf: leaf[None], fn(self.first()))
         if together == 1:
             rows = jnp.arange(self.count, dtype=np.int32)
             return jax.lax.map(lambda row: fn(self.inputs(self.take(row))), rows)
@@ -104,6 +106,12 @@ def rowwise(solver: Solver, shared: PyTree, each: PyTree) -> PyTree:
     first_batched = len(jax.tree.leaves(shared))
     batched = tuple((index >= first_batched,) for index in range(len(leaves)))
     return _intercept(solver, Layout(tree, (len(leaves[-1]),), batched), tuning.current(), leaves)
+
+
+def solve_one(solver: Solver, inputs: PyTree) -> PyTree:
+    """Like `rowwise`, for the single row `inputs`."""
+    leaves, tree = jax.tree.flatten(jax.lax.stop_gradient(inputs))
+    return _intercept(solver, Layout(tree, (), ((),) * len(leaves)), tuning.current(), leaves)
 
 
 def _intercept(solver: Solver, layout: Layout, tune: tuning.Tuning, leaves: list[Array]) -> PyTree:

@@ -17,12 +17,7 @@ from jaxmc.measures.product import MARGIN, Region
 from jaxmc.processes.gumbel import truncate
 from jaxmc.samplers.fringe import Fringe
 from jaxmc.samplers.lanes_last import lanes_last
-from jaxmc.samplers.problem import PROBE_DEPTH, Problem
-
-# A region with no usable bound comes first, the deepest of them first, so a pole is found quickly.
-_URGENT = 1e34
-# A search that ends with no finite bound this deep in the tree would not find one with more steps.
-_HOPELESS_DEPTH = 40
+from jaxmc.samplers.problem import PROBE_DEPTH, URGENT, Problem, has_no_bound
 
 
 class Node(NamedTuple):
@@ -97,7 +92,7 @@ def expand(problem: Problem, node: Node) -> tuple[Arrival, Array, Node, Array]:
 
     priorities = gumbels + bounds + jax.vmap(base.shell)(regions)[1]
     urgent = (bounds == jnp.inf) | (undefined & (depths <= PROBE_DEPTH))
-    priorities = jnp.where(urgent, _URGENT * depths.astype(base.real), priorities)
+    priorities = jnp.where(urgent, URGENT * depths.astype(base.real), priorities)
     priorities = jnp.where(atom | (gumbels == -jnp.inf), -jnp.inf, priorities)
 
     # The child that holds the point has a bound no higher than its parent's: the stricter check.
@@ -169,11 +164,10 @@ def step(problem: Problem, search: Search, width: int, max_steps: int) -> Search
 def result(search: Search) -> Draws:
     """The `k` best arrivals, each certified if nothing on the fringe can come before it."""
     best, top = search.best, search.fringe.top
-    no_bound = (top >= _URGENT * _HOPELESS_DEPTH) & (search.steps > 0)
     status = jnp.select(
         [
             jnp.broadcast_to(search.fault != 0, best.gumbel.shape),
-            (best.suspect.any() & (best.gumbel >= top)) | no_bound,
+            (best.suspect.any() & (best.gumbel >= top)) | has_no_bound(top),
             best.gumbel < top,
             best.gumbel == -jnp.inf,
         ],

@@ -1,0 +1,1 @@
+"""A partition that is refined once, with a sloped bound and a squeeze in each of its cells."""
