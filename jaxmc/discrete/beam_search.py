@@ -101,16 +101,27 @@ def stochastic_beam_search(
     [[-1, -1], [0, 0], [1, 0], [1, 1]]
     """
     key = as_key(key, "stochastic_beam_search(key, step, state, start, beam_size=, length=)")
-    if not callable(step):
-        raise TypeError(f"step must be a function step(state, token), not {type(step).__name__}.")
-    if not all(isinstance(leaf, Array | np.ndarray) for leaf in jax.tree.leaves(step)):
-        step = jax.tree_util.Partial(step)
+    step = _as_pytree(step)
     sizes = as_count(beam_size, "beam_size"), as_count(length, "length")
     end = None if eos is None else _as_token(eos, "eos")
     beams, status = _search(key, step, state, _as_token(start, "start"), end, *sizes)
     if throw:
         raise_on_bad_rows(status, beams, _NAN_STEP, _DEAD_END)
     return beams
+
+
+def _as_pytree(step: Step) -> Step:
+    """`step` as an argument of a compiled function."""
+    if not callable(step):
+        raise TypeError(f"step must be a function step(state, token), not {type(step).__name__}.")
+    if all(isinstance(leaf, Array | np.ndarray | float) for leaf in jax.tree.leaves(step)):
+        return step
+    try:
+        hash(step)
+    except TypeError:
+        # It cannot be compared with earlier ones, so it is compiled afresh.
+        return jax.tree_util.Partial(lambda state, token: step(state, token))
+    return jax.tree_util.Partial(step)
 
 
 def _as_token(token: ArrayLike, name: str) -> Array:

@@ -1,6 +1,5 @@
 """Gumbel noise given its winner."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -16,6 +15,7 @@ from jaxmc.discrete.logits import (
     require_classes,
     status_of,
 )
+from jaxmc.discrete.sharding import jit_over_rows
 from jaxmc.noise import as_key, seed_words
 
 _IMPOSSIBLE = "The class at `index` cannot win: it must be in range(classes), and not be masked."
@@ -70,7 +70,7 @@ def noise_given_winner(clocks: Array, log_probs: Array, won: Array) -> Array:
     )
 
 
-@jax.jit
+@jit_over_rows()
 def _conditional_gumbels(key: Array, logits: Array, index: Array) -> tuple[Array, Array]:
     batch = jnp.broadcast_shapes(index.shape, logits.shape[:-1])
     shape = (*batch, logits.shape[-1])

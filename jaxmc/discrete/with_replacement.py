@@ -23,6 +23,7 @@ from jaxmc.discrete.logits import (
     status_of,
     working_dtype,
 )
+from jaxmc.discrete.sharding import jit_over_rows
 from jaxmc.discrete.short_rows import draw_from_short_rows
 from jaxmc.discrete.sum_tree import descend
 from jaxmc.noise import as_key, seed_words
@@ -83,7 +84,7 @@ def categorical(
             f"A temperature of shape {temperature.shape} does not broadcast to the batch of "
             f"logits, {batch}. Pass one temperature, or one for each row."
         )
-    index, status = _categorical(key, logits, temperature, axis, shape)
+    index, status = _categorical(key, logits, temperature, axis=axis, shape=shape)
     if throw:
         raise_on_bad_rows(status, index, invalid=f"{NAN_LOGIT} {BAD_TEMPERATURE}")
     return index
@@ -101,9 +102,9 @@ def _broadcasts(source: Shape, target: Shape) -> bool:
     return len(source) <= len(target) and all(have in (1, want) for have, want in pairs)
 
 
-@functools.partial(jax.jit, static_argnames=("axis", "shape"))
+@jit_over_rows("axis", "shape")
 def _categorical(
-    key: Array, logits: Array, temperature: Array, axis: int, shape: Shape
+    key: Array, logits: Array, temperature: Array, *, axis: int, shape: Shape
 ) -> tuple[Array, Array]:
     logits = jnp.moveaxis(lax.stop_gradient(logits), axis, -1)
     require_classes(logits)

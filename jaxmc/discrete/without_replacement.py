@@ -1,6 +1,5 @@
 """Gumbel-top-k: an ordered sample without replacement, with its importance weights."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -21,6 +20,7 @@ from jaxmc.discrete.logits import (
     status_of,
 )
 from jaxmc.discrete.ordering import largest
+from jaxmc.discrete.sharding import jit_over_rows
 from jaxmc.draws import Status
 from jaxmc.noise import Words, as_key, seed_words
 
@@ -77,14 +77,14 @@ def top_k(key: Array, logits: ArrayLike, k: int, *, throw: bool = True) -> TopK:
     key = as_key(key, "top_k(key, logits, k)")
     logits = as_logits(logits)
     require_classes(logits)
-    drawn, status = _top_k(key, logits, as_count(k, "k"))
+    drawn, status = _top_k(key, logits, k=as_count(k, "k"))
     if throw:
         raise_on_bad_rows(status, drawn)
     return drawn
 
 
-@functools.partial(jax.jit, static_argnames="k")
-def _top_k(key: Array, logits: Array, k: int) -> tuple[TopK, Array]:
+@jit_over_rows("k")
+def _top_k(key: Array, logits: Array, *, k: int) -> tuple[TopK, Array]:
     batch = logits.shape[:-1]
     logits, offset = floating(logits.reshape(math.prod(batch), logits.shape[-1]))
     first = leaders(seed_words(key), logits, k + 1)

@@ -4,7 +4,6 @@ A cold sample has entries such as exp(-2000), which no float holds, and its dens
 them. So these functions pass the sample's logarithm.
 """
 
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +19,7 @@ from jaxmc.discrete.logits import (
     require_classes,
     status_of,
 )
+from jaxmc.discrete.sharding import jit_over_rows
 from jaxmc.noise import as_key, seed_words
 from jaxmc.transforms.perturbation import per_problem
 from jaxmc.transforms.surrogates import divided
@@ -89,7 +89,7 @@ def relaxed_log_density(
         raise ValueError(
             f"log_sample has {log_sample.shape[-1]} classes, but logits has {logits.shape[-1]}."
         )
-    density, status = _log_density(log_sample, logits, temperature, of_log)
+    density, status = _log_density(log_sample, logits, temperature, of_log=of_log)
     if throw:
         raise_on_bad_rows(status, density, f"{_INVALID} {_NOT_A_LOG}")
     return density
@@ -110,7 +110,7 @@ def _checked(logits: Array, temperature: ArrayLike) -> tuple[Array, Array, Array
     )
 
 
-@jax.jit
+@jit_over_rows()
 def _log_sample(key: Array, logits: Array, temperature: ArrayLike) -> tuple[Array, Array]:
     logits, temperature, status = _checked(logits, temperature)
     noise = variates.gumbel(seed_words(key), variates.counters(logits.shape), 0, logits.dtype)
@@ -118,9 +118,9 @@ def _log_sample(key: Array, logits: Array, temperature: ArrayLike) -> tuple[Arra
     return jnp.where(status[..., None] == 0, log_sample, jnp.nan), status
 
 
-@functools.partial(jax.jit, static_argnames="of_log")
+@jit_over_rows("of_log")
 def _log_density(
-    log_sample: Array, logits: Array, temperature: ArrayLike, of_log: bool
+    log_sample: Array, logits: Array, temperature: ArrayLike, *, of_log: bool
 ) -> tuple[Array, Array]:
     shape = jnp.broadcast_shapes(log_sample.shape, logits.shape)
     logits, temperature, status = _checked(jnp.broadcast_to(logits, shape), temperature)

@@ -1,7 +1,6 @@
 """`perturb`: from a solver to a random function with a gradient."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +16,7 @@ from jaxmc.discrete.logits import (
     status_of,
     working_dtype,
 )
+from jaxmc.discrete.sharding import jit_over_rows
 from jaxmc.draws import PyTree
 from jaxmc.noise import as_key, seed_words
 from jaxmc.transforms import gradients, solvers
@@ -69,7 +69,7 @@ def perturb(
 
     def perturbed(key: Array, logits: ArrayLike) -> PyTree:
         key = as_key(key, "perturb(solver, gradient=...)(key, logits)")
-        result, status = _perturbed(chosen, gradient, scale, key, as_logits(logits))
+        result, status = _perturbed(key, as_logits(logits), gradient, scale, solver=chosen)
         if throw:
             raise_on_bad_rows(status, result, f"{NAN_LOGIT} {bad_setting}.", _NO_SOLUTION)
         return result
@@ -99,9 +99,9 @@ def _settings(gradient: Any, scale: ArrayLike) -> dict[str, ArrayLike]:
     return {"scale": scale} | {field.name: getattr(gradient, field.name) for field in fields}
 
 
-@functools.partial(jax.jit, static_argnames="solver")
+@jit_over_rows("solver")
 def _perturbed(
-    solver: Solver, gradient: Any, scale: ArrayLike, key: Array, logits: Array
+    key: Array, logits: Array, gradient: Any, scale: ArrayLike, *, solver: Solver
 ) -> tuple[PyTree, Array]:
     axes = problem_axes(solver, logits)
     dtype = logits.dtype if jnp.issubdtype(logits.dtype, jnp.floating) else jnp.float32

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import itertools
 
@@ -115,6 +116,22 @@ def test_long_sequences_over_a_large_vocabulary_with_one_compile():
     laws.assert_frequencies(tokens.ravel(), np.ones(1000))
     np.testing.assert_allclose(log_probs, -100 * np.log(1000), 1e-5)
     laws.assert_mean(weights.sum(-1), 1)
+
+
+def test_a_model_may_be_an_object_that_holds_arrays():
+    @dataclasses.dataclass
+    class Model:
+        logits: np.ndarray
+
+        def __call__(self, state, token):
+            return state, self.logits
+
+    def search_with(size):
+        model = Model(np.zeros(size, "f4"))
+        return jaxmc.stochastic_beam_search(KEY, model, (), 0, beam_size=2, length=3)
+
+    for size in 2, 3:
+        assert jax.eval_shape(functools.partial(search_with, size)).tokens.shape == (2, 3)
 
 
 @pytest.mark.parametrize(

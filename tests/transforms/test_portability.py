@@ -67,3 +67,22 @@ def test_traces_under_shard_map_with_x64(x64, varying, dtype):
     mapped = jax.shard_map(shard, mesh=mesh, in_specs=specs, out_specs=split)
     outputs = jax.eval_shape(mapped, KEY[None], jnp.zeros((4, 1001), dtype))
     assert {str(leaf.dtype) for leaf in outputs} == {"int64", dtype}
+
+
+def test_rows_stay_sharded_over_explicit_axes():
+    mesh = jax.make_mesh((1,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
+    by_row = jax.NamedSharding(mesh, PartitionSpec("rows"))
+
+    def run(logits):
+        draw = jaxmc.perturb(solvers.top_k(2), gradient=gradients.StraightThrough(1.0))
+        return (
+            jaxmc.categorical(KEY, logits),
+            *jaxmc.top_k(KEY, logits, 2),
+            jaxmc.conditional_gumbels(KEY, logits, 0),
+            jaxmc.relaxed_log_density(jaxmc.relaxed_log_sample(KEY, logits, 1.0), logits, 1.0),
+            jax.grad(lambda x: (draw(KEY, x) ** 2).sum())(logits),
+        )
+
+    with jax.set_mesh(mesh):
+        outputs = jax.jit(run).trace(jax.ShapeDtypeStruct((4, 1001), "f4", sharding=by_row))
+    assert all(output.sharding.spec[0] == "rows" for output in outputs.out_info)
