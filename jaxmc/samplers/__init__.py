@@ -1,6 +1,17 @@
 """The exact samplers."""
 
+from jaxmc.samplers.arrivals import arrivals
 from jaxmc.samplers.astar import astar, astar_fixed_depth
+from jaxmc.samplers.os_star import os_star
+from jaxmc.samplers.rejection import perturbation, rejection
 from jaxmc.samplers.sample import sample
 
-__all__ = ["astar", "astar_fixed_depth", "sample"]
+__all__ = [
+    "arrivals",
+    "astar",
+    "astar_fixed_depth",
+    "os_star",
+    "perturbation",
+    "rejection",
+    "sample",
+]
