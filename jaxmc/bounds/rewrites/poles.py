@@ -8,6 +8,9 @@ import math
 import weakref
 from typing import NamedTuple
 
+import jax.numpy as jnp
+from jax import lax
+
 from jaxmc.bounds.graph import Graph
 from jaxmc.bounds.node import Node, ancestry
 from jaxmc.bounds.tables import rewrite
@@ -72,6 +75,16 @@ def _singular(node: Node) -> _Singular:
     return _FOUND.get(node, _Singular())
 
 
+def _tame_log(graph: Graph, x: Node) -> Node:
+    if x.op == "div" and x.inputs[0].nonnegative and all(part.varies for part in x.inputs):
+        return graph.trace(lax.sub, *(_tame_log(graph, part) for part in x.inputs))
+    limits = jnp.finfo(x.dtype)
+    least = float(limits.tiny)
+    if x.op in ("add", "sub"):  # 1 - x is zero, or at least the spacing of the floats near 1
+        least = max(least, *(abs(c.literal or 0) * float(limits.eps) / 4 for c in x.inputs))
+    return graph.make("tame_log", x, least=least)
+
+
 @rewrite("add", "sub", last=True)
 def _tame_logarithms(graph: Graph, node: Node) -> Node | None:
     terms = list(node.inputs)
@@ -82,6 +95,6 @@ def _tame_logarithms(graph: Graph, node: Node) -> Node | None:
             return bool(_singular(x).logs & outdone)
 
         logs = [x for x in ancestry([terms[i]], leads_there) if x.op == "log"]
-        tamed = {x: graph.make("tame_log", *x.inputs) for x in logs}
+        tamed = {x: _tame_log(graph, *x.inputs) for x in logs}
         terms[i] = graph.substitute(terms[i], tamed, leads_there)
     return None if tuple(terms) == node.inputs else graph.remake(node, terms)

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxmc.bounds.node import Node
 from jaxmc.bounds.rules.curve import Curve, enter, restrict
-from jaxmc.bounds.span import Span
+from jaxmc.bounds.span import Span, largest
 from jaxmc.bounds.tables import rule
 
 POSITIVE = (0.0, math.inf)
@@ -46,8 +46,7 @@ SOFTPLUS = Curve(softplus, lambda x, value: sigmoid(x))
 def _tame_log(node: Node, x: Span) -> Span:
     """A logarithm whose infinities are outdone by a pole elsewhere in the same sum."""
     x, undefined = restrict(x, *POSITIVE)
-    limits = jnp.finfo(x.dtype)
-    lower, upper = (jnp.clip(end, float(limits.tiny), float(limits.max)) for end in x.ends)
+    lower, upper = (jnp.clip(end, node.params["least"], largest(end)) for end in x.ends)
     return LOG(x.but(lower=lower, upper=upper, nonnegative=True)).but(undefined=undefined)
 
 
