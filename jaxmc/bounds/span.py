@@ -132,6 +132,11 @@ def times(a: Any, b: Any) -> jax.Array:
     return jnp.where((a == 0) | (b == 0), 0, a * b)
 
 
+def unless_underflow(derivative: Any) -> jax.Array:
+    """NaN for a derivative that came out as zero and cannot be: its tangent would be wrong."""
+    return jnp.where(derivative == 0, jnp.nan, derivative)
+
+
 def scale(factor: Any, lower: Any, upper: Any) -> Pair:
     """An interval times a constant, which is a Python number if it is known."""
     if isinstance(factor, int | float):

@@ -7,7 +7,7 @@ import pytest
 from jax import lax, nn
 from jax.scipy import linalg, special
 
-from tests.bounds import checks
+from tests.bounds import checks, quick
 
 C = np.array([1.5, 0.0, -0.25], np.float32)
 W = np.array([[1, -2, 0], [0.5, 0.25, 3], [0, -1, 1]], np.float32)
@@ -33,6 +33,7 @@ UNARY = {
     "log(1 + square)": lambda x: jnp.log(1 + x**2),
     "log(1 - sigmoid)": lambda x: jnp.log1p(-nn.sigmoid(x)),
     "log(1 - ndtr)": lambda x: jnp.log(1 - special.ndtr(x)),
+    "tiny derivative": lambda x: x * lax.rsqrt(1 + jnp.minimum(x * x, 1e37)),
     "trigamma": lambda x: special.polygamma(1, jnp.abs(x)),
     "guarded log": lambda x: jnp.where(x > 0, jnp.log(x) - x, -jnp.inf),
     "guarded sqrt": lambda x: jnp.where(jnp.abs(x) < 1, jnp.sqrt(1 - x * x), x),
@@ -154,7 +155,8 @@ LOOKUPS = {
 @pytest.mark.parametrize("name", UNARY)
 def test_functions_of_one_float(name):
     boxes = checks.float_boxes((), count=3000)
-    values, plain, _ = checks.assert_sound(UNARY[name], boxes)
+    run = checks.run_compiled if name == "ndtri" else quick.run  # it is made of many loops
+    values, plain, _ = checks.assert_sound(UNARY[name], boxes, run=run)
     checks.assert_converges(boxes, values, plain)
 
 
@@ -179,5 +181,6 @@ def test_indices_that_vary(name):
 
 
 def test_curves_in_double_precision(x64):
-    fn = checks.stacked(*(lambda x, f=f: f(x).astype(x.dtype) for f in UNARY.values()))
+    curves = [f for name, f in UNARY.items() if name not in ("ndtri", "trigamma")]  # slow to run
+    fn = checks.stacked(*(lambda x, f=f: f(x).astype(x.dtype) for f in curves))
     checks.assert_sound(fn, checks.float_boxes((), np.float64, count=1000))

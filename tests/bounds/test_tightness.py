@@ -160,7 +160,8 @@ def test_a_scale_that_reaches_zero_has_a_finite_bound():
     def fn(p):
         return stats.norm.logpdf(X[:, 0], p[0], p[1]).sum()
 
-    assert bounds.enclose(fn, jnp.array([-0.1, 0.0]), jnp.array([0.1, 0.01]))[1] < -1e4
+    low, high = np.array([[[-0.1, 0.0]], [[0.1, 0.01]]], np.float32)
+    assert quick.run(lambda *box: bounds.enclose(fn, *box)[1], low, high) < -1e4
 
 
 def test_a_true_pole_stays_infinite():

@@ -77,8 +77,7 @@ def reciprocal(x: Span) -> Span:
     p = forms.point(x)
     gaps = [((end - p) / p) ** 2 * inverse for end, inverse in zip(x.ends, ends[::-1], strict=True)]
     gap = spans.choose(positive, (0, jnp.maximum(*gaps)), (jnp.minimum(*gaps), 0))
-    # A derivative that underflows would tilt the tangent without showing in the gap.
-    derivative = jnp.where((positive | negative) & (1 / p / p != 0), -1 / p / p, jnp.nan)
+    derivative = jnp.where(positive | negative, spans.unless_underflow(-1 / p / p), jnp.nan)
     result = forms.tangent(ends, [(derivative, x, p)], 1 / p, spans.widen(*gap, 8))
     return result.but(nonnegative=x.nonnegative)
 

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxmc.bounds.node import Node
 from jaxmc.bounds.rules.curve import Curve, enter, restrict
-from jaxmc.bounds.span import Span, largest
+from jaxmc.bounds.span import Span, largest, unless_underflow
 from jaxmc.bounds.tables import rule
 
 POSITIVE = (0.0, math.inf)
@@ -60,19 +60,28 @@ enter(
         "log1p": LOG1P,
         "softplus": SOFTPLUS,
         "sqrt": Curve(lax.sqrt, convex=False, domain=POSITIVE),
-        "rsqrt": Curve(lambda x: lax.rsqrt(jnp.abs(x)), lambda x, value: -value / x / 2,
-                       rising=False, domain=POSITIVE),
+        "rsqrt": Curve(
+            lambda x: lax.rsqrt(jnp.abs(x)),
+            lambda x, value: unless_underflow(-value / x / 2),
+            rising=False,
+            domain=POSITIVE,
+        ),
         "cbrt": odd(lax.cbrt, convex=False, ulps=4),
         "logistic": odd(lax.logistic, lambda x, value: _bell(x), convex=False),
         "tanh": odd(lax.tanh, lambda x, value: 4 * _bell(2 * x), convex=False, ulps=6),
         "sinh": odd(lax.sinh, ulps=32),
         "cosh": Curve(lax.cosh, turn=0.0, ulps=32),
         "asinh": odd(lax.asinh, lambda x, value: 1 / jnp.hypot(x, 1), convex=False, ulps=4),
-        "acosh": Curve(lax.acosh, lambda x, value: lax.rsqrt(x - 1) * lax.rsqrt(x + 1),
-                       convex=False, domain=(1.0, math.inf), ulps=4),
+        "acosh": Curve(
+            lax.acosh,
+            lambda x, value: lax.rsqrt(x - 1) * lax.rsqrt(x + 1),
+            convex=False,
+            domain=(1.0, math.inf),
+            ulps=4,
+        ),
         "atanh": odd(lax.atanh, domain=UNIT, ulps=4),
         "asin": odd(lax.asin, domain=UNIT, ulps=4),
         "acos": odd(lax.acos, rising=False, convex=False, domain=UNIT, ulps=4),
         "atan": odd(lax.atan, convex=False, ulps=4),
     }
-)  # fmt: skip
+)

@@ -90,6 +90,7 @@ def _pow(node: Node, x: Span, p: Span) -> Span:
     low, high = spans.choose(q % 1 == 0, x.ends, (jnp.maximum(x.lower, 0), jnp.maximum(x.upper, 0)))
     at = jnp.clip(forms.point(x), low, high)
     value, k = at**q, q * at ** (q - 1)
+    k = jnp.where(q < 0, spans.unless_underflow(k), k)
     gaps = [gap(u**q, value, k * (u - at), 4) for u in (low, high, jnp.clip(-at, low, high))]
     below, above = spans.hull(*(side for pair in gaps for side in pair), jnp.zeros_like(value))
     convex = ((low >= 0) | (q % 2 == 0)) & ((q >= 1) | (q <= 0))

@@ -13,7 +13,7 @@ from jaxmc.bounds.node import Node
 from jaxmc.bounds.rules import maxima
 from jaxmc.bounds.rules.curve import Curve, enter, gap, restrict
 from jaxmc.bounds.rules.elementary import POSITIVE, UNIT, odd
-from jaxmc.bounds.span import Pair, Span
+from jaxmc.bounds.span import Pair, Span, unless_underflow
 from jaxmc.bounds.tables import WHOLES, rule
 
 
@@ -36,10 +36,17 @@ def _trigamma(x: Any, digamma: Any) -> Any:
     return series + sum(1 / (x + i) ** 2 for i in range(10))
 
 
+def _i0e_slope(x: Any, value: Any) -> Any:
+    """`i1e - i0e`, which cancels for large `x`: there, the asymptotic series of their ratio."""
+    r = 1 / x
+    series = r * (1 / 2 + r * (1 / 8 + r * (1 / 8 + r * (25 / 128 + r * 13 / 32))))
+    return unless_underflow(jnp.where(x > 50, -value * series, lax.bessel_i1e(x) - value))
+
+
 LOG_NDTR = Curve(special.log_ndtr, _inverse_mills_ratio, convex=False, ulps=8, noise=1)
 _LGAMMA = Curve(lax.lgamma, turn=1.4616321449683623, ulps=4, noise=16)
 _DIGAMMA = Curve(lax.digamma, _trigamma, convex=False, ulps=4, noise=16)
-_I0E = Curve(lax.bessel_i0e, lambda x, value: lax.bessel_i1e(x) - value, rising=False, ulps=8)
+_I0E = Curve(lax.bessel_i0e, _i0e_slope, rising=False, ulps=8)
 _I1E_PEAK = 1.5451272579925577
 
 WHOLES.update({name: getattr(special, name) for name in ("ndtr", "log_ndtr", "ndtri", "betaln")})
