@@ -24,9 +24,8 @@ def block_size(classes: int, opened: int) -> int | None:
     """The block size for a row of which `opened` blocks are read again; None if none would pay."""
     balanced = 2 ** round(math.log2(classes / max(opened, 1)) / 2)
     size = min(max(balanced, sizes.MIN_BLOCK), sizes.MAX_BLOCK)
-    return (
-        size if opened * size <= sizes.MAX_OPENED_SHARE * classes and 2 * size <= classes else None
-    )
+    pays = opened * size <= sizes.MAX_OPENED_SHARE * classes and 2 * size <= classes
+    return size if pays else None
 
 
 def _exp2(power: Array) -> Array:
@@ -54,13 +53,14 @@ def _fold(logits: Array, size: int, term: Callable[[Array, slice], Array], combi
     """`[rows, blocks]`: `term(logits, which blocks)`, folded over each block by a ufunc."""
     rows, classes = logits.shape
     ragged = classes % size != 0
+    # Lanes of a ragged row slice past their block, so its last whole block goes with the rest.
     whole = classes // size - ragged
     # XLA would widen all of a bfloat16 array before slicing it, so slice its bits.
-    brain = logits.dtype == jnp.bfloat16
-    stored = lax.bitcast_convert_type(logits, jnp.uint16) if brain else logits
+    as_bits = logits.dtype == jnp.bfloat16
+    stored = lax.bitcast_convert_type(logits, jnp.uint16) if as_bits else logits
 
     def read(part: Array) -> Array:
-        if brain:
+        if as_bits:
             return lax.bitcast_convert_type(part.astype(jnp.uint32) << 16, jnp.float32)
         return part
 

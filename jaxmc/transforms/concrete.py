@@ -4,7 +4,6 @@ A cold sample has entries such as exp(-2000), which no float holds, and its dens
 them. So these functions pass the sample's logarithm.
 """
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array
