@@ -3,6 +3,7 @@
 from jaxmc.samplers.arrivals import arrivals
 from jaxmc.samplers.astar import astar, astar_fixed_depth
 from jaxmc.samplers.os_star import os_star
+from jaxmc.samplers.poisson import poisson_process
 from jaxmc.samplers.rejection import perturbation, rejection
 from jaxmc.samplers.sample import sample
 
@@ -12,6 +13,7 @@ __all__ = [
     "astar_fixed_depth",
     "os_star",
     "perturbation",
+    "poisson_process",
     "rejection",
     "sample",
 ]

@@ -84,7 +84,9 @@ class _Stage:
         if schedule is None:
             bound, undefined = _bound_everywhere(problem)
         else:
-            bound, undefined = schedule.min(), jnp.zeros((), bool)
+            # XLA's minimum of a long array may skip a NaN.
+            bound = jnp.where(jnp.isnan(schedule).any(), jnp.nan, schedule.min())
+            undefined = jnp.zeros((), bool)
         fault, infinite_mass = base.status(), base.shell(root)[1] > 0
         race = Race(
             best=Podium.empty(base, self.k),
