@@ -75,14 +75,14 @@ def _singular(node: Node) -> _Singular:
     return _FOUND.get(node, _Singular())
 
 
-def _tame_log(graph: Graph, x: Node) -> Node:
-    if x.op == "div" and x.inputs[0].nonnegative and all(part.varies for part in x.inputs):
-        return graph.trace(lax.sub, *(_tame_log(graph, part) for part in x.inputs))
+def _tame_log(graph: Graph, x: Node, of_size: bool = False) -> Node:
+    if x.op == "div" and all(part.varies for part in x.inputs):
+        return graph.trace(lax.sub, *(_tame_log(graph, part, True) for part in x.inputs))
     limits = jnp.finfo(x.dtype)
     least = float(limits.tiny)
     if x.op in ("add", "sub"):  # 1 - x is zero, or at least the spacing of the floats near 1
         least = max(least, *(abs(c.literal or 0) * float(limits.eps) / 4 for c in x.inputs))
-    return graph.make("tame_log", x, least=least)
+    return graph.make("tame_log", graph.trace(lax.abs, x) if of_size else x, least=least)
 
 
 @rewrite("add", "sub", last=True)

@@ -66,7 +66,7 @@ def multiply(a: Span, b: Span) -> Span:
 
 
 def reciprocal(x: Span) -> Span:
-    positive = (x.lower >= 0) & (x.upper > 0) | x.nonnegative
+    positive = (x.lower >= 0) & (x.upper >= 0) & ~jnp.signbit(x.upper) | x.nonnegative
     # A range that starts at -0.0 is taken to start at 0.0.
     negative = jnp.signbit(x.upper) & (x.upper <= 0) & (x.lower < 0)
     lower = jnp.where(positive, 1 / jnp.abs(x.upper), -1 / jnp.abs(x.upper))
