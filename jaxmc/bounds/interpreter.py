@@ -14,6 +14,7 @@ from jaxmc.bounds.tables import RULES, NanFlow, NoRuleError
 
 _MERGES = {"reduce_sum", "cumsum", "reduce_max", "reduce_min", "dot_general", "quadratic_form"}
 _MERGES |= {"conv_general_dilated", "reduce_window_sum", "scatter-add", "logsumexp", "pick"}
+_NAN_TESTS = {"is_nan", "is_finite"}
 _CAN_CANCEL = {"add", "sub", "mul", "div", "reduce_sum", "reduce_prod", "dot_general", "cumsum"}
 
 
@@ -31,7 +32,8 @@ class Program:
         values: dict[Node, Any] = dict(zip(self.arguments, arguments, strict=True))
         sides = find_sides(self.order, self.outputs)
         tightened = _worth_tightening(self.order, self.outputs)
-        tests = [node for node in self.order if node.op in ("is_nan", "is_finite")]
+        tests = [node.inputs[0] for node in self.order if node.op in _NAN_TESTS]
+        cancels: dict[Node, Any] = {}
         watched = set(ancestry(tests, lambda node: node.varies))
         for node in self.order:
             if not node.varies and node not in values:
@@ -49,7 +51,14 @@ class Program:
         for node in self.order:
             if node not in values:
                 operands = [values[x] for x in node.inputs]
-                result = self._bound(node, operands, node in watched, side_of)
+                if node in watched:
+                    cancels[node] = _may_cancel(
+                        node, operands, [cancels.get(x) for x in node.inputs]
+                    )
+                if node.op in _NAN_TESTS:
+                    (x,) = operands
+                    operands = [x.but(undefined=either(x.undefined, cancels.get(node.inputs[0])))]
+                result = self._bound(node, operands, side_of)
                 if node.results is None:
                     result = forms.tighten(result) if node in tightened else result
                     direction = None if result.line is None else side_of(node)
@@ -57,7 +66,7 @@ class Program:
                 values[node] = result
         return [values[node] for node in self.outputs]
 
-    def _bound(self, node: Node, operands: list[Any], watched: bool, side_of: Any) -> Any:
+    def _bound(self, node: Node, operands: list[Any], side_of: Any) -> Any:
         if node.op == "pick":
             return operands[0][node.params["index"]]
         if node.op not in RULES:
@@ -71,8 +80,6 @@ class Program:
             pairs = zip(results, node.results, strict=True)
             return [_finish(x, aval, operands, nans) for x, aval in pairs]
         result = apply(node, *operands)
-        if watched and node.op in _CAN_CANCEL and node.is_float:
-            result = result.but(undefined=either(result.undefined, _may_cancel(node, operands)))
         fresh = nans != "own" or all(x.undefined is None for x in operands)
         self.raises_nan |= result.undefined is not None and (fresh or node.op == "select_n")
         return _finish(result, node, operands, nans)
@@ -110,14 +117,15 @@ def _constant(node: Node, operands: list[Any]) -> Any:
     return constant(value, node.literal).but(nonnegative=node.nonnegative)
 
 
-def _may_cancel(node: Node, operands: list[Span]) -> Any:
-    """Where ∞ - ∞, 0 · ∞ or 0 / 0 may occur. Only a test for NaN downstream needs to know."""
-    flags = [~(jnp.isfinite(x.lower) & jnp.isfinite(x.upper)) for x in operands]
-    if node.op == "div":
-        flags.append((operands[1].lower <= 0) & (operands[1].upper >= 0))
-    if node.op in ("add", "sub", "mul", "div"):
-        return either(*flags)
-    return either(*map(jnp.any, flags))
+def _may_cancel(node: Node, operands: list[Any], earlier: list[Any]) -> Any:
+    """Where ∞ - ∞, 0 · ∞ or 0 / 0 may have occurred. Only a test for NaN needs to know."""
+    flags = [flag for flag in earlier if flag is not None]
+    if node.op in _CAN_CANCEL and node.is_float:
+        flags += [~(jnp.isfinite(x.lower) & jnp.isfinite(x.upper)) for x in operands]
+        if node.op == "div":
+            flags.append((operands[1].lower <= 0) & (operands[1].upper >= 0))
+    in_place = node.op == "select_n" or (node.op in RULES and RULES[node.op].nans == "elementwise")
+    return either(*(flags if in_place else map(jnp.any, flags)))
 
 
 def _finish(result: Span, like: Any, operands: list[Span], nans: NanFlow) -> Span:
