@@ -95,6 +95,6 @@ def _tame_logarithms(graph: Graph, node: Node) -> Node | None:
             return bool(_singular(x).logs & outdone)
 
         logs = [x for x in ancestry([terms[i]], leads_there) if x.op == "log"]
-        tamed = {x: _tame_log(graph, *x.inputs) for x in logs}
+        tamed = {x: _tame_log(graph, x.inputs[0]) for x in logs}
         terms[i] = graph.substitute(terms[i], tamed, leads_there)
     return None if tuple(terms) == node.inputs else graph.remake(node, terms)
