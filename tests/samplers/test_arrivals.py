@@ -54,6 +54,15 @@ def test_a_discrete_base_is_sampled_without_replacement(method):
     assert sorted(draws.value[-1]) == [np.iinfo(np.int32).min, 1, 3]
 
 
+@pytest.mark.parametrize("method", ["os_star"])
+def test_more_arrivals_than_there_are_floats_under_the_peak(method):
+    target = Target(lambda x: -0.5 * ((x - 1) / 1e-5) ** 2, Box(0.0, 2.0))
+    draws = jaxmc.arrivals(KEY, target, 2000, method=method, max_steps=5000)
+    laws.assert_mean(((np.float64(draws.value) - 1) / 1e-5) ** 2, 1.0)
+    gaps = np.diff(np.exp(-np.float64(draws.gumbel)), prepend=0)
+    laws.assert_mean(gaps * 1e-5 * np.sqrt(2 * np.pi), 1.0)
+
+
 def test_asking_for_more_points_than_there_are():
     target = Target(lambda x: 0.5 * x.sum(), jaxmc.Spins(2))
     with pytest.raises(SamplingError, match="Only 4 points have mass") as error:
