@@ -52,7 +52,7 @@ def plot(rows: list[dict], bounds: np.ndarray, draws: int, path: pathlib.Path) -
     oracle, tails = figure.subplots(1, 2, sharex=True, width_ratios=(2, 3))
     # Beyond this, too few draws are left to measure a probability.
     floor = min(0.1, 30 / draws)
-    last = max(2, *(np.count_nonzero(np.array(row["survival"]) >= floor) for row in rows))
+    last = max(2, *(sum(p >= floor for p in row["survival"]) for row in rows))
     proposals = np.arange(1, last + 1)
     oracle.plot(proposals, bounds[:last], color="0.2")
     oracle.set(xlabel="proposal $k$", ylabel="the oracle's bound $M_k$", ylim=(0, None))

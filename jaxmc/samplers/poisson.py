@@ -32,10 +32,10 @@ _LARGE_STACK = 1 << 16
 
 class _State(NamedTuple):
     stack: Array  # [capacity, words], packed cells
-    gumbel: Array  # [max_points], stale from `count` on
+    gumbel: Array  # [max_points], stale from `found` on
     x: PyTree
     height: Array
-    count: Array
+    found: Array
     steps: Array
     poles: Array
     fault: Array
@@ -85,25 +85,25 @@ class _Thinning:
         waiting = (active[:, None] & (visits.priorities > 0)).ravel()
         children = jax.tree.map(lambda a: a.reshape(len(waiting), *a.shape[2:]), visits.children)
         stack, height = _append(state.stack, height, table.pack(children), waiting)
-        (gumbel, x), count = _append(state[1:3], state.count, (visits.gumbel, visits.x), arrived)
+        (gumbel, x), found = _append(state[1:3], state.found, (visits.gumbel, visits.x), arrived)
 
         poles = state.poles + (active & visits.pole).sum(dtype=np.int32)
         fault = jnp.maximum(state.fault, jnp.where(active, visits.verdict, 0).max())
         suspect = (fault == 0) & (arrived & visits.suspect).any()
         fault = thinning.fault_after(jnp.where(suspect, Status.UNBOUNDED.value, fault), poles)
-        return _State(stack, gumbel, x, height, count, state.steps + taken, poles, fault)
+        return _State(stack, gumbel, x, height, found, state.steps + taken, poles, fault)
 
     def outgrown(self, state: _State) -> Array:
-        return (state.height > 0) | (state.count > self.max_points)
+        return (state.height > 0) | (state.found > self.max_points)
 
     def running(self, state: _State) -> Array:
-        room = (state.count <= self.max_points) & (state.height + self.width <= self.capacity)
+        room = (state.found <= self.max_points) & (state.height + self.width <= self.capacity)
         return (state.height > 0) & room & (state.steps < self.max_steps) & (state.fault == 0)
 
     def result(self, state: _State) -> tuple:
         unfinished = (state.fault == 0) & self.outgrown(state)
         status = jnp.where(unfinished, Status.OUT_OF_STEPS.value, state.fault)
-        return state.gumbel, state.x, state.count, status
+        return state.gumbel, state.x, state.found, status
 
 
 def _append(arrays: PyTree, length: Array, rows: PyTree, keep: Array) -> tuple[PyTree, Array]:

@@ -17,11 +17,9 @@ from jaxmc.draws import PyTree, Status
 from jaxmc.measures.product import MARGIN, Region
 from jaxmc.processes.gumbel import truncate
 from jaxmc.samplers.lanes_last import lanes_last
-from jaxmc.samplers.problem import PROBE_DEPTH, Problem
+from jaxmc.samplers.problem import PROBE_DEPTH, URGENT, Problem
 from jaxmc.samplers.stages import select
 
-# A region with no usable bound comes first, the deepest of them first, so a pole is found quickly.
-_URGENT = 1e34
 # With this many points that have no finite bound, they are not isolated poles.
 _MOST_POLES = 256
 
@@ -106,7 +104,7 @@ def visit(problem: Problem, cell: Cell, distinct: Array) -> Visit:
     gumbels = truncate(rates + noise.gumbel(seeds, real), now[None])
     depths = jnp.full(2, cell.depth + 1)
     urgent = (bounds == jnp.inf) | (undefined & (cell.depth <= PROBE_DEPTH))
-    priorities = jnp.where(urgent, _URGENT * depths.astype(real), gumbels)
+    priorities = jnp.where(urgent, URGENT * depths.astype(real), gumbels)
     children = Cell(regions, gumbels, bounds, cell.log_share + halving, seeds, depths)
     priorities = jnp.where(exists, priorities, -jnp.inf)
     return Visit(arrival, x, far | pole, verdict, proposed, pole, children, priorities)
