@@ -36,6 +36,7 @@ def assert_frequencies(outcomes, probabilities):
     counts, expected = (
         np.r_[a[order[:pooled]].sum(), a[order[pooled:]]] for a in (counts, expected)
     )
+    assert len(counts) > 1, "too few draws or outcomes for a test"
     p_value = stats.chisquare(counts, expected).pvalue
     assert p_value > FALSE_ALARM, f"chi-squared p-value {p_value}"
 

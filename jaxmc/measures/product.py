@@ -162,6 +162,23 @@ class Product(NamedTuple):
                 margin = jnp.where(out, MARGIN, margin) if base.improper else margin
         return reaches, margin
 
+    def is_vast(self, region: Region) -> Array:
+        """Whether nearly all of the region's mass is orders of magnitude beyond its near end."""
+
+        def vast(base: Base, low: Array, high: Array) -> Array:
+            if not base.improper:
+                return jnp.bool(False)
+            center, scale = base.landmarks()
+            near = jnp.maximum(jnp.maximum(low - center, center - high), 0.0)
+            return (high - low > 16 * (scale + near)).any()
+
+        return functools.reduce(jnp.logical_or, self.each(vast, *region))
+
+    def is_unresolved(self, x: PyTree) -> Array:
+        """Whether a continuous coordinate is nearer to zero than any cut can come."""
+        reals = [leaf for leaf in jax.tree.leaves(x) if not is_discrete(leaf)]
+        return jnp.array([(jnp.abs(leaf) < finest(leaf.dtype)).any() for leaf in reals], bool).any()
+
     def _by_coordinate(self, vector: Array) -> list[Array]:
         shapes = [leaf.shape for leaf in jax.tree.leaves(self.example())]
         parts = jnp.split(vector, np.cumsum([math.prod(shape) for shape in shapes])[:-1])

@@ -10,18 +10,77 @@ from jaxmc.arguments import as_count
 from jaxmc.draws import Draws
 from jaxmc.samplers import search
 from jaxmc.samplers.entry import MAX_STEPS, Shape, finish, prepare, solve_each
-from jaxmc.samplers.lanes import AStar
-from jaxmc.samplers.rows import Rows
+from jaxmc.samplers.podium import first_only
+from jaxmc.samplers.problem import Problem
+from jaxmc.samplers.rows import Rows, Solver
+from jaxmc.samplers.search import Search
+from jaxmc.samplers.stages import solve_in_stages
 from jaxmc.target import Target
 
 _LARGEST_FRINGE = 1 << 24
+# The default width of a search that has outgrown its first fringe.
+_WIDE = 32
 
 
-def astar_solver(k: int | None, max_steps: int, width: int | None) -> AStar:
+@dataclasses.dataclass(frozen=True)
+class _Stage:
+    """The search with a fringe of one capacity, for rows of `(problem, seed)`."""
+
+    k: int
+    max_steps: int
+    width: int
+    capacity: int
+    rounds: int
+
+    def lanes(self, inputs: tuple) -> int:
+        return tuning.current().lanes(inputs[0].elements, self.width, self.capacity)
+
+    def start(self, inputs: tuple, used: Search | None = None, now: Array | None = None) -> Search:
+        problem, seed = inputs
+        return search.start(problem, seed, self.k, self.capacity, used, now)
+
+    def step(self, inputs: tuple, state: Search) -> Search:
+        return search.step(inputs[0], state, self.width, self.max_steps)
+
+    def running(self, state: Search) -> Array:
+        return search.running(state, self.width, self.max_steps)
+
+    def outgrown(self, state: Search) -> Array:
+        return search.unfinished(state) & (state.steps < self.max_steps)
+
+    def result(self, state: Search) -> Draws:
+        return search.result(state)
+
+
+@dataclasses.dataclass(frozen=True)
+class _UntilCertified:
+    k: int | None
+    max_steps: int
+    width: int | None
+
+    def stages(self, problem: Problem) -> list[_Stage]:
+        """They depend on the target alone, so `steps` and `status` do not depend on the batch."""
+        k, size = self.k or 1, min(problem.base.size, 4)
+        # A round scans the fringe, which costs little beside a costly density.
+        capacity = 512 if problem.costly else 16 << size
+        first = _Stage(k, self.max_steps, self.width or 1, capacity, min(1 << size, 8))
+        if first.capacity >= self.max_steps + first.width:
+            return [first]
+        # Each step adds one region at the most, so the last fringe holds the whole budget.
+        wide = self.width or _WIDE
+        last = _Stage(k, self.max_steps, wide, min(self.max_steps, _LARGEST_FRINGE) + wide, 4)
+        return [first, last] if first.capacity >= 4 * max(first.width, k) else [last]
+
+    def __call__(self, rows: Rows) -> Draws:
+        draws = solve_in_stages(rows, self.stages(rows.first()[0]))
+        return draws if self.k else first_only(draws)
+
+
+def astar_solver(k: int | None, max_steps: int, width: int | None) -> Solver:
     """The solver for one draw (`k=None`), or for the first `k` arrivals on a trailing axis."""
     max_steps = as_count(max_steps, "max_steps")
     width = None if width is None else min(as_count(width, "width"), max_steps)
-    return AStar(k, max_steps, width)
+    return _UntilCertified(k, max_steps, width)
 
 
 def astar(

@@ -1,5 +1,6 @@
 """A target as the samplers see it: the paper's four ingredients, and the checks on them."""
 
+import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,10 @@ PROBE_DEPTH = 8
 #: Times its depth, the priority of such a region or of one with no finite bound. The deepest comes
 #: first, so a pole is reached quickly.
 URGENT = 1e34
+
+
+# Kept for as long as a compiled sampler holds the program, so that an eager call traces nothing.
+_SLOPES_PAY: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 def has_no_bound(priority: Array) -> Array:
@@ -71,7 +76,11 @@ class Problem(NamedTuple):
         """Whether flat bounds come from sloped forms, which are tighter but cost more."""
         if self.given_bound is not None or self.base.discrete:
             return False
-        return bounds.slopes_pay(self.density, self.base.example())
+        program = self.density.program
+        if program not in _SLOPES_PAY:
+            with varying_unchecked():
+                _SLOPES_PAY[program] = bounds.slopes_pay(self.density, self.base.example())
+        return _SLOPES_PAY[program]
 
     @property
     def elements(self) -> int:

@@ -18,6 +18,7 @@ from jax.custom_batching import custom_vmap
 from jaxmc import bounds, tuning
 from jaxmc.compat import vary_like, varying_unchecked
 from jaxmc.draws import PyTree
+from jaxmc.samplers import devices
 
 
 class Layout(NamedTuple):
@@ -118,7 +119,7 @@ def _intercept(solver: Solver, layout: Layout, tune: tuning.Tuning, leaves: list
     @custom_vmap
     def run(leaves: list[Array]) -> PyTree:
         with tuning.use(tune):
-            return vary_like(_solve((solver, layout), leaves), leaves)
+            return vary_like(_spread(solver, layout, leaves), leaves)
 
     @run.def_vmap
     def run_batch(size: int, batched: list, leaves: list[Array]) -> tuple[PyTree, PyTree]:
@@ -129,6 +130,24 @@ def _intercept(solver: Solver, layout: Layout, tune: tuning.Tuning, leaves: list
         return results, jax.tree.map(lambda _: True, results)
 
     return run(leaves)
+
+
+def _spread(solver: Solver, layout: Layout, leaves: list[Array]) -> PyTree:
+    """Split the outermost batch over the devices that the inputs are on."""
+    has_rows = [bool(has) and has[0] for has in layout.batched]
+    place = devices.placement(leaves, has_rows, layout.sizes[0] if layout.sizes else 1)
+    if place is None or 0 in layout.sizes:
+        return _solve((solver, layout), leaves)
+    if layout.sizes:
+        layout = layout._replace(sizes=(layout.sizes[0] // place.shards, *layout.sizes[1:]))
+    return jax.shard_map(
+        functools.partial(_solve, (solver, layout)),
+        mesh=place.mesh,
+        in_specs=([place.spec(has) for has in has_rows],),
+        out_specs=place.spec(bool(layout.sizes)),
+        axis_names=frozenset(place.free_axes),
+        check_vma=False,
+    )(list(map(place.conform, leaves, has_rows)))
 
 
 @configured_jit

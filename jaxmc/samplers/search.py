@@ -9,15 +9,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc import noise
-from jaxmc.draws import Draws, PyTree, Status
+from jaxmc.draws import Draws, Status
 from jaxmc.measures.product import MARGIN, Region
 from jaxmc.processes.gumbel import truncate
 from jaxmc.samplers.fringe import Fringe
 from jaxmc.samplers.lanes_last import lanes_last
+from jaxmc.samplers.podium import Podium
 from jaxmc.samplers.problem import PROBE_DEPTH, URGENT, Problem, has_no_bound
+from jaxmc.samplers.stages import select
 
 
 class Node(NamedTuple):
@@ -30,17 +32,9 @@ class Node(NamedTuple):
     depth: Array
 
 
-class Arrival(NamedTuple):
-    """An arrival of the perturbed race."""
-
-    gumbel: Array
-    x: PyTree
-    suspect: Array  # it is where floats give out: at a pole, or next to an infinite end
-
-
 class Search(NamedTuple):
     fringe: Fringe
-    best: Arrival  # [k], the earliest so far, in order
+    best: Podium  # [k], the earliest so far, in order
     steps: Array
     fault: Array  # a Status, EXACT while nothing is wrong with the target
 
@@ -62,18 +56,15 @@ def start(
 ) -> Search:
     """A search for `k` arrivals. Given a `used` one, it takes over its arrays if `now`."""
     node, real = root(problem, seed), problem.base.real
-    x = jax.tree.map(lambda end: jnp.broadcast_to(end, (k, *end.shape)), node.region.low)
-    best = Arrival(jnp.full(k, -jnp.inf, real), x, jnp.zeros(k, bool))
-    rest = best, jnp.int32(0), problem.base.status()
+    rest = Podium.empty(problem.base, k), jnp.int32(0), problem.base.status()
     if used is None or now is None:
         return Search(Fringe.empty(node, capacity, real).restart(node, jnp.bool(True)), *rest)
-    rest = jax.tree.map(lambda new, old: jnp.where(now, new, old), rest, used[1:])
-    return Search(used.fringe.restart(node, now), *rest)
+    return Search(used.fringe.restart(node, now), *select(now, rest, used[1:]))
 
 
 @lanes_last
 @jax.jit
-def expand(problem: Problem, node: Node) -> tuple[Arrival, Array, Node, Array]:
+def expand(problem: Problem, node: Node) -> tuple[Podium, Array, Node, Array]:
     """Visit a node: its perturbed arrival, the verdict on it, its children and their priorities."""
     base = problem.base
     x = base.draw(node.seed, node.region)
@@ -82,9 +73,14 @@ def expand(problem: Problem, node: Node) -> tuple[Arrival, Array, Node, Array]:
     # Each child's next arrival comes after the parent's: a Gumbel truncated at the parent's.
     regions, atom = problem.split(node.region, x)
     seeds = noise.words_of_shape(node.seed, (2,))
-    gumbels = truncate(
-        jax.vmap(base.log_mass)(regions) + noise.gumbel(seeds, base.real), node.gumbel[None]
-    )
+    gumbels = jax.vmap(base.log_mass)(regions) + noise.gumbel(seeds, base.real)
+    if any(factor.improper for factor in base.factors):
+        # A point of a vast region is so far out that densities overflow. Its arrival is not used
+        # here but handed down: the first child waits no longer, and the other waits the difference.
+        vast = base.is_vast(node.region)
+        handed_down = gumbels - jnp.log(-jnp.expm1(gumbels - gumbels.max()))
+        gumbels, value = jnp.where(vast, handed_down, gumbels), jnp.where(vast, -jnp.inf, value)
+    gumbels = truncate(gumbels, node.gumbel[None])
     bounds, undefined = jax.vmap(problem.bound)(regions)
     bounds = jnp.minimum(bounds, node.bound)
     depths = jnp.full(2, node.depth + 1)
@@ -103,34 +99,17 @@ def expand(problem: Problem, node: Node) -> tuple[Arrival, Array, Node, Array]:
         jnp.where(jnp.isnan(bounds).any(), jnp.nan, own),
     )
     far, margin = base.shell(Region(x, x))
-    pole = atom & (bounds[0] == jnp.inf) & (not base.discrete)
-    arrival = Arrival(node.gumbel + value + jnp.where(pole, MARGIN, margin), x, far | pole)
+    pole = (own == jnp.inf) & (atom | base.is_unresolved(x)) & (not base.discrete)
+    arrival = Podium(node.gumbel + value + jnp.where(pole, MARGIN, margin), x, far | pole)
     return arrival, verdict, children, priorities
 
 
-def _expand_all(problem: Problem, nodes: Node) -> tuple[Arrival, Array, Node, Array]:
+def _expand_all(problem: Problem, nodes: Node) -> tuple[Podium, Array, Node, Array]:
     if len(nodes.gumbel) > 1:
         return jax.vmap(expand, (None, 0))(problem, nodes)
     # With no `vmap` here, the batch of searches is the axis that gets vectorised.
     results = expand(problem, jax.tree.map(lambda leaf: leaf[0], nodes))
     return jax.tree.map(lambda leaf: leaf[None], results)
-
-
-def _earliest(best: Arrival, new: Arrival, distinct: bool) -> Arrival:
-    """The first `k` arrivals of both. If `distinct`, a point counts only at its first arrival."""
-    k = len(best.gumbel)
-    if k == 1 and len(new.gumbel) == 1:
-        earlier = new.gumbel[0] > best.gumbel[0]
-        return jax.tree.map(lambda a, b: jnp.where(earlier, a, b), new, best)
-    if distinct and k > 1:
-        # An earlier arrival at the same point belongs to an ancestor, so it has been seen.
-        pairs = zip(jax.tree.leaves(new.x), jax.tree.leaves(best.x), strict=True)
-        same = jnp.stack([(a[:, None] == b[None]).reshape(len(a), k, -1).all(2) for a, b in pairs])
-        seen = (same.all(0) & (best.gumbel > -jnp.inf)[None]).any(1)
-        new = new._replace(gumbel=jnp.where(seen, -jnp.inf, new.gumbel))
-    both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), best, new)
-    order = lax.top_k(both.gumbel, k)[1]
-    return jax.tree.map(lambda leaf: leaf[order], both)
 
 
 def unfinished(search: Search) -> Array:
@@ -151,8 +130,9 @@ def step(problem: Problem, search: Search, width: int, max_steps: int) -> Search
 
     arrivals, verdicts, children, priorities = _expand_all(problem, nodes)
     valid = visited & (verdicts == 0)
-    arrivals = arrivals._replace(gumbel=jnp.where(valid, arrivals.gumbel, -jnp.inf))
-    best = _earliest(search.best, arrivals, problem.base.discrete)
+    gumbels = jnp.where(valid, arrivals.gumbel, -jnp.inf)
+    # An earlier arrival at the same point belongs to an ancestor, so it has been offered before.
+    best = search.best.admit(gumbels, arrivals.x, arrivals.suspect, problem.base.discrete)
     return Search(
         search.fringe.replace(slots, visited, children, priorities, best.gumbel[-1]),
         best,
@@ -163,18 +143,7 @@ def step(problem: Problem, search: Search, width: int, max_steps: int) -> Search
 
 def result(search: Search) -> Draws:
     """The `k` best arrivals, each certified if nothing on the fringe can come before it."""
-    best, top = search.best, search.fringe.top
-    status = jnp.select(
-        [
-            jnp.broadcast_to(search.fault != 0, best.gumbel.shape),
-            (best.suspect.any() & (best.gumbel >= top)) | has_no_bound(top),
-            best.gumbel < top,
-            best.gumbel == -jnp.inf,
-        ],
-        [
-            search.fault,
-            *(np.int32(s) for s in (Status.UNBOUNDED, Status.OUT_OF_STEPS, Status.ZERO_MASS)),
-        ],
-        np.int32(Status.EXACT),
-    )
-    return Draws(best.x, best.gumbel, status, jnp.broadcast_to(search.steps, status.shape))
+    top = search.fringe.top
+    hopeless = (search.fault == 0) & has_no_bound(top)
+    fault = jnp.where(hopeless, Status.UNBOUNDED.value, search.fault)
+    return search.best.certify(top, fault, search.steps)

@@ -12,7 +12,13 @@ from tests import laws
 
 KEY = jax.random.key(0)
 INF, NAN = np.inf, np.nan
-SAMPLERS = pytest.mark.parametrize("sampler", [jaxmc.astar])
+
+
+def thinning(key, target, shape):
+    return jaxmc.sample(key, target, shape, max_regions=1024)
+
+
+SAMPLERS = pytest.mark.parametrize("sampler", [jaxmc.astar, thinning])
 
 
 def parabola(x, offset):
@@ -108,14 +114,20 @@ def test_a_pole_is_right_or_flagged(sampler):
     laws.assert_cdf(draws.value[0], np.sqrt)
 
 
-def test_a_hopeless_target_gives_up():
+@pytest.mark.parametrize(
+    ("sampler", "words"),
+    [(jaxmc.astar, "fewer dimensions"), (jaxmc.sample, "acceptance rate.*NUTS")],
+)
+def test_a_hopeless_target_gives_up(sampler, words):
     target = Target(lambda x: -1e4 * ((x - 0.3) ** 2).sum(), Box(jnp.full(50, -1.0), 1.0))
-    with pytest.raises(SamplingError, match=r"OUT_OF_STEPS.*fewer dimensions"):
-        jaxmc.astar(KEY, target)
+    with pytest.raises(SamplingError, match=f"OUT_OF_STEPS.*{words}"):
+        sampler(KEY, target)
 
 
 def test_a_failed_integer_is_outside_every_support():
-    draws = jaxmc.astar(KEY, Target(lambda i: 0.0 * i, jaxmc.Integers(3, 3)), throw=False)
+    draws = jaxmc.astar(
+        KEY, Target(lambda i: 0.0 * i, jaxmc.Integers(3, 3)), max_steps=9, throw=False
+    )
     assert draws.status == Status.ZERO_MASS.value and draws.value == np.iinfo(np.int32).min
 
 
@@ -159,3 +171,13 @@ def test_a_primitive_with_no_rule_is_named():
     target = Target(lambda x: jnp.linalg.eigvalsh(x)[0], Box(jnp.zeros((2, 2)), 1.0))
     with pytest.raises(NotImplementedError, match=r"(?s)eigh.*bound"):
         jax.eval_shape(jaxmc.astar, KEY, target)
+
+
+@SAMPLERS
+def test_a_density_may_overflow_far_from_its_mass(sampler):
+    def log_density(t):
+        # At both far ends this is inf - inf.
+        return -0.5 * (3 / jnp.exp(t)) ** 2 - 5 * jnp.log(jnp.exp(t)) + t
+
+    draws = sampler(KEY, Target(log_density, Box(-INF, INF)), (5000,))
+    laws.assert_cdf(np.exp(2 * draws.value), stats.invgamma(2, scale=4.5).cdf)

@@ -18,12 +18,14 @@ def shifted(x, center):
 
 
 def draw_one(key, center):
-    return jaxmc.astar(key, Target(shifted, Box(jnp.full(2, -5.0), 5.0), (center,)))
+    return jaxmc.astar(key, Target(shifted, Box(jnp.full(2, -5.0), 5.0), (center,)), max_steps=60)
 
 
 def test_nested_vmaps_closures_and_scan_give_the_draws_of_a_loop():
     def closed(key, center):
-        return jaxmc.astar(key, Target(lambda x: shifted(x, center), Box(jnp.full(2, -5.0), 5.0)))
+        return jaxmc.astar(
+            key, Target(lambda x: shifted(x, center), Box(jnp.full(2, -5.0), 5.0)), max_steps=60
+        )
 
     centers = jnp.array([-2.0, 0.0, 3.0])
     nested = jax.jit(jax.vmap(jax.vmap(closed, (None, 0)), (0, None)))(KEYS, centers)
@@ -43,7 +45,7 @@ def test_both_kinds_of_key_give_the_same_draw():
 
 
 def test_an_empty_shape():
-    assert jaxmc.astar(KEY, cases.clutter(2), (3, 0)).value.shape == (3, 0, 2)
+    assert jaxmc.astar(KEY, cases.clutter(2), (3, 0), max_steps=9).value.shape == (3, 0, 2)
 
 
 def test_new_data_neither_retraces_nor_recompiles(compiles):
@@ -115,6 +117,7 @@ def test_stop_gradient_on_a_draw_works(derivative):
 SAMPLERS = {
     "astar": jaxmc.astar,
     "fixed_depth": lambda key, target: jaxmc.astar_fixed_depth(key, target, depth=40, width=2),
+    "sample": lambda key, target: jaxmc.sample(key, target, (300,), max_regions=256),
 }
 
 

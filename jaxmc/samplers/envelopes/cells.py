@@ -11,6 +11,7 @@ from jaxmc import bounds
 from jaxmc.draws import PyTree
 from jaxmc.measures.base import cut_outwards
 from jaxmc.measures.product import Region, can_cut
+from jaxmc.samplers.envelopes import anchors
 from jaxmc.samplers.envelopes.chart import Chart, image, rounding
 from jaxmc.samplers.envelopes.parts import Parts
 from jaxmc.samplers.problem import Problem
@@ -49,6 +50,7 @@ class Cell(NamedTuple):
     plane: Plane
     rest: Region | None  # the coordinates that are not tilted
     anchor: Array  # [D], where the plane was taken
+    gradient: Array  # [D], at the anchor; the plane may be flatter
     loose: Array
     depth: Array
 
@@ -57,18 +59,19 @@ def root(parts: Parts, chart: Chart) -> Cell:
     unknown = jnp.full((), jnp.inf, parts.real)
     plane = Plane(chart.low, chart.high, jnp.zeros_like(chart.low), unknown, unknown)
     rest = parts.rest.root() if parts.rest else None
-    return Cell(plane, rest, chart.center, jnp.bool(True), jnp.int32(0))
+    return Cell(plane, rest, chart.center, plane.slope, jnp.bool(True), jnp.int32(0))
 
 
 def halves(parts: Parts, chart: Chart, cell: Cell) -> tuple[Cell, Array]:
     """Both sides of a cut, stacked and not yet bounded, and whether the cell cannot be cut."""
-    low, high, slope, _, _ = cell.plane
+    low, high, slope = cell.plane.low, cell.plane.high, cell.gradient
     width, position = cut_outwards(low, high, chart.center, chart.scale)
     position = jnp.where(can_cut(low, high, position), position, low / 2 + high / 2)
     near = jnp.maximum(jnp.maximum(low - chart.center, chart.center - high), 0.0) / chart.scale
     # A true tangent errs only where the envelope has its mass; a loose plane, on the whole box.
     spread = jax.lax.rsqrt(1 / jnp.minimum(width, 1e15) ** 2 + (slope * chart.scale) ** 2 / 8)
-    extent = jnp.where(cell.loose, width, jnp.maximum(spread, 1e-30))
+    uphill = jnp.where(slope > 0, high - cell.anchor, cell.anchor - low) / chart.scale
+    extent = jnp.where(cell.loose, width, jnp.maximum(spread, uphill) + 1e-30)
     urgency = jnp.where(extent > 4 * (1 + near), 1e20 + 1e22 / (1 + near), extent)
     urgency = jnp.where(can_cut(low, high, position), urgency, -1.0)
     highest = urgency.max(initial=-1.0)
@@ -92,20 +95,17 @@ def halves(parts: Parts, chart: Chart, cell: Cell) -> tuple[Cell, Array]:
     return both._replace(plane=both.plane._replace(low=lows, high=highs)), atom
 
 
-def _anchor(chart: Chart, cell: Cell) -> Array:
-    """Roughly the target's mean in the box, which is the best point for a tangent.
+def _anchor(problem: Problem, parts: Parts, chart: Chart, cell: Cell) -> Array:
+    """From the parent's anchor and gradient. In one or two dimensions they are guide enough."""
+    start = cell.anchor, cell.gradient, chart.scale, cell.plane.low, cell.plane.high
+    if parts.size <= 2 or problem.given_bound is not None:
+        return anchors.step(*start)
 
-    The target is taken to be a normal with the chart's scales and the parent's slope.
-    """
-    low, high, slope, _, _ = cell.plane
-    mode = cell.anchor + chart.scale * jnp.clip(slope * chart.scale, -1e15, 1e15)
-    upwards = mode - low < high - mode
-    inside = jnp.clip(jnp.where(upwards, mode - low, high - mode) / chart.scale, -1e18, 1e18)
-    pushed = chart.scale * 1.3 / (jnp.sqrt(inside**2 + 2.6) + jnp.abs(inside))
-    nearest, middle = jnp.clip(mode, low, high), low / 2 + high / 2
-    return jnp.where(
-        upwards, jnp.minimum(nearest + pushed, middle), jnp.maximum(nearest - pushed, middle)
-    )
+    def log_density(z: Array) -> Array:
+        x = parts.base.inside(parts.join(chart.to_x(z), cell.rest.low if cell.rest else []))
+        return problem.log_density(x) + parts.log_density(x)
+
+    return anchors.search(log_density, *start)
 
 
 def _inputs(parts: Parts, chart: Chart, cell: Cell) -> tuple[PyTree, Array, Array]:
@@ -131,7 +131,7 @@ def _inputs(parts: Parts, chart: Chart, cell: Cell) -> tuple[PyTree, Array, Arra
 def bounded(problem: Problem, chart: Chart, cell: Cell) -> tuple[Cell, Array]:
     """The cell with a plane of its own, and whether the density may be NaN in it."""
     parts = Parts(problem.base)
-    cell = cell._replace(anchor=_anchor(chart, cell))
+    cell = cell._replace(anchor=_anchor(problem, parts, chart, cell))
     low, high = cell.plane.low, cell.plane.high
     x, leaves, misses = _inputs(parts, chart, cell)
     offsets = (low - cell.anchor, high - cell.anchor)
@@ -150,18 +150,17 @@ def bounded(problem: Problem, chart: Chart, cell: Cell) -> tuple[Cell, Array]:
         ends = (jax.tree.map(lambda e, side=side: e[side], x, is_leaf=is_end) for side in (0, 1))
         density = _flat(-jnp.inf, problem.bound(Region(*ends))[0], parts)
 
-    def plane(form: bounds.Enclosure) -> tuple[Plane, Array]:
+    def plane(form: bounds.Enclosure) -> Plane:
         slope, above = form.slope + base.slope, form.above + base.above
         rise = jnp.maximum(slope * offsets[0], slope * offsets[1]).sum()
         slack = 4 * float(jnp.finfo(parts.real).eps) * rise
         top = jnp.where(misses | (density.upper == -jnp.inf), -jnp.inf, above + rise + slack)
         gap = (form.above - form.below) + (base.above - base.below) + 2 * slack
-        loose = ~(form.above - density.center < _LOOSE) | (problem.given_bound is not None)
-        return Plane(low, high, slope, top, jnp.where(leaves | ~(gap >= 0), jnp.inf, gap)), loose
+        return Plane(low, high, slope, top, jnp.where(leaves | ~(gap >= 0), jnp.inf, gap))
 
     sloped, flat = plane(density), plane(_flat(density.lower, density.upper, parts))
-    better = (sloped[0].log_mass() < flat[0].log_mass()) | jnp.isnan(flat[0].top)
-    best, loose = jax.tree.map(lambda a, b: jnp.where(better, a, b), sloped, flat)
+    better = (sloped.log_mass() < flat.log_mass()) | jnp.isnan(flat.top)
+    best = jax.tree.map(lambda a, b: jnp.where(better, a, b), sloped, flat)
     undefined = jnp.bool(False) if density.undefined is None else density.undefined & ~misses
     unknown = jnp.isnan(best.top) & (problem.given_bound is None)
     best = best._replace(
@@ -169,7 +168,8 @@ def bounded(problem: Problem, chart: Chart, cell: Cell) -> tuple[Cell, Array]:
         top=jnp.where(unknown, jnp.inf, best.top),
         gap=jnp.where(undefined | unknown, jnp.inf, best.gap),
     )
-    return cell._replace(plane=best, loose=loose), undefined
+    loose = ~(density.above - density.center < _LOOSE)
+    return cell._replace(plane=best, gradient=jnp.nan_to_num(sloped.slope), loose=loose), undefined
 
 
 def _flat(lower: object, upper: object, parts: Parts) -> bounds.Enclosure:

@@ -20,6 +20,8 @@ from jaxmc.samplers.problem import Problem
 _NEAR_AN_END = 3.0
 # A correlation below this is not worth a shear, which loosens the intervals of `x`.
 _WEAK = 0.05
+#: JAX raises one of these for an operation that it cannot differentiate.
+NOT_DIFFERENTIABLE = (NotImplementedError, TypeError, ValueError)
 
 
 class Chart(NamedTuple):
@@ -94,8 +96,7 @@ def _whiten(
     start = jnp.clip(center + 1e-4 * margin, low + margin, high - margin)
     try:
         mode, curvature = laplace.find_mode(log_density, start, scale, low, high)
-    except (NotImplementedError, TypeError, ValueError):
-        # JAX raises one of these for an operation that it cannot differentiate twice.
+    except NOT_DIFFERENTIABLE:
         return identity, center, scale
 
     deviation = jnp.sqrt(jnp.diag(laplace.invert(curvature, scale)))

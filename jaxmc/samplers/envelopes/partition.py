@@ -3,16 +3,15 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc.draws import Status
-from jaxmc.measures.product import Region
 from jaxmc.samplers import table
 from jaxmc.samplers.compaction import running_count
-from jaxmc.samplers.envelopes import cells, chart, proposals, refine
+from jaxmc.samplers.envelopes import chart, refine
+from jaxmc.samplers.envelopes.cells import Cell, root
 from jaxmc.samplers.envelopes.parts import Parts
 from jaxmc.samplers.problem import Problem
 
@@ -27,11 +26,11 @@ class Partition(NamedTuple):
     """
 
     chart: chart.Chart
-    planes: cells.Plane  # [cells + 1]; the last cell has the spare tickets, and rejects everything
-    rest: Region | None  # [cells + 1]
-    descent: Array  # [3, D, cells + 1], from `proposals.descent`
-    kept: Array  # [cells + 1], the share of a cell's proposals that is not in excess
-    sure: Array  # [cells + 1], the share that falls under the squeeze
+    cells: Array  # [capacity, words], packed
+    descents: Array  # [capacity, 3 D], from `proposals.descent`
+    # The spare tickets name an extra cell, which rejects everything.
+    kept: Array  # [capacity + 1], the share of a cell's proposals that is not in excess
+    sure: Array  # [capacity + 1], the share that falls under the squeeze
     tickets: Array  # [a power of two]
     log_rate: Array  # of proposals in the race: the log mass that all tickets stand for
     log_bounds: tuple[Array, Array]
@@ -39,12 +38,16 @@ class Partition(NamedTuple):
     regions: Array
     status: Array
 
+    def cells_at(self, parts: Parts, indices: Array) -> Cell:
+        packed = self.cells.at[indices].get(mode="clip", wrap_negative_indices=False)
+        return table.unpack(packed, root(parts, self.chart))
+
 
 def default_capacity(problem: Problem, draws: float) -> int:
     """Enough cells for the dimension, within a bound on the work that a hopeless target takes."""
     size, many = problem.base.size, draws > 1e5
     wanted = {1: 4096 if many else 1024, 2: 16384 if many else 4096, 3: 32768 if many else 16384}
-    capacity = wanted.get(size, 1 << 18 if 6 < size < 13 else 1 << 16)
+    capacity = wanted.get(size, 1 << 18 if 10 < size < 15 else 1 << 16)
     affordable = max(512, 2**32 // (problem.elements * (size + 10) + 10 * size**2))
     return min(capacity, 1 << (affordable.bit_length() - 1))
 
@@ -53,12 +56,10 @@ def build(problem: Problem, capacity: int, draws: float, max_steps: int) -> Part
     parts, coordinates = Parts(problem.base), chart.choose(problem)
     state = refine.refine(problem, coordinates, capacity, draws, max_steps)
     status, total = refine.status(state), state.total
-    found = table.unpack(
-        jnp.concatenate([state.cells, state.cells[:1]]), cells.root(parts, coordinates)
-    )
 
     size = 1 << (_TICKETS_PER_CELL * capacity - 1).bit_length()
-    upper = refine.Masses(*state.masses).upper
+    masses = refine.Masses(*state.masses)
+    upper = masses.upper
     live = (upper > -jnp.inf) & (status == 0)
     # Rounding up adds at most one ticket to each cell.
     per_mass = (size - live.sum(dtype=np.int32)).astype(parts.real) * 0.9999
@@ -69,15 +70,14 @@ def build(problem: Problem, capacity: int, draws: float, max_steps: int) -> Part
     ends = jnp.cumsum(counts.astype(np.int32), dtype=np.int32)
     # Ticket `i` belongs to the first cell that ends after it.
     boundaries = jnp.zeros(size, np.int32).at[ends].add(1, mode="drop")
-    kept = jnp.append(shares / jnp.maximum(counts, 1), 0.0)
+    kept = shares / jnp.maximum(counts, 1)
     log_rate = upper.max() + (math.log(size) - jnp.log(per_mass))
     return Partition(
         coordinates,
-        found.plane,
-        found.rest,
-        jnp.stack([a.T for a in jax.vmap(proposals.descent)(found.plane)]),
-        kept,
-        jnp.where(kept > 0, kept * jnp.exp(-found.plane.gap), 0.0),
+        state.cells,
+        state.descents,
+        jnp.append(kept, 0.0),
+        jnp.append(jnp.where(live, kept * jnp.exp(masses.lower - upper), 0.0), 0.0),
         running_count(boundaries),
         log_rate,
         _bracket(total, status),

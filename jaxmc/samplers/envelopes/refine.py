@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxmc import noise, tuning
 from jaxmc.draws import Status
+from jaxmc.fusion import fence
 from jaxmc.measures.product import MARGIN, Region
 from jaxmc.samplers import table
 from jaxmc.samplers.envelopes import cells, proposals
@@ -37,6 +38,7 @@ class Masses(NamedTuple):
 
 class Refinement(NamedTuple):
     cells: Array  # [capacity, words], packed
+    descents: Array  # [capacity, 3 D], from `proposals.descent`
     masses: Array  # [fields of Masses, capacity]
     priority: Array  # [capacity]
     used: Array
@@ -61,7 +63,7 @@ def _shell_share(parts: Parts, chart: Chart, cell: Cell) -> Array:
 @lanes_last
 @jax.jit
 def _assess(problem: Problem, chart: Chart, cell: Cell, atom: Array, number: Array) -> tuple:
-    """Bound a new cell and try one point in it. Returns it, its masses, priority and verdict."""
+    """Bound a new cell and try one point in it. Returns its entries in a `Refinement`."""
     parts = Parts(problem.base)
     cell, undefined = cells.bounded(problem, chart, cell)
     plane = cell.plane
@@ -98,16 +100,22 @@ def _assess(problem: Problem, chart: Chart, cell: Cell, atom: Array, number: Arr
     urgent = (upper == jnp.inf) | (undefined & (cell.depth <= PROBE_DEPTH))
     priority = jnp.minimum(jnp.maximum(masses.unsure, masses.shell + MARGIN + 2), URGENT / 2)
     priority = jnp.where(urgent, URGENT * cell.depth.astype(parts.real), priority)
-    # Far out, a density that is fine wherever it matters may overflow to NaN.
-    remote = (jnp.abs(z - chart.center) > 50 * chart.scale).any() & (cell.depth > 1)
-    remote &= (verdict == Status.INVALID_DENSITY.value) & ~undefined & (upper < jnp.inf)
-    verdict = jnp.where(remote, 0, verdict)
-    return (
-        cell._replace(plane=plane),
-        jnp.stack(masses),
-        jnp.where(atom, -jnp.inf, priority),
-        verdict,
-    )
+    # Far out, a density that is fine wherever it matters may overflow. If it does matter there, the
+    # draws will show it.
+    remote = (jnp.abs(z - chart.center) > 16 * chart.scale).any() & ~undefined
+    verdict = jnp.where(remote & (verdict == Status.INVALID_DENSITY.value), 0, verdict)
+    descent = jnp.concatenate(proposals.descent(plane))
+    priority = jnp.where(atom, -jnp.inf, priority)
+    return cell._replace(plane=plane), descent, jnp.stack(masses), priority, verdict
+
+
+def _first_verdict(problem: Problem, parts: Parts, chart: Chart) -> Array:
+    """Bad parameters, or a density that is NaN at an ordinary point, as it is for NaN data."""
+    z = jnp.minimum(chart.center + 0.271828 * chart.scale, chart.center / 2 + chart.high / 2)
+    rest = parts.rest.root().low if parts.rest else []
+    valid = problem.log_density(proposals.point(parts, chart, z, rest)) < jnp.inf
+    status = problem.base.status()
+    return jnp.where((status == 0) & ~valid, Status.INVALID_DENSITY.value, status)
 
 
 def _total(masses: Array) -> Masses:
@@ -146,11 +154,12 @@ def refine(
         into = jnp.stack(
             [jnp.where(live, slots, capacity), jnp.where(opens, fresh, capacity)], 1
         ).ravel()
-        new, masses, priority, verdicts = jax.vmap(_assess, (None, None, 0, 0, 0))(
+        new, descents, masses, priority, verdicts = jax.vmap(_assess, (None, None, 0, 0, 0))(
             problem, chart, new, jnp.repeat(atom, 2), into.astype(np.uint32)
         )
         return Refinement(
             state.cells.at[into].set(table.pack(new), mode="drop"),
+            state.descents.at[into].set(descents, mode="drop"),
             state.masses.at[:, into].set(masses.T, mode="drop"),
             state.priority.at[into].set(priority, mode="drop"),
             state.used + opens.sum(dtype=np.int32),
@@ -159,7 +168,8 @@ def refine(
         )
 
     def cut_the_worst(state: Refinement) -> Refinement:
-        priorities, slots = lax.top_k(state.priority, most)
+        # Without the fence, XLA turns this into a full sort.
+        priorities, slots = fence(tuple(lax.top_k(state.priority, most)))
         worthwhile = priorities > jnp.minimum(state.total.estimate, priorities[0]) - 2.5
         worthwhile = worthwhile.at[0].set(True)
         count = jnp.minimum(worthwhile.sum(dtype=np.int32), jnp.maximum(16, state.used // 3))
@@ -186,10 +196,11 @@ def refine(
     packed = table.pack(jax.tree.map(lambda leaf: leaf[None], root))
     state = Refinement(
         jnp.broadcast_to(packed, (capacity, packed.shape[1])),
+        jnp.zeros((capacity, 3 * parts.size), parts.real),
         masses,
         priority,
         jnp.int32(1),
-        problem.base.status(),
+        _first_verdict(problem, parts, chart),
         Masses(*masses[:, 0]),
     )
     return lax.while_loop(unfinished, cut_the_worst, state)

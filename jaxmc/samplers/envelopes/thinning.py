@@ -57,11 +57,12 @@ def _propose(parts: Parts, partition: Partition, seed: noise.Words, numbers: Arr
 
     bits = len(partition.tickets).bit_length() - 1
     cell = fence(take(partition.tickets, (words[0] >> (32 - bits)).astype(np.int32)))
-    descent = fence(take(partition.descent, cell))
+    rows = fence(partition.descents.at[cell].get(mode="clip", wrap_negative_indices=False))
+    descent = fence(rows.T.reshape(3, parts.size, len(cell)))
     along = fence(jnp.stack(along[: parts.size])) if parts.size else descent[0]
     rest = []
     if parts.rest:
-        regions = jax.tree.map(lambda end: end[cell], partition.rest)
+        regions = partition.cells_at(parts, cell).rest
         rest = jax.vmap(parts.rest.draw)(noise.threefry(seed, numbers, streams), regions)
     return fence(_Block(cell, proposals.descend(along, *descent), rest, u, -jnp.log1p(-waiting)))
 
@@ -80,7 +81,7 @@ def _decide(problem: Problem, partition: Partition, block: _Block) -> tuple[Arra
         at = lax.dynamic_slice_in_dim(pending, index * together, together)
         live = index * together + jnp.arange(together, dtype=np.int32) < count
         cell = take(block.cell, at)
-        planes = jax.tree.map(lambda leaf: leaf[cell], partition.planes)
+        planes = partition.cells_at(Parts(problem.base), cell).plane
         _, ratio, verdict = jax.vmap(_compare, (None, None, 0, 0, 0))(
             problem, partition.chart, planes, take(block.z, at).T, [leaf[at] for leaf in block.rest]
         )
