@@ -1,0 +1,38 @@
+# Each target creates the virtual environment that it needs. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# Extra requirements for pip, such as "jax==0.8.0".
+PINS ?=
+TESTS ?=
+
+.PHONY: demo test lint docs benchmarks
+.SECONDARY:
+
+demo: $(VENV)/has-plot-data
+	$(BIN)/python -m experiments.demo
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile $(TESTS)
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/has-docs-plot
+	$(BIN)/pdoc --docformat google --output-directory site jaxmc jaxmc.bounds jaxmc.processes \
+		jaxmc.problems jaxmc.transforms.solvers jaxmc.transforms.gradients jaxmc.tuning jaxmc.noise
+
+benchmarks: $(VENV)/has-plot-data-peers
+	$(BIN)/python -m experiments.benchmarks
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "jaxmc needs Python 3.11 or later: run make with PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+comma := ,
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$(subst -,$(comma),$*)]" $(PINS)
+	touch $@
