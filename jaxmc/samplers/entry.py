@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxmc import noise
 from jaxmc.arguments import as_count, as_key, as_shape
-from jaxmc.draws import Draws, Status, blank_unless, raise_on_failure
+from jaxmc.draws import Draws, Status, blank_unless, is_concrete, raise_on_failure
+from jaxmc.samplers.derivatives import pathwise
 from jaxmc.samplers.no_gradient import forbid_gradient
 from jaxmc.samplers.problem import Problem
 from jaxmc.samplers.rows import Solver, configured_jit, rowwise
@@ -19,9 +20,10 @@ Shape = Sequence[int] | int
 MAX_STEPS = 100_000
 
 _NO_GRADIENT = (
-    "A draw cannot be differentiated with respect to its target's parameters: autodiff through "
-    "the winning point would be wrong. Use jaxmc.expectation or jaxmc.log_normalizer for unbiased "
-    "gradients, or wrap the draw in jax.lax.stop_gradient."
+    "Only draws of one continuous coordinate, from a base that defines log_density, can be "
+    "differentiated with respect to their target's parameters: autodiff through the winning point "
+    "would be wrong. Use jaxmc.expectation or jaxmc.log_normalizer for unbiased gradients, or wrap "
+    "the draw in jax.lax.stop_gradient."
 )
 
 
@@ -47,7 +49,7 @@ def _solve_each(task: tuple[Solver, tuple, bool], key: Array, problem: Problem) 
 def solve_each(
     solver: Solver, key: Array, problem: Problem, shape: tuple, guess: bool = False
 ) -> Draws:
-    """One search per draw, on rows of `(problem, seed)`. With `guess`, unfinished draws are kept."""
+    """One search per draw, on rows of `(problem, seed)`. `guess` keeps unfinished draws."""
     return _solve_each((solver, shape, guess), key, problem)
 
 
@@ -57,4 +59,7 @@ def finish(
     """Raise for a concrete failure, and give the draws their derivatives."""
     if throw:
         raise_on_failure(draws.status, draws, lambda: problem.base.complaint()[1] or detail())
+    # A Poisson process gains and loses points as its intensity moves, which no path shows.
+    if isinstance(draws, Draws) and not is_concrete(problem) and pathwise.applies(problem):
+        return pathwise.with_pathwise_derivative(draws, problem)
     return forbid_gradient(draws, problem, _NO_GRADIENT)

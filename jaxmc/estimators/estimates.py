@@ -1,0 +1,174 @@
+"""The normaliser, means and the entropy of a target."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.arguments import as_count, as_key
+from jaxmc.compat import vary_like, varying_unchecked
+from jaxmc.draws import PyTree, raise_on_failure
+from jaxmc.estimators import averages, race
+from jaxmc.estimators.gradients import Inputs, Quantity, ScoreRule, averaged
+from jaxmc.samplers.closure import Closure
+from jaxmc.samplers.derivatives.rule import with_derivative
+from jaxmc.samplers.derivatives.scores import has_density
+from jaxmc.samplers.entry import MAX_STEPS
+from jaxmc.samplers.problem import Problem
+from jaxmc.samplers.rows import configured_jit
+from jaxmc.target import Target, promotion_for
+
+
+class Estimate(NamedTuple):
+    """An unbiased estimate. Both fields are NaN if any draw behind it failed.
+
+    Attributes:
+        value: the estimate. Its first derivatives are unbiased too.
+        stderr: its standard error, structured like `value`, and a constant to autodiff. It is NaN
+            for a mean of one draw.
+
+    >>> target = jaxmc.Target(lambda x: -jnp.abs(x), jaxmc.Box(0.0, jnp.inf))
+    >>> value, stderr = jaxmc.log_normalizer(jax.random.key(0), target, 10_000)
+    >>> bool(abs(value) < 5 * stderr < 0.05)
+    True
+    """
+
+    value: PyTree
+    stderr: PyTree
+
+
+def log_normalizer(
+    key: Array,
+    target: Target,
+    num_draws: int,
+    *,
+    max_steps: int = MAX_STEPS,
+    max_regions: int | None = None,
+    throw: bool = True,
+) -> Estimate:
+    """An unbiased estimate of log Z, the log of the target's total mass, from one draw or more.
+
+    Over a prior such as `Normal` that is the log marginal likelihood. The standard error is about
+    `1 / sqrt(num_draws)` at the most, whatever the target. The gradient is the mean score.
+
+    Args:
+        key: a random key.
+        target: what to integrate. Gradients reach its `args`, what it closes over, and its base.
+        num_draws: how many exact draws to use.
+        max_steps: the most proposals for one draw.
+        max_regions: the most regions of the envelope, as for `sample`.
+        throw: whether a failed draw raises `SamplingError`. Under a trace the estimate is NaN.
+
+    Returns:
+        An `Estimate` of two scalars.
+
+    >>> def log_z(rate):
+    ...     target = jaxmc.Target(lambda x: -rate * x, jaxmc.Box(0.0, jnp.inf))
+    ...     return jaxmc.log_normalizer(jax.random.key(0), target, 10_000).value
+    >>> [round(float(a), 1) for a in jax.value_and_grad(log_z)(2.0)]
+    [-0.7, -0.5]
+    """
+    problem = Problem.of(target, "log_normalizer(key, target, num_draws)")
+    budget = num_draws, max_steps, max_regions
+    (value,), (stderr,) = _estimate("log_normalizer", key, problem, None, budget, throw)
+    return Estimate(value, stderr)
+
+
+def expectation(
+    key: Array,
+    target: Target,
+    fn: Callable[[PyTree], PyTree],
+    num_draws: int,
+    *,
+    max_steps: int = MAX_STEPS,
+    max_regions: int | None = None,
+    throw: bool = True,
+) -> Estimate:
+    """An unbiased estimate of the mean of `fn(x)`, structured and shaped like `fn`'s result.
+
+    `fn` takes one point, and returns a pytree of floats, integers or booleans. It need not be
+    differentiable in `x`. Gradients reach what `fn` closes over and, from two draws on, the
+    target's parameters. The other arguments are those of `log_normalizer`.
+
+    >>> def tail(rate):
+    ...     target = jaxmc.Target(lambda x: -rate * x, jaxmc.Box(0.0, jnp.inf))
+    ...     return jaxmc.expectation(jax.random.key(0), target, lambda x: x > 0.5, 10_000).value
+    >>> [round(float(a), 1) for a in jax.value_and_grad(tail)(2.0)]
+    [0.4, -0.2]
+    """
+    usage = "expectation(key, target, fn, num_draws)"
+    problem = Problem.of(target, usage)
+    if not callable(fn):
+        raise TypeError(f"fn must be a function, not {type(fn).__name__}. Call {usage}.")
+    x = problem.base.example()
+    with varying_unchecked(), promotion_for(x):
+        closure, shapes = Closure.trace(fn, (x,), ())
+    leaves, tree = jax.tree.flatten(shapes)
+    kinds = jnp.floating, jnp.integer, jnp.bool_
+    if not leaves or not all(any(jnp.issubdtype(a.dtype, k) for k in kinds) for a in leaves):
+        raise TypeError(f"fn must return real numbers or booleans, not {shapes}.")
+    budget = num_draws, max_steps, max_regions
+    return Estimate(
+        *map(tree.unflatten, _estimate("expectation", key, problem, closure, budget, throw))
+    )
+
+
+def entropy(
+    key: Array,
+    target: Target,
+    num_draws: int,
+    *,
+    max_steps: int = MAX_STEPS,
+    max_regions: int | None = None,
+    throw: bool = True,
+) -> Estimate:
+    """An unbiased estimate of the entropy in nats, relative to Lebesgue or counting measure.
+
+    It is log Z less the mean log density, the base's included. Its gradient needs two draws or
+    more. The arguments and the result are those of `log_normalizer`.
+
+    >>> target = jaxmc.Target(lambda x: -2.0 * x, jaxmc.Box(0.0, jnp.inf))
+    >>> round(float(jaxmc.entropy(jax.random.key(0), target, 10_000).value), 1)
+    0.3
+    """
+    problem = Problem.of(target, "entropy(key, target, num_draws)")
+    for factor in problem.base.factors:
+        if not has_density(factor):
+            raise TypeError(f"entropy needs {type(factor).__name__} to define log_density(x).")
+    budget = num_draws, max_steps, max_regions
+    (value,), (stderr,) = _estimate("entropy", key, problem, None, budget, throw)
+    return Estimate(value, stderr)
+
+
+def _estimate(
+    quantity: Quantity, key: Array, problem: Problem, fn: Closure | None, budget: tuple, throw: bool
+) -> tuple[list[Array], list[Array]]:
+    key = as_key(key, f"{quantity}(key, target, ...)")
+    count, max_steps = as_count(budget[0], "num_draws"), as_count(budget[1], "max_steps")
+    max_regions = None if budget[2] is None else as_count(budget[2], "max_regions", least=2)
+    drawn = race.run(key, problem, count, max_steps, max_regions)
+    if throw:
+        raise_on_failure(drawn.status, detail=lambda: problem.base.complaint()[1])
+    values, errors, moments = _summarise(quantity, *lax.stop_gradient((problem, fn)), drawn)
+    return with_derivative(ScoreRule(quantity), values, Inputs(problem, fn, drawn, moments)), errors
+
+
+@configured_jit
+def _summarise(quantity: Quantity, problem: Problem, fn: Closure | None, drawn: race.Race) -> tuple:
+    with varying_unchecked():
+        moments, pairs = [], [(drawn.log_z, drawn.variance)]
+        if quantity != "log_normalizer":
+            elements = (fn or problem).elements
+            moments = averages.moments(
+                lambda x: averaged(quantity, problem, fn, x), drawn.points, elements
+            )
+            pairs = [(moment.mean, moment.variance) for moment in moments]
+        if quantity == "entropy":
+            pairs = [(drawn.log_z - mean, drawn.variance + variance) for mean, variance in pairs]
+        exact = drawn.status.max() == 0
+        values = [jnp.where(exact, mean, np.nan) for mean, _ in pairs]
+        errors = [jnp.where(exact, jnp.sqrt(variance), np.nan) for _, variance in pairs]
+    return vary_like((values, errors, moments), (problem, fn, drawn))
