@@ -18,13 +18,14 @@ _WIDTH = {"width": range(1, 2**20 + 1)}
 
 FIXED_DEPTH = "astar_fixed_depth"
 SAMPLERS = {
-    "sample": Sampler("sample", _BUDGET),
+    "sample": Sampler("sample", _BUDGET | {"max_regions": range(1, 2**24 + 1)}),
     "astar": Sampler("A*", _WIDTH | _BUDGET),
     FIXED_DEPTH: Sampler("fixed-depth A*", {"depth": range(1, 2**20 + 1)} | _WIDTH),
     "os_star": Sampler("OS*", _BUDGET),
     "rejection": Sampler("REJ", _BUDGET),
     "perturbation": Sampler("PER", _BUDGET),
 }
+OPTIONS = sorted({option for sampler in SAMPLERS.values() for option in sampler.options})
 METHODS = Choice(tuple(SAMPLERS), tuple((s.label, name) for name, s in SAMPLERS.items()))
 
 _DATA = {"data": Choice(("table", "appendix"))}
@@ -40,10 +41,9 @@ PROBLEMS: dict[str, dict[str, Any]] = {
 
 def printed_steps(problem: str, arguments: dict, method: str, options: dict) -> float | None:
     """The mean in the paper's Table 1, if this is one of its settings."""
-    if problem not in PROBLEMS or (arguments["bounds"], arguments.get("data", "table")) != (
-        "paper",
-        "table",
-    ):
+    if problem not in PROBLEMS or arguments["bounds"] != "paper":
+        return None
+    if arguments.get("data") == "appendix":
         return None
     if method != "os_star" and (method, options.get("width")) != ("astar", 1):
         return None

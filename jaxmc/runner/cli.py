@@ -56,7 +56,9 @@ def _run(arguments: argparse.Namespace) -> int:
         settings = config.load(path)
     peers = arguments.coordinator, arguments.num_processes, arguments.process_id
     if not arguments.check and (arguments.distributed or peers != (None, None, None)):
-        cluster.connect(*peers)
+        # Watched apart from the run, because connecting installs a handler that swallows SIGTERM.
+        with interrupts.watched():
+            cluster.connect(*peers)
     folder = Folder(arguments.out or pathlib.Path("results", path.stem))
     kind = script if settings.script else sweep
     with (

@@ -126,7 +126,7 @@ def combinations(axes: dict[str, list], place: str) -> list[dict]:
 
 
 def _methods(item: Any, place: str) -> list[Method]:
-    table = _entry(item, place, ("name", "depth", "width", "max_steps"))
+    table = _entry(item, place, ("name", *catalogue.OPTIONS))
     name = table.require("name", catalogue.METHODS)
     options = catalogue.SAMPLERS[name].options
     for key in sorted(table.values.keys() - {"name", *options}):

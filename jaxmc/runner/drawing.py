@@ -69,8 +69,10 @@ class Drawing:
         together = max(1, (block or share) // self.draws) if self.on_device else 1
         self.group = _evenly(self.instances, together)
         self.blocks = _ceil(self.instances, self.group) * self.pieces
-        specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(cluster.AXIS)}
-        self.program = jax.jit(jax.shard_map(self._block, mesh=mesh, check_vma=False, **specs))
+        shared, each = PartitionSpec(), PartitionSpec(cluster.AXIS)
+        self.program = jax.jit(
+            jax.shard_map(self._block, mesh=mesh, in_specs=shared, out_specs=each, check_vma=False)
+        )
 
     def _block(self, first: Array, last: Array, target: Target | None) -> dict[str, Array]:
         """`[1, group, piece, ...]`. Devices and instances beyond the end repeat the last one."""

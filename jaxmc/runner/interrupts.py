@@ -37,6 +37,22 @@ def _watch(receiver: socket.socket) -> None:
                 exit_now(128 + received[0])
 
 
+def _unwatch_child() -> None:
+    """A worker that a script forks must die of its own signals, not pass them to the watcher."""
+    if signal.getsignal(signal.SIGTERM) is _leave_to_watcher:
+        signal.set_wakeup_fd(-1)
+        for number in _SIGNALS:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _leave_to_watcher(*_: object) -> None:
+    """Python writes a signal to the wake-up socket only if it has a handler."""
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unwatch_child)
+
+
 @contextlib.contextmanager
 def watched() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
@@ -46,7 +62,7 @@ def watched() -> Iterator[None]:
     sender.setblocking(False)
     threading.Thread(target=_watch, args=(receiver,), daemon=True).start()
     wakeup = signal.set_wakeup_fd(sender.fileno())
-    handlers = {number: signal.signal(number, lambda *_: None) for number in _SIGNALS}
+    handlers = {number: signal.signal(number, _leave_to_watcher) for number in _SIGNALS}
     try:
         yield
     finally:

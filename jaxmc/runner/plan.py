@@ -100,8 +100,13 @@ class Case:
         equations = target.log_density.program.jaxpr.eqns  # type: ignore[attr-defined]
         literals = [v.val for eqn in equations for v in eqn.invars if isinstance(v, Literal)]
         leaves = (leaf for leaf in [*jax.tree.leaves(target), *literals] if not _is_key(leaf))
-        digests = {hashlib.sha256(np.asarray(leaf).tobytes()).digest() for leaf in leaves}
+        digests = {hashlib.sha256(_bytes(leaf)).digest() for leaf in leaves}
         return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
+
+
+def _bytes(leaf: Any) -> bytes:
+    array = np.asarray(leaf)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype)).tobytes()
 
 
 def _is_key(leaf: Any) -> bool:

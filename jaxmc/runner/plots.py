@@ -191,8 +191,11 @@ def _draws(figure: Figure, results: list[Result], plot: Plot) -> None:
         low, high = np.quantile(pooled.astype(float), (0.001, 0.999), method="nearest")
         if pooled.dtype.kind in "iu" and high - low < 100:
             edges = np.arange(low - 0.5, high + 1)
+            axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         else:
-            edges = np.histogram_bin_edges([low, high], min(80, 5 + math.isqrt(len(samples[0]))))
+            edges = np.histogram_bin_edges(
+                [low, high], min(80, 5 + math.isqrt(len(samples[0]) // 9))
+            )
         for index, (result, sample) in enumerate(zip(own, samples, strict=True)):
             shares = np.histogram(sample, edges)[0] / result.row["draws"]
             axes.stairs(shares, edges, color=_look(index)["color"], label=f" {result.method}")
@@ -209,18 +212,18 @@ def _survival(figure: Figure, results: list[Result], plot: Plot) -> None:
             reach = steps[-min(20, math.isqrt(len(steps)))]
             k = np.unique((reach * (np.arange(16) + index / len(own)) / 16).astype(int))
             above = 1 - np.searchsorted(steps, k, "right") / len(steps)
-            axes.plot(k, above, ls="", label=f" {result.method}", **_look(index))
+            axes.plot(k, above, ls="", fillstyle="none", label=f" {result.method}", **_look(index))
             if result.job.method.name in ("rejection", "perturbation") and len(steps) > 1:
                 lawful = result.row["instances"] == 1 and not report.failures(result.row)
                 geometric += [(result.row["steps"]["mean"], reach)] if lawful else []
         if geometric:
             rho, k = 1 / np.mean(geometric, 0)[0], np.arange(np.max(geometric, 0)[1] + 1)
-            label = f" geometric, fitted ρ = {rho:.3g}"
+            label = f" geometric fit, ρ = {rho:.2g}"
             axes.plot(k, (1 - rho) ** k, color="0.3", linewidth=0.8, zorder=1, label=label)
         axes.set(xlabel=plot.x_label or "k", ylabel="P(steps > k)")
         _log_scale(axes, "y")
         axes.grid()
-        _legend(axes)
+        _legend(axes, loc="lower left", handlelength=1.0, handletextpad=0.2)
 
 
 def _differs(guess: Arrays, exact: Arrays) -> np.ndarray:

@@ -16,6 +16,7 @@ _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
+_ODD_SPACES = ("\u00a0", "\u202f", "\u3000", "\u200b")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -43,21 +44,37 @@ def read_text(path: pathlib.Path) -> str:
     return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
+def _unknown_encoding(number: int) -> RunnerError:
+    return RunnerError(f"line {number} is not in UTF-8 or UTF-16. Save the file as UTF-8.")
+
+
+def _parse(lines: list[str]) -> dict:
+    """No-break spaces, as copied from a web page, count as spaces where TOML stumbles on them."""
+    while True:
+        try:
+            return tomllib.loads("\n".join(lines))
+        except tomllib.TOMLDecodeError as error:
+            place = re.search(r"at line (\d+), column (\d+)", str(error))
+            if place is None:
+                raise RunnerError(f"not valid TOML: {error}.") from None
+            row, column = int(place[1]) - 1, int(place[2]) - 1
+            line = lines[row]
+            if line[column : column + 1] in _ODD_SPACES:
+                lines[row] = f"{line[:column]} {line[column + 1 :]}"
+            elif _UNDECODED.search(line[:column]):
+                raise _unknown_encoding(row + 1) from None
+            else:
+                raise RunnerError(f"not valid TOML: {error}: {line.strip()[:80]!r}") from None
+
+
 def read_toml(path: pathlib.Path) -> dict:
-    text = read_text(path)
-    try:
-        content = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        line = re.search(r"at line (\d+)", str(error))
-        quoted = text.split("\n")[int(line[1]) - 1].strip()[:80] if line else ""
-        raise RunnerError(
-            f"not valid TOML: {error}" + (f": {quoted!r}" if quoted else ".")
-        ) from None
+    lines = read_text(path).split("\n")
+    content = _parse(lines)
     # An unknown code page does no harm in comments.
     if _UNDECODED.search(show(content, limit=None)):
-        lines = [line.partition("#")[0] for line in text.split("\n")]
-        number = next((f"line {i}" for i, s in enumerate(lines, 1) if _UNDECODED.search(s)), "text")
-        raise RunnerError(f"{number} is not in UTF-8 or UTF-16. Save the file as UTF-8.")
+        suspects = [number for number, line in enumerate(lines, 1) if _UNDECODED.search(line)]
+        outside = (n for n in suspects if _UNDECODED.search(lines[n - 1].partition("#")[0]))
+        raise _unknown_encoding(next(outside, suspects[0]))
     return content
 
 

@@ -34,9 +34,13 @@ def _size(job: Job) -> int:
     return job.case.problem.instances * job.case.problem.draws
 
 
+def _checkpoint(job: Job) -> str:
+    return f"{UNFINISHED}/{job.name}.npz"
+
+
 def _draw(drawing: Drawing, folder: Folder, progress: Any) -> Arrays | None:
     """The draws of a job, on the writer. A long job saves its blocks from time to time."""
-    checkpoint = f"{UNFINISHED}/{drawing.job.name}.npz"
+    checkpoint = _checkpoint(drawing.job)
     rounds: list[Arrays] = []
 
     def resume() -> int:
@@ -76,6 +80,7 @@ class _Results:
 
     def add(self, job: Job, arrays: Arrays, seconds: float) -> None:
         self.folder.save(report.draws_file(job), arrays)
+        (self.folder.path / _checkpoint(job)).unlink(missing_ok=True)
         # A run may go on with other software or hardware than it started with.
         moved = {k: v for k, v in self.environment.items() if v != self.folder.summary[k]}
         self.rows[job.name] = jsonable(report.row(job, arrays) | {"seconds": seconds} | moved)

@@ -59,8 +59,9 @@ def identity(path):
         PLAIN.encode("utf-32"),
         PLAIN.replace("\n", "\r").encode(),
         "# café\n".encode("cp1252") + PLAIN.encode(),
+        PLAIN.replace(" = ", "\u00a0=\u00a0").encode(),
     ],
-    ids=["bom", "crlf-16", "bom-16-be", "16-le", "16-be", "32", "cr", "comment-in-cp1252"],
+    ids=["bom", "crlf-16", "bom-16-be", "16-le", "16-be", "32", "cr", "cp1252", "no-break"],
 )
 def test_any_encoding_gives_the_same_config(project, data):
     path = project.write("a.toml", PLAIN)
@@ -80,8 +81,9 @@ def test_spelling_order_and_comments_leave_a_run_the_same(project):
     ]
 
 
-def test_a_code_page_is_not_guessed(project, command):
-    (project.path / "a.toml").write_bytes(PLAIN.encode("cp1252"))
+@pytest.mark.parametrize(("letter", "code_page"), [("é", "cp1252"), ("表", "cp932")])
+def test_a_code_page_is_not_guessed(project, command, letter, code_page):
+    (project.path / "a.toml").write_bytes(PLAIN.replace("é", letter + " ").encode(code_page))
     command("run", "a.toml").assert_refused("a.toml: line 7", "UTF-8")
 
 

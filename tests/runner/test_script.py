@@ -119,3 +119,17 @@ def test_a_second_run_is_turned_away_and_ctrl_c_ends_the_first(project, command)
     (project.path / "wait").unlink()
     assert command(*RUN).code == 0
     assert list(project.files()) == ["out/.lock", "out/output/half.txt", "out/summary.json"]
+
+
+def test_a_script_can_end_its_own_workers(project):
+    script = """
+    import os, signal
+    def run(out, **options):
+        if (child := os.fork()) == 0:
+            os.kill(os.getpid(), signal.SIGTERM)
+            os._exit(0)
+        return {"status": os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])}
+    """
+    project.write("experiments/example.py", script)
+    assert project.finish(project.start(*RUN)).code == 0
+    assert project.summary()["result"] == {"status": -signal.SIGTERM}
