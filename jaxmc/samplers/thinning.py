@@ -78,6 +78,12 @@ def visit(problem: Problem, cell: Cell, distinct: Array) -> Visit:
     bounds = jnp.minimum(bounds, cell.bound)
     masses = jax.vmap(base.log_mass)(regions) + cell.log_share
 
+    # A point of a vast region is so far out that densities overflow, so its value is only heeded
+    # as a sign of mass next to an infinite end. The proposal itself is handed down to a child.
+    far, margin = base.shell(Region(x, x))
+    vast = base.is_vast(cell.region)
+    value = jnp.where(vast & ~(far & (value <= cell.bound) & (value < jnp.inf)), -jnp.inf, value)
+
     # The child that holds the point has a bound no higher than its parent's: the stricter check.
     below = jax.tree.map(lambda leaf, end: (leaf <= end[0]).all(), x, regions.high)
     own = jnp.where(jnp.stack(jax.tree.leaves(below)).all(), bounds[0], bounds[1])
@@ -86,11 +92,11 @@ def visit(problem: Problem, cell: Cell, distinct: Array) -> Visit:
         jnp.where(jnp.isnan(bounds).any(), jnp.nan, own),
     )
 
-    far, margin = base.shell(Region(x, x))
     pole = atom & (bounds[0] == jnp.inf) & (not base.discrete)
     weighted = value + jnp.where(pole, MARGIN, margin)
     ceiling = cell.bound + base.shell(cell.region)[1]
-    accepted = jnp.log(noise.uniform(coin, real)) < weighted - ceiling
+    threshold = jnp.log(noise.uniform(coin, real))
+    accepted = threshold < weighted - ceiling
     # An atom's true rate is now known, so its next arrival needs no more proposals.
     later = truncate(masses[0] + weighted + noise.gumbel(wait, real), cell.gumbel)
     arrival = jnp.where(accepted, cell.gumbel, jnp.where(atom, later, -jnp.inf))
@@ -99,9 +105,13 @@ def visit(problem: Problem, cell: Cell, distinct: Array) -> Visit:
         bounds = jnp.where(atom, value, bounds)
     halving = jnp.where(atom, np.log(0.5).item(), jnp.zeros(2, real))
     exists = (masses > -jnp.inf) & ~pole & ~(atom & distinct) & (proposed | np.array([True, False]))
-    rates = masses + halving + bounds + jax.vmap(base.shell)(regions)[1]
+    ceilings = bounds + jax.vmap(base.shell)(regions)[1]
     now = jnp.where(atom, arrival, cell.gumbel)
-    gumbels = truncate(rates + noise.gumbel(seeds, real), now[None])
+    gumbels = truncate(masses + halving + ceilings + noise.gumbel(seeds, real), now[None])
+    if any(factor.improper for factor in base.factors):
+        first = noise.uniform(wait, real) < jax.nn.sigmoid(masses[0] - masses[1])
+        inherits = vast & jnp.stack([first, ~first]) & (threshold < ceilings - ceiling)
+        gumbels = jnp.where(inherits & proposed, cell.gumbel, gumbels)
     depths = jnp.full(2, cell.depth + 1)
     urgent = (bounds == jnp.inf) | (undefined & (cell.depth <= PROBE_DEPTH))
     priorities = jnp.where(urgent, URGENT * depths.astype(real), gumbels)

@@ -37,7 +37,7 @@ def test_infinite_boxes_and_bad_rows():
         *[((-INF, INF, 0, power), Status.UNBOUNDED) for power in (0.5, 0.25, 0, -1)],
     ]
     draws = draws_with_statuses(lambda x, offset, p: offset - p * jnp.log1p(x**2), rows, 3000)
-    assert draws.steps[1:6].max() == 0
+    assert draws.steps[1:6].max() <= 20
     laws.assert_cdf(draws.value[0], stats.cauchy.cdf)
     laws.assert_gumbel(draws.gumbel[0], np.log(np.pi))
     laws.assert_independent(np.abs(draws.value[0]), draws.gumbel[0])
@@ -54,6 +54,16 @@ def test_a_pole_is_right_or_flagged_and_a_nan_part_is_found():
     draws = draws_with_statuses(lambda x, pole, power: -power * jnp.log(x - pole), rows, 1000)
     laws.assert_cdf(draws.value[0], np.sqrt)
     laws.assert_gumbel(draws.gumbel[0], np.log(2))
+
+
+def test_a_density_may_overflow_far_from_its_mass():
+    def log_density(t):
+        # At both far ends this is inf - inf.
+        return -0.5 * (3 / jnp.exp(t)) ** 2 - 5 * jnp.log(jnp.exp(t)) + t
+
+    draws = jaxmc.os_star(KEY, Target(log_density, Box(-INF, INF)), (5000,), max_steps=1000)
+    laws.assert_cdf(np.exp(2 * draws.value), stats.invgamma(2, scale=4.5).cdf)
+    laws.assert_gumbel(draws.gumbel, -np.log(2 * 4.5**2))
 
 
 def ramp(height):
