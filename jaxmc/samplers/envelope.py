@@ -59,7 +59,7 @@ class Thin:
             return partition.build(problem, self.capacity, count, self.max_steps)
 
         problem, given, _ = rows.first()
-        shared = given is None and not any(rows.axes[: len(jax.tree.leaves(problem))])
+        shared = given is None and 0 not in rows.axes[: len(jax.tree.leaves(problem))]
         built = build(problem) if shared else None
 
         def draw(inputs: tuple) -> tuple[Draws, Array, Array]:
