@@ -1,5 +1,7 @@
 """The normaliser, means and the entropy of a target."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc import tuning
 from jaxmc.arguments import as_count, as_key
-from jaxmc.compat import vary_like, varying_unchecked
+from jaxmc.compat import varying_unchecked
 from jaxmc.draws import PyTree, raise_on_failure
 from jaxmc.estimators import averages, race
 from jaxmc.estimators.gradients import Inputs, Quantity, ScoreRule, averaged
@@ -18,7 +21,7 @@ from jaxmc.samplers.derivatives.rule import with_derivative
 from jaxmc.samplers.derivatives.scores import has_density
 from jaxmc.samplers.entry import MAX_STEPS
 from jaxmc.samplers.problem import Problem
-from jaxmc.samplers.rows import configured_jit
+from jaxmc.samplers.rows import Rows, configured_jit, solve_one
 from jaxmc.target import Target, promotion_for
 
 
@@ -156,19 +159,33 @@ def _estimate(
     return with_derivative(ScoreRule(quantity), values, Inputs(problem, fn, drawn, moments)), errors
 
 
+@dataclasses.dataclass(frozen=True)
+class _Average:
+    """Solves rows of `(problem, fn, points)`."""
+
+    quantity: Quantity
+
+    def __call__(self, rows: Rows) -> list[averages.Moments]:
+        problem, fn, points = rows.first()
+        elements, tune = (fn or problem).elements, tuning.current()
+
+        def average(inputs: tuple) -> list[averages.Moments]:
+            problem, fn, points = inputs
+            terms = functools.partial(averaged, self.quantity, problem, fn)
+            return averages.moments(terms, points, elements)
+
+        count = len(jax.tree.leaves(points)[0])
+        return rows.map(average, tune.fit(count * elements, tune.max_lanes))
+
+
 @configured_jit
 def _summarise(quantity: Quantity, problem: Problem, fn: Closure | None, drawn: race.Race) -> tuple:
-    with varying_unchecked():
-        moments, pairs = [], [(drawn.log_z, drawn.variance)]
-        if quantity != "log_normalizer":
-            elements = (fn or problem).elements
-            moments = averages.moments(
-                lambda x: averaged(quantity, problem, fn, x), drawn.points, elements
-            )
-            pairs = [(moment.mean, moment.variance) for moment in moments]
-        if quantity == "entropy":
-            pairs = [(drawn.log_z - mean, drawn.variance + variance) for mean, variance in pairs]
-        exact = drawn.status.max() == 0
-        values = [jnp.where(exact, mean, np.nan) for mean, _ in pairs]
-        errors = [jnp.where(exact, jnp.sqrt(variance), np.nan) for _, variance in pairs]
-    return vary_like((values, errors, moments), (problem, fn, drawn))
+    moments, pairs = [], [(drawn.log_z, drawn.variance)]
+    if quantity != "log_normalizer":
+        moments = solve_one(_Average(quantity), (problem, fn, drawn.points))
+        pairs = [(moment.mean, moment.variance) for moment in moments]
+    if quantity == "entropy":
+        pairs = [(drawn.log_z - mean, drawn.variance + variance) for mean, variance in pairs]
+    exact = drawn.status.max() == 0
+    values = [jnp.where(exact, mean, np.nan) for mean, _ in pairs]
+    return values, [jnp.where(exact, jnp.sqrt(variance), np.nan) for _, variance in pairs], moments

@@ -112,7 +112,8 @@ def _compute(derivative: Derivative, leaves: list[Array], vector: list[Array]) -
     for axes in derivative.batches:
         fn = jax.vmap(fn, (list(axes), 0))
     with varying_unchecked():
-        return fn(leaves, vector)
+        # Any operation in here drops the types of `shard_map`, which autodiff would compare.
+        return fn(*jax.tree.map(lambda a: jax.lax.broadcast(a, (1,))[0], (leaves, vector)))
 
 
 def _evaluate(*operands: Array, derivative: Derivative) -> list[Array]:
@@ -162,17 +163,13 @@ def _jvp(primals: Sequence, tangents: Sequence, *, derivative: Derivative) -> tu
 
 
 def _batch(operands: Sequence, axes: Sequence, *, derivative: Derivative) -> tuple[list, list]:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
     first = derivative.tree.num_leaves
-    fronted = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
-    rest = [
-        jax.lax.broadcast(a, (size,)) if axis is None else a
-        for a, axis in zip(fronted[first:], axes[first:], strict=True)
-    ]
     batch = tuple(None if axis is None else 0 for axis in axes[:first])
+    # Shared leaves stay shared. All else gets the batch axis, sharded as the batch is.
+    fronts = batch + (0,) * (len(operands) - first)
+    operands = jax.vmap(lambda *arrays: arrays, tuple(axes), fronts)(*operands)
     batched = dataclasses.replace(derivative, batches=(*derivative.batches, batch))
-    results = _linear.bind(*fronted[:first], *rest, derivative=batched)
+    results = _linear.bind(*operands, derivative=batched)
     return results, [0] * len(results)
 
 

@@ -18,6 +18,8 @@ from jaxmc.samplers.problem import Problem
 
 Inputs = tuple[Problem, Array, Array]
 
+_FADED = 25.0  # nats below the mode
+
 
 def applies(problem: Problem) -> bool:
     base = problem.base
@@ -52,10 +54,19 @@ def _heights(problem: Problem, points: Array) -> Array:
 
 
 def _has_a_gap(heights: Array) -> Array:
-    """Whether a panel of zero density lies between two with mass. A draw would leap across it."""
-    empty = (heights == -jnp.inf).all(1)
-    full = jnp.isfinite(heights).any(1).astype(jnp.int32)
-    return (empty & (lax.cummax(full) > 0) & (lax.cummax(full, reverse=True) > 0)).any()
+    """Whether the density drops to zero on a whole panel and returns. A draw would leap across.
+
+    A density that fades until it underflows has no gap, only a deep valley.
+    """
+    full = jnp.isfinite(heights).ravel()
+    places = jnp.arange(full.size, dtype=jnp.int32)
+    before = lax.cummax(jnp.where(full, places, -1))
+    after = lax.cummin(jnp.where(full, places, full.size), reverse=True)
+    finite = jnp.where(full, heights.ravel(), -jnp.inf)
+    # Both -1 and the size index the entry that is appended.
+    high = jnp.append(finite > finite.max() - _FADED, False)
+    between = (high[before] & high[after]).reshape(heights.shape)
+    return (between & (heights == -jnp.inf)).all(1).any()
 
 
 @dataclasses.dataclass(frozen=True)

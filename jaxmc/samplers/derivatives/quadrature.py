@@ -15,11 +15,14 @@ from jax import Array
 from jaxmc import tuning
 from jaxmc.samplers.envelopes import partition, proposals
 from jaxmc.samplers.envelopes.cells import Plane
+from jaxmc.samplers.envelopes.parts import Parts
 from jaxmc.samplers.problem import Problem
 from jaxmc.samplers.rows import Rows, solve_one
 
 _CELLS = 512
-_TAIL_MASSES = np.concatenate([np.arange(1, 129) / 256, np.exp(-np.arange(12, 128) / 4)])
+_BULK = 128
+_TAIL_MASSES = np.append(np.arange(1, _BULK + 1) / (2 * _BULK), np.exp(-np.arange(12, 128) / 4))
+_DISTANCES = 2.0 ** np.arange(1, 61)  # from the median, in interquartile ranges
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
@@ -46,15 +49,20 @@ def _quantiles_from_below(planes: Plane, masses: Array) -> Array:
 
 def _edges(problem: Problem) -> tuple[Array, Array]:
     built = partition.build(problem, _CELLS, draws=1e12, max_steps=100_000)
-    used = jnp.arange(len(built.planes.top), dtype=np.int32) < built.regions
+    slots, parts = jnp.arange(_CELLS, dtype=np.int32), Parts(problem.base)
+    used = slots < built.regions
     (last,) = (end.reshape(()) for end in jax.tree.leaves(problem.base.root().high))
-    lows = jnp.where(used, built.planes.low[:, 0], last)
+    lows = jnp.where(used, built.cells_at(parts, slots).plane.low[:, 0], last)
     order = jnp.argsort(lows)
-    planes = jax.tree.map(lambda leaf: leaf[order], built.planes)
+    planes = built.cells_at(parts, order).plane
     masses = jax.nn.softmax(jnp.where(used[order], jax.vmap(Plane.log_mass)(planes), -jnp.inf))
     mirrored = planes._replace(low=-planes.high, high=-planes.low, slope=-planes.slope)
     upper = -_quantiles_from_below(*jax.tree.map(lambda leaf: leaf[::-1], (mirrored, masses)))
-    cuts = jnp.concatenate([lows, last[None], _quantiles_from_below(planes, masses), upper])
+    lower = _quantiles_from_below(planes, masses)
+    # A heavy tail's envelope is loose, and its quantiles may be decades apart.
+    spread = (upper[_BULK // 2] - lower[_BULK // 2]) * jnp.asarray(_DISTANCES, lows.dtype)
+    rings = jnp.clip(lower[_BULK - 1] + jnp.concatenate([-spread, spread]), lows.min(), last)
+    cuts = jnp.concatenate([lows, last[None], lower, upper, rings])
     return jnp.sort(cuts), built.status == 0
 
 
