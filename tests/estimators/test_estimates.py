@@ -145,8 +145,10 @@ def test_the_entropy_of_masked_logits():
 
 def test_one_draw():
     def make(key, theta):
-        target = Target(lambda x: -theta[0] * x, Box(0.0, np.inf))
-        fixed = Target(lambda x: -jax.lax.stop_gradient(theta[0]) * x, Box(0.0, np.inf))
+        target, fixed = (
+            Target(lambda x, rate: -rate * x, Box(0.0, np.inf), (rate,))
+            for rate in (theta[0], jax.lax.stop_gradient(theta[0]))
+        )
         mean = jaxmc.expectation(key, fixed, lambda x: theta[1] * x, 1)
         return jaxmc.log_normalizer(key, target, 1), mean
 

@@ -36,7 +36,7 @@ ACTIVATIONS += " hard_swish log_sigmoid softmax log_softmax sparse_plus standard
 SAFE = {
     **{name: network(getattr(nn, name)) for name in ACTIVATIONS.split()},
     **{
-        name: lambda x, a, law=getattr(stats, name): law.logpdf(x, a, a * a)
+        name: lambda x, a, name=name: getattr(stats, name).logpdf(x, a, a * a)
         for name in ("norm", "laplace", "logistic", "cauchy")
     },
     "t": lambda x, a: stats.t.logpdf(x, 3 + a, a, a * a),
