@@ -1,13 +1,74 @@
-"""Exact, independent draws from a JAX log density."""
+"""Exact, independent draws from a JAX log density, and Gumbel-max transforms for models."""
 
-# ruff: noqa: F401, F403
 from jaxmc import bounds, problems, processes, tuning
-from jaxmc.discrete import *
+from jaxmc.discrete import (
+    Beams,
+    TopK,
+    categorical,
+    conditional_gumbels,
+    stochastic_beam_search,
+    top_k,
+)
 from jaxmc.draws import Draws, SamplingError, Status
-from jaxmc.estimators import *
-from jaxmc.measures import *
-from jaxmc.processes import exponential_race, gumbel_chain, truncated_gumbel
-from jaxmc.samplers import *
-from jaxmc.samplers.envelope import Envelope, envelope
+from jaxmc.estimators import Estimate, entropy, expectation, log_normalizer
+from jaxmc.measures import Base, Box, Integers, Normal, Spins
+from jaxmc.processes import Points, exponential_race, gumbel_chain, truncated_gumbel
+from jaxmc.samplers import (
+    Envelope,
+    arrivals,
+    astar,
+    astar_fixed_depth,
+    envelope,
+    os_star,
+    perturbation,
+    poisson_process,
+    rejection,
+    sample,
+)
 from jaxmc.target import Target
-from jaxmc.transforms import *
+from jaxmc.transforms import gradients, perturb, relaxed_log_density, relaxed_log_sample, solvers
+
+__all__ = [
+    "Base",
+    "Beams",
+    "Box",
+    "Draws",
+    "Envelope",
+    "Estimate",
+    "Integers",
+    "Normal",
+    "Points",
+    "SamplingError",
+    "Spins",
+    "Status",
+    "Target",
+    "TopK",
+    "arrivals",
+    "astar",
+    "astar_fixed_depth",
+    "bounds",
+    "categorical",
+    "conditional_gumbels",
+    "entropy",
+    "envelope",
+    "expectation",
+    "exponential_race",
+    "gradients",
+    "gumbel_chain",
+    "log_normalizer",
+    "os_star",
+    "perturb",
+    "perturbation",
+    "poisson_process",
+    "problems",
+    "processes",
+    "rejection",
+    "relaxed_log_density",
+    "relaxed_log_sample",
+    "sample",
+    "solvers",
+    "stochastic_beam_search",
+    "top_k",
+    "truncated_gumbel",
+    "tuning",
+]

@@ -36,6 +36,6 @@ def vary_like(tree: PyTree, inputs: PyTree) -> PyTree:
             return leaf
         if hasattr(jax.lax, "pcast"):
             return jax.lax.pcast(leaf, missing, to="varying")
-        return jax.lax.pvary(leaf, missing)
+        return jax.lax.pvary(leaf, missing)  # type: ignore[attr-defined]
 
     return jax.tree.map(mark, tree)

@@ -11,7 +11,7 @@ from jaxmc.draws import PyTree
 def fence(tree: PyTree) -> PyTree:
     """The identity, computed once and stored.
 
-    XLA's CPU backend copies a chain of cheap operations, such as a hash, into each of its users, and
+    XLA's CPU backend copies a chain of cheap operations, such as a hash, into each user, and
     stops vectorising a loop that it has fused with a gather or a concatenation. Before JAX 0.12 it
     ignores an `optimization_barrier` there, but it never fuses across a conditional.
     """

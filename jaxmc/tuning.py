@@ -41,7 +41,7 @@ class Tuning(NamedTuple):
 # they have not been timed.
 CPU = Tuning(
     max_lanes=256,
-    max_proposals=8192,
+    max_proposals=16384,
     pass_elements=1 << 17,
     queue_slots=1 << 19,
     envelopes=1,

@@ -15,6 +15,15 @@ from jaxmc.draws import Status
 LONG_SIDE = 1e4
 
 
+#: The outermost shell at an infinite end starts at this fraction of the way to the edge.
+SHELL = 1 / 16
+
+
+def edge(dtype: Any) -> float:
+    """What stands for an infinite end: as far out as sums of squares stay finite."""
+    return 2.0**500 if dtype == np.float64 else 2.0**60
+
+
 class Requirement(NamedTuple):
     """A condition on a base's parameters, and what a sampler reports where it does not hold."""
 

@@ -1,14 +1,17 @@
 """Counting measures: ranges of integers, and spins."""
 
 import operator
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc import noise
-from jaxmc.measures.base import Base, count_between
+from jaxmc.draws import Status
+from jaxmc.measures.base import Base, Requirement, count_between
 
 
 def _multiply_high(a: Array, b: Array) -> Array:
@@ -19,13 +22,30 @@ def _multiply_high(a: Array, b: Array) -> Array:
 
 
 def random_below(words: noise.Words, count: Array) -> Array:
-    """A uniform integer below the unsigned `count`. All 64 bits are used, so no value is favoured."""
+    """A uniform integer below the unsigned `count`. With 64 bits, no value is favoured."""
     high, low = words
     if count.dtype == np.uint64:
         return ((high.astype(np.uint64) << 32) | low.astype(np.uint64)) % count
     fraction = high * count
     carry = fraction + _multiply_high(low, count) < fraction
     return _multiply_high(high, count) + carry.astype(np.uint32)
+
+
+def _as_end(end: Any) -> Any:
+    """JAX would wrap a host integer that is too wide for it before any sampler could see it."""
+    if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(end)):
+        return jnp.asarray(end)
+    values, limits = np.asarray(end), np.iinfo(jnp.result_type(int))
+    if (
+        values.dtype.kind in "iuO"
+        and values.size
+        and (values.min() < limits.min or values.max() > limits.max)
+    ):
+        raise ValueError(
+            f"Integers needs ends that fit {limits.dtype}, not {end}. "
+            "Enable jax_enable_x64, or shift the range."
+        )
+    return values if isinstance(end, list | tuple) else end
 
 
 class Integers(Base):
@@ -40,9 +60,7 @@ class Integers(Base):
     """
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
-        self.low, self.high = (
-            jnp.asarray(end) if isinstance(end, list | tuple) else end for end in (low, high)
-        )
+        self.low, self.high = _as_end(low), _as_end(high)
 
     def support(self) -> tuple[Array, Array]:
         ends = jnp.asarray(self.low), jnp.asarray(self.high)
@@ -61,6 +79,16 @@ class Integers(Base):
 
     def log_density(self, x: Array) -> Array:
         return jnp.zeros(x.shape)
+
+    def requirements(self) -> list[Requirement]:
+        low, last = self.support()
+        # An unsigned end beyond the signed range changes sign.
+        ends = (low, jnp.asarray(self.low)), (last + 1, jnp.asarray(self.high))
+        fit = jnp.stack([jnp.any(cast < 0) == jnp.any(given < 0) for cast, given in ends])
+        return [
+            Requirement(fit, Status.INVALID_DENSITY, "Integers needs ends in the signed range."),
+            Requirement(low < last + 1, Status.ZERO_MASS, "Integers needs low < high."),
+        ]
 
 
 class Spins(Base):

@@ -16,7 +16,15 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from jaxmc.draws import Status
-from jaxmc.measures.base import Base, Requirement, as_parameter, broadcast_floats, cut_outwards
+from jaxmc.measures.base import (
+    SHELL,
+    Base,
+    Requirement,
+    as_parameter,
+    broadcast_floats,
+    cut_outwards,
+    edge,
+)
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 # Beyond this many scales an end is as good as infinite, and its square still fits a float32.
@@ -191,10 +199,13 @@ class Normal(Base):
         return jnp.minimum(width, 1.1 + 1 / (1 + near)), position
 
     def requirements(self) -> list[Requirement]:
-        loc, scale, _, _ = self._parameters()
+        loc, scale, low, high = self._parameters()
+        near = jnp.abs(self._mode()) + 10 * scale < edge(loc.dtype) * SHELL
+        in_reach = near | (jnp.isfinite(low) & jnp.isfinite(high))
         positive = (scale > 0) & jnp.isfinite(scale)
         return [
             Requirement(positive, Status.INVALID_DENSITY, "Normal needs a positive, finite scale."),
             Requirement(jnp.isfinite(loc), Status.INVALID_DENSITY, "Normal needs a finite loc."),
             *super().requirements(),
+            Requirement(in_reach, Status.UNBOUNDED, "This Normal is too large: rescale x."),
         ]

@@ -12,18 +12,11 @@ from jax import Array
 
 from jaxmc import noise
 from jaxmc.draws import PyTree, Status, is_concrete
-from jaxmc.measures.base import Base, is_discrete
+from jaxmc.measures.base import SHELL, Base, edge, is_discrete
 
 #: An improper base's outermost shell is weighted up by this log factor. If it then outweighs the
 #: rest, the mass that floats cannot reach is not negligible, and the target is `UNBOUNDED`.
 MARGIN = 14.0
-#: That shell starts at this fraction of the way to the edge.
-SHELL = 1 / 16
-
-
-def edge(dtype: Any) -> float:
-    """What stands for an infinite end: as far out as sums of squares stay finite."""
-    return 2.0**500 if dtype == np.float64 else 2.0**60
 
 
 def finest(dtype: Any) -> float:

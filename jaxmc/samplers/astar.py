@@ -128,7 +128,7 @@ class _FixedDepth:
 
     @property
     def capacity(self) -> int:
-        """The fringe doubles each round until it is as large as the width; then it grows by that."""
+        """The fringe doubles each round until it reaches the width; then it grows by that."""
         doublings = min(self.depth, self.width.bit_length())
         return (1 << doublings) + (self.depth - doublings + 1) * self.width
 
@@ -155,7 +155,8 @@ def astar_fixed_depth(
     Returns the best point so far. Where `exact` is true it is the draw that `astar` gives for the
     same key; elsewhere it is a biased guess, and the law of all draws is off by at most the
     probability of that in total variation. A `width` that covers the fringe expands the tree level
-    by level. Shapes are as for `astar`.
+    by level. Until a point of positive density has been seen, the guess is NaN. Shapes are as for
+    `astar`.
 
     >>> target = jaxmc.Target(lambda x: -(x**2), jaxmc.Box(-3.0, 3.0))
     >>> draws = jaxmc.astar_fixed_depth(jax.random.key(0), target, (100,), depth=30)

@@ -15,7 +15,6 @@ from jax.extend.core import Literal
 from jaxmc.draws import PyTree
 from jaxmc.target import holds_only_arrays
 
-# Derivative rules are fresh objects in every trace, and no draw depends on them.
 _DERIVATIVE_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 
 
@@ -40,6 +39,18 @@ def _content(value: Any) -> Hashable:
     return array.dtype.name, array.shape, array.tobytes()
 
 
+def is_in_jax(source: object) -> bool:
+    return "jax/_src/" in str(source).replace("\\", "/")
+
+
+def _parameters(params: dict[str, Any]) -> Hashable:
+    """Derivative rules are new objects in every trace. JAX's own follow from their function."""
+    callee = params.get("call_jaxpr")
+    if callee is not None and is_in_jax(callee.jaxpr.debug_info.func_src_info):
+        params = {name: value for name, value in params.items() if name not in _DERIVATIVE_RULES}
+    return tuple((name, _content(value)) for name, value in params.items())
+
+
 def _equations(jaxpr: Any) -> Hashable:
     numbers: dict[Any, int] = {}
 
@@ -53,7 +64,7 @@ def _equations(jaxpr: Any) -> Hashable:
         (
             eqn.primitive,
             tuple(map(name, (*eqn.invars, *eqn.outvars))),
-            tuple((k, _content(v)) for k, v in eqn.params.items() if k not in _DERIVATIVE_RULES),
+            _parameters(eqn.params),
         )
         for eqn in jaxpr.eqns
     )

@@ -22,7 +22,7 @@ def running_count(counts: Array) -> Array:
 
 
 def positions(chosen: Array, ranks: Array) -> Array:
-    """Where `chosen` is true, in order, and then its last position. `ranks` is its running count."""
+    """Where `chosen` is true, padded with its last position. `ranks` is its running count."""
     size = len(chosen)
     slots = jnp.where(chosen, ranks - 1, size)
     # The spare slot takes all that are not chosen, which spares the scatter a branch.

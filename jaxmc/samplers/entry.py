@@ -41,7 +41,8 @@ def _solve_each(task: tuple[Solver, tuple, bool], key: Array, problem: Problem) 
     seeds = noise.words_of_shape(noise.seed_words(key), (math.prod(shape),))
     draws = rowwise(solver, problem, seeds)
     draws = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), draws)
-    keep = draws.exact | (guess & (draws.status == Status.OUT_OF_STEPS.value))
+    unfinished = draws.status == Status.OUT_OF_STEPS.value
+    keep = draws.exact | (guess & unfinished & (draws.gumbel > -math.inf))
     value, gumbel = blank_unless(keep, (draws.value, draws.gumbel))
     return draws._replace(value=value, gumbel=gumbel)
 

@@ -93,7 +93,8 @@ def _read(array: Array, slots: Array) -> Array:
 
 def _top(values: Array, count: int, highest: Array) -> tuple[Array, Array]:
     if count > 1:
-        return tuple(lax.top_k(values, count))
+        top, places = lax.top_k(values, count)
+        return top, places
     # `argmax` as a plain maximum of floats, which XLA vectorises on CPU.
     places = jnp.where(values == highest, lax.iota(np.float32, len(values)), 0)
     return highest[None], places.max(keepdims=True).astype(np.int32)

@@ -91,9 +91,13 @@ def _apply(eqn: Any, operands: list, size: int) -> list[Array]:
         return [jnp.stack(parts, params["axis"])]
     if name in _REDUCTIONS and all(0 < first.shape[a] <= _LONGEST_UNROLLED for a in params["axes"]):
         return [_reduce(_REDUCTIONS[name], first, params["axes"])]
-    axes = [-1 if isinstance(operand, _Lanes) else None for operand in operands]
+    return _vmapped(eqn, operands)
+
+
+def _vmapped(eqn: Any, operands: list) -> list[Array]:
+    mapped = [-1 if isinstance(operand, _Lanes) else None for operand in operands]
     arrays = [operand.array if isinstance(operand, _Lanes) else operand for operand in operands]
-    return jax.vmap(functools.partial(_bind, eqn), (axes,), -1)(arrays)
+    return jax.vmap(functools.partial(_bind, eqn), (mapped,), -1)(arrays)
 
 
 def _apply_in_loops(eqn: Any, operands: list, size: int) -> list[_Lanes]:
@@ -137,7 +141,8 @@ def _evaluate(closed: Any, inputs: list, size: int) -> list:
     values: dict[Any, Any] = {}
 
     def read(atom: Any) -> Any:
-        return jnp.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+        dtype = atom.aval.dtype
+        return jnp.asarray(atom.val, dtype) if isinstance(atom, Literal) else values[atom]
 
     atoms = (*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars)
     uses = collections.Counter(atom for atom in atoms if not isinstance(atom, Literal))
@@ -152,7 +157,9 @@ def _evaluate(closed: Any, inputs: list, size: int) -> list:
     for eqn in jaxpr.eqns:
         operands = [read(atom) for atom in eqn.invars]
         if not any(isinstance(operand, _Lanes) for operand in operands):
-            results = _bind(eqn, operands)
+            results: list = _bind(eqn, operands)
+        elif not eqn.outvars:
+            results = _vmapped(eqn, operands)
         elif eqn.primitive.name in _CALLS:
             results = _evaluate(eqn.params[_CALLS[eqn.primitive.name]], operands, size)
         else:
@@ -170,7 +177,7 @@ def lanes_last(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
         if size < _FEWEST_LANES or not tuning.current().shapes_loops:
             leaves, tree = jax.tree.flatten(args)
             axes = [0 if has else None for has in jax.tree.leaves(batched)]
-            results = jax.vmap(lambda own: fn(*tree.unflatten(own)), (axes,))(leaves)
+            results = jax.vmap(lambda own: fn(*jax.tree.unflatten(tree, own)), (axes,))(leaves)
             return results, jax.tree.map(lambda _: True, results)
         row = jax.tree.map(lambda has, leaf: leaf[0] if has else leaf, tuple(batched), args)
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*row)
@@ -183,6 +190,7 @@ def lanes_last(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
             jnp.moveaxis(_stored(r, 1).array, -1, 0) if isinstance(r, _Lanes) else r
             for r in results
         ]
-        return tree.unflatten(arrays), tree.unflatten([isinstance(r, _Lanes) for r in results])
+        have_lanes = [isinstance(result, _Lanes) for result in results]
+        return jax.tree.unflatten(tree, arrays), jax.tree.unflatten(tree, have_lanes)
 
     return wrapped

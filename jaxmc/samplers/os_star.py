@@ -11,9 +11,9 @@ from jax import Array
 from jaxmc import tuning
 from jaxmc.arguments import as_count
 from jaxmc.draws import Draws
-from jaxmc.samplers import thinning
+from jaxmc.samplers import os_star_step
 from jaxmc.samplers.entry import MAX_STEPS, Shape, finish, prepare, solve_each
-from jaxmc.samplers.partition import Partition
+from jaxmc.samplers.os_star_queue import Partition
 from jaxmc.samplers.podium import Podium, first_only
 from jaxmc.samplers.rows import Rows
 from jaxmc.samplers.stages import select, solve_in_stages
@@ -45,7 +45,7 @@ class _Stage:
         return tuning.current().lanes(inputs[0].elements, 1, self.capacity)
 
     def start(self, inputs: tuple, used: _State | None = None, now: Array | None = None) -> _State:
-        base, cell = inputs[0].base, thinning.above_root(*inputs)
+        base, cell = inputs[0].base, os_star_step.above_root(*inputs)
         rest = Podium.empty(base, self.k), jnp.int32(0), jnp.int32(0), base.status()
         if used is None or now is None:
             empty = Partition.empty(cell, self.capacity, base.real)
@@ -55,15 +55,15 @@ class _Stage:
     def step(self, inputs: tuple, state: _State) -> _State:
         problem, running = inputs[0], self.running(state)
         distinct = problem.base.discrete
-        slot, cell = state.partition.first(jax.eval_shape(thinning.above_root, *inputs))
-        visit = thinning.visit(problem, cell, jnp.bool(distinct))
+        slot, cell = state.partition.first(jax.eval_shape(os_star_step.above_root, *inputs))
+        visit = os_star_step.visit(problem, cell, jnp.bool(distinct))
         arrival = jax.tree.map(lambda leaf: leaf[None], (visit.gumbel, visit.x, visit.suspect))
         poles = state.poles + visit.pole.astype(np.int32)
         rest = (
             state.best.admit(*arrival, distinct=distinct),  # type: ignore[misc]
             state.steps + visit.proposed.astype(np.int32),
             poles,
-            thinning.fault_after(visit.verdict, poles),
+            os_star_step.fault_after(visit.verdict, poles),
         )
         partition = state.partition.refine(slot, visit.children, visit.priorities, running)
         return _State(partition, *select(running, rest, state[1:]))

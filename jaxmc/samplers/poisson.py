@@ -16,9 +16,9 @@ from jaxmc import noise, tuning
 from jaxmc.arguments import as_count
 from jaxmc.draws import PyTree, SamplingError, Status, blank_unless, is_concrete
 from jaxmc.processes.points import Points
-from jaxmc.samplers import table, thinning
+from jaxmc.samplers import os_star_step, table
 from jaxmc.samplers.entry import MAX_STEPS, finish, prepare
-from jaxmc.samplers.partition import pack_one
+from jaxmc.samplers.os_star_queue import pack_one
 from jaxmc.samplers.podium import Podium
 from jaxmc.samplers.problem import Problem
 from jaxmc.samplers.rows import Rows, configured_jit, rowwise
@@ -63,7 +63,7 @@ class _Thinning:
         return tuning.current().lanes(inputs[0].elements, self.width, self.capacity)
 
     def start(self, inputs: tuple, used: _State | None = None, now: Array | None = None) -> _State:
-        base, cell = inputs[0].base, pack_one(thinning.above_root(*inputs))
+        base, cell = inputs[0].base, pack_one(os_star_step.above_root(*inputs))
         counters = jnp.int32(1), jnp.int32(0), jnp.int32(0), jnp.int32(0), base.status()
         if used is None or now is None:
             stack = jnp.broadcast_to(cell, (self.capacity, cell.size))
@@ -76,9 +76,9 @@ class _Thinning:
         taken = jnp.where(self.running(state), taken, 0)
         places = np.arange(self.width, dtype=np.int32)
         active, height = places < taken, state.height - taken
-        like = jax.eval_shape(thinning.above_root, *inputs)
+        like = jax.eval_shape(os_star_step.above_root, *inputs)
         cells = table.unpack(state.stack[jnp.where(active, height + places, 0)], like)
-        visits = jax.vmap(thinning.visit, (None, 0, None))(inputs[0], cells, jnp.bool(False))
+        visits = jax.vmap(os_star_step.visit, (None, 0, None))(inputs[0], cells, jnp.bool(False))
 
         # Time 1 is the Gumbel 0.
         arrived = active & (visits.gumbel > 0)
@@ -90,7 +90,7 @@ class _Thinning:
         poles = state.poles + (active & visits.pole).sum(dtype=np.int32)
         fault = jnp.maximum(state.fault, jnp.where(active, visits.verdict, 0).max())
         suspect = (fault == 0) & (arrived & visits.suspect).any()
-        fault = thinning.fault_after(jnp.where(suspect, Status.UNBOUNDED.value, fault), poles)
+        fault = os_star_step.fault_after(jnp.where(suspect, Status.UNBOUNDED.value, fault), poles)
         return _State(stack, gumbel, x, height, found, state.steps + taken, poles, fault)
 
     def outgrown(self, state: _State) -> Array:

@@ -135,9 +135,21 @@ class Problem(NamedTuple):
 
     def verdict(self, value: Array, bound: Array, cancelled: Array | float = 0.0) -> Array:
         """The status that a value gives against its bound, in which `cancelled` was a term."""
-        (result,) = self.density.program.jaxpr.outvars
-        double = value.dtype == np.float64 and result.aval.dtype != np.float32
+        types = self.density.program.jaxpr.outvars[0].aval, *jax.tree.leaves(self.base.example())
+        double = value.dtype == np.float64 and all(aval.dtype != np.float32 for aval in types)
         room = (1e-10 if double else 2e-5) * (1 + jnp.abs(value) + jnp.abs(cancelled))
         within = (value == -jnp.inf) | (value - room <= bound)
         status = jnp.where(within & ~jnp.isnan(bound), 0, Status.BOUND_VIOLATED.value)
         return jnp.where(value < jnp.inf, status, Status.INVALID_DENSITY.value).astype(np.int32)
+
+    def verdict_of_split(
+        self, x: PyTree, value: Array, parts: Region, uppers: Array, masses: Array
+    ) -> tuple[Array, Array]:
+        """The verdict on a point and the two parts of its region, and the bound of its own part.
+
+        That bound is no higher than the whole region's, so it is the stricter check.
+        """
+        below = jax.tree.map(lambda leaf, end: (leaf <= end[0]).all(), x, parts.high)
+        own = jnp.where(jnp.stack(jax.tree.leaves(below)).all(), uppers[0], uppers[1])
+        value = jnp.where(jnp.isnan(masses).any(), jnp.nan, value)
+        return self.verdict(value, jnp.where(jnp.isnan(uppers).any(), jnp.nan, own)), own

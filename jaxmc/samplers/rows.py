@@ -1,7 +1,7 @@
 """Lets a user's plain `vmap` reach a loop that sees the whole batch.
 
 `vmap` of a `while_loop` makes every row wait for the slowest, and selects over the whole state at
-each step. `rowwise` intercepts the batching instead, through any nesting, and copies no shared data.
+each step. `rowwise` intercepts the batching, through any nesting, and copies no shared data.
 """
 
 import functools
@@ -84,7 +84,7 @@ Solver = Callable[[Rows], PyTree]
 
 
 def configured_jit(fn: Callable) -> Callable:
-    """`jit` with a static first argument. It retraces when the tuning or the bounding rules change."""
+    """`jit` with a static first argument. A new tuning or bounding rule makes it retrace."""
 
     @functools.partial(jax.jit, static_argnums=(0, 1))
     def compiled(context: tuple[tuning.Tuning, int], static: Hashable, *operands: PyTree) -> PyTree:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxmc import noise
 from jaxmc.draws import Draws, Status
-from jaxmc.measures.product import MARGIN, Region
+from jaxmc.measures.product import MARGIN, Product, Region
 from jaxmc.processes.gumbel import truncate
 from jaxmc.samplers.fringe import Fringe
 from jaxmc.samplers.lanes_last import lanes_last
@@ -65,7 +65,7 @@ def start(
 @lanes_last
 @jax.jit
 def expand(problem: Problem, node: Node) -> tuple[Podium, Array, Node, Array]:
-    """Visit a node: its perturbed arrival, the verdict on it, its children and their priorities."""
+    """Visit a node: its perturbed arrival, the verdict, its children and their priorities."""
     base = problem.base
     x = base.draw(node.seed, node.region)
     value = problem.log_density(x)
@@ -73,35 +73,45 @@ def expand(problem: Problem, node: Node) -> tuple[Podium, Array, Node, Array]:
     # Each child's next arrival comes after the parent's: a Gumbel truncated at the parent's.
     regions, atom = problem.split(node.region, x)
     seeds = noise.words_of_shape(node.seed, (2,))
-    gumbels = jax.vmap(base.log_mass)(regions) + noise.gumbel(seeds, base.real)
-    if any(factor.improper for factor in base.factors):
-        # A point of a vast region is so far out that densities overflow. Its arrival is not used
-        # here but handed down: the first child waits no longer, and the other waits the difference.
-        vast = base.is_vast(node.region)
-        handed_down = gumbels - jnp.log(-jnp.expm1(gumbels - gumbels.max()))
-        gumbels, value = jnp.where(vast, handed_down, gumbels), jnp.where(vast, -jnp.inf, value)
+    masses = jax.vmap(base.log_mass)(regions)
+    value, gumbels = _hand_down(base, node.region, value, masses + noise.gumbel(seeds, base.real))
     gumbels = truncate(gumbels, node.gumbel[None])
     bounds, undefined = jax.vmap(problem.bound)(regions)
     bounds = jnp.minimum(bounds, node.bound)
-    depths = jnp.full(2, node.depth + 1)
-    children = Node(regions, gumbels, bounds, seeds, depths)
+    children = Node(regions, gumbels, bounds, seeds, jnp.full(2, node.depth + 1))
+    verdict, own_bound = problem.verdict_of_split(x, value, regions, bounds, masses)
 
-    priorities = gumbels + bounds + jax.vmap(base.shell)(regions)[1]
-    urgent = (bounds == jnp.inf) | (undefined & (depths <= PROBE_DEPTH))
-    priorities = jnp.where(urgent, URGENT * depths.astype(base.real), priorities)
-    priorities = jnp.where(atom | (gumbels == -jnp.inf), -jnp.inf, priorities)
-
-    # The child that holds the point has a bound no higher than its parent's: the stricter check.
-    inside = jax.tree.map(lambda leaf, end: (leaf <= end[0]).all(), x, regions.high)
-    own = jnp.where(jnp.stack(jax.tree.leaves(inside)).all(), bounds[0], bounds[1])
-    verdict = problem.verdict(
-        jnp.where(jnp.isnan(gumbels).any(), jnp.nan, value),
-        jnp.where(jnp.isnan(bounds).any(), jnp.nan, own),
-    )
+    # Where floats give out, the density is weighted up, so that mass there cannot go unnoticed.
     far, margin = base.shell(Region(x, x))
-    pole = (own == jnp.inf) & (atom | base.is_unresolved(x)) & (not base.discrete)
-    arrival = Podium(node.gumbel + value + jnp.where(pole, MARGIN, margin), x, far | pole)
-    return arrival, verdict, children, priorities
+    pole = (own_bound == jnp.inf) & (atom | base.is_unresolved(x)) & (not base.discrete)
+    value += jnp.where(pole, MARGIN, margin)
+    arrival = Podium(node.gumbel + value, x, far | pole)
+    return arrival, verdict, children, _priorities(base, children, undefined, atom, value)
+
+
+def _hand_down(base: Product, region: Region, value: Array, gumbels: Array) -> tuple[Array, Array]:
+    """A point of a vast region is so far out that densities overflow, so it is not used.
+
+    Its arrival goes to a child instead: the first waits no longer, and the other the difference.
+    """
+    if not any(factor.improper for factor in base.factors):
+        return value, gumbels
+    vast = base.is_vast(region)
+    handed_down = gumbels - jnp.log(-jnp.expm1(gumbels - gumbels.max()))
+    return jnp.where(vast, -jnp.inf, value), jnp.where(vast, handed_down, gumbels)
+
+
+def _priorities(
+    base: Product, children: Node, undefined: Array, atom: Array, value: Array
+) -> Array:
+    """The most that an arrival in each child can reach: its Gumbel plus its bound."""
+    priorities = children.gumbel + children.bound + jax.vmap(base.shell)(children.region)[1]
+    urgent = (children.bound == jnp.inf) | (undefined & (children.depth <= PROBE_DEPTH))
+    priorities = jnp.where(urgent, URGENT * children.depth.astype(base.real), priorities)
+    # An atom has no parts. A continuous one stands for many points, and stays for later arrivals.
+    again = (np.arange(2) == 0) & (children.bound < jnp.inf) & (not base.discrete)
+    priorities = jnp.where(atom, jnp.where(again, children.gumbel + value, -jnp.inf), priorities)
+    return jnp.where(children.gumbel == -jnp.inf, -jnp.inf, priorities)
 
 
 def _expand_all(problem: Problem, nodes: Node) -> tuple[Podium, Array, Node, Array]:

@@ -37,3 +37,15 @@ def test_bad_sizes_and_ends():
         jaxmc.Spins(2.5)
     with pytest.raises(TypeError, match="use Box"):
         jaxmc.exponential_race(jax.random.key(0), jaxmc.Integers(0.0, 2.5), 1)
+
+
+@pytest.mark.parametrize("high", [np.int64(2**32 + 10), np.array([10**10]), np.uint32(3e9), 10**30])
+def test_an_end_that_would_wrap_is_refused(high):
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        jaxmc.Integers(0, high)
+
+
+def test_an_unsigned_array_that_would_wrap_is_refused():
+    low = jnp.asarray(np.uint32(3e9))
+    with pytest.raises(jaxmc.SamplingError, match="signed"):
+        jaxmc.exponential_race(jax.random.key(0), jaxmc.Integers(low, low + 10), 1)

@@ -98,3 +98,8 @@ def test_infinite_end_gives_no_nan_gradient():
     assert _density_and_gradient(0.0, 2.0, 0.0, INF, jnp.asarray(1.0))[1][1] == pytest.approx(
         -0.375, abs=1e-5
     )
+
+
+def test_a_normal_beyond_the_searched_range_is_refused():
+    with pytest.raises(jaxmc.SamplingError, match="rescale"):
+        jaxmc.exponential_race(jax.random.key(0), Normal(5e18, 1e18), 1)

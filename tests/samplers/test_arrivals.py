@@ -54,7 +54,7 @@ def test_a_discrete_base_is_sampled_without_replacement(method):
     assert sorted(draws.value[-1]) == [np.iinfo(np.int32).min, 1, 3]
 
 
-@pytest.mark.parametrize("method", ["os_star"])
+@pytest.mark.parametrize("method", ["astar", "os_star"])
 def test_more_arrivals_than_there_are_floats_under_the_peak(method):
     target = Target(lambda x: -0.5 * ((x - 1) / 1e-5) ** 2, Box(0.0, 2.0))
     draws = jaxmc.arrivals(KEY, target, 2000, method=method, max_steps=5000)

@@ -99,6 +99,12 @@ def test_fixed_depth_equals_astar_where_it_is_exact(reference, depth, width):
     assert "scan" in program and "while" not in program
 
 
+def test_fixed_depth_makes_no_guess_before_it_has_seen_a_point():
+    assert np.isnan(
+        jaxmc.astar_fixed_depth(KEY, Target(jnp.negative, Box(1.0, np.inf)), depth=1).value
+    )
+
+
 def test_a_wide_fixed_depth_search_expands_whole_levels():
     loose = Target(jnp.sin, Box(0.0, 1.0), bound=lambda low, high: 100.0)
     assert jaxmc.astar_fixed_depth(KEY, loose, depth=6, width=10**6).steps == 2**6 - 1

@@ -182,8 +182,17 @@ def test_float64(x64):
     laws.assert_cdf(draws.value, stats.norm(1, 1e-9).cdf)
 
 
+def test_float64_sees_mass_at_its_far_edge(x64):
+    def draw(power):
+        return jaxmc.sample(KEY, Target(lambda x: -power * jnp.log(x), Box(1.0, INF)), (20_000,))
+
+    draws = jax.vmap(draw)(jnp.array([1.0, 1.05]))
+    assert (draws.status[0] == jaxmc.Status.UNBOUNDED.value).all()
+    laws.assert_cdf(np.log(draws.value[1]), stats.expon(scale=20).cdf)
+
+
 def test_building_raises_for_an_improper_target():
-    with pytest.raises(SamplingError, match="UNBOUNDED.*improper"):
+    with pytest.raises(SamplingError, match=r"UNBOUNDED.*improper"):
         jaxmc.envelope(Target(jnp.zeros_like, Box(0.0, INF)), max_regions=128)
 
 

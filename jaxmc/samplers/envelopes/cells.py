@@ -38,7 +38,7 @@ class Plane(NamedTuple):
         half = self.high / 2 - self.low / 2
         # A flat axis is a slope too gentle to tell from none.
         folds = jnp.clip(2 * jnp.abs(self.slope) * half, float(jnp.finfo(half.dtype).eps) / 4, 50.0)
-        length = jnp.where(folds < 50, jnp.minimum(2 * half / folds, 3e38), 1 / jnp.abs(self.slope))
+        length = jnp.where(folds < 50, 2 * half / folds, 1 / jnp.abs(self.slope))
         return length, -jnp.expm1(-folds)
 
     def log_mass(self) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.fusion import matmul
-from jaxmc.measures.product import SHELL, edge
+from jaxmc.measures.base import SHELL, edge
 from jaxmc.samplers.envelopes import laplace
 from jaxmc.samplers.envelopes.parts import Parts
 from jaxmc.samplers.problem import Problem

@@ -14,7 +14,7 @@ _STEP_LENGTHS = 2.0 ** np.array([8, 4, 2, 1, 0, -1, -2, -3, -4, -6, -8, -11, -14
 
 
 def invert(curvature: Array, fallback: Array) -> Array:
-    """The inverse, with every eigenvalue made positive. `fallback` is the scale where it is flat."""
+    """The inverse, with every eigenvalue made positive. A flat axis gets the scale `fallback`."""
     curvature = jnp.where(jnp.isfinite(curvature), curvature, 0.0)
     diagonal = jnp.abs(jnp.diag(curvature))
     flat = diagonal < 1e-30
@@ -29,7 +29,7 @@ def invert(curvature: Array, fallback: Array) -> Array:
 def find_mode(
     log_density: Callable[[Array], Array], start: Array, scale: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
-    """Newton's method with a line search inside the box. Returns the point and minus the Hessian."""
+    """Newton's method with a line search in the box. Returns the point and minus the Hessian."""
 
     def twice(x: Array) -> tuple[Array, Array]:
         gradient = jax.grad(log_density)(x)

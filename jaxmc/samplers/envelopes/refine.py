@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxmc import noise, tuning
 from jaxmc.draws import Status
-from jaxmc.fusion import fence
 from jaxmc.measures.product import MARGIN, Region
 from jaxmc.samplers import table
 from jaxmc.samplers.envelopes import cells, proposals
@@ -20,7 +19,8 @@ from jaxmc.samplers.envelopes.parts import Parts
 from jaxmc.samplers.lanes_last import lanes_last
 from jaxmc.samplers.problem import PROBE_DEPTH, URGENT, Problem, has_no_bound
 
-# What a cut costs, in evaluations of the density.
+# What a cut costs, in evaluations of the density. The evaluations that are left fall about as
+# `cells ** (-2 / D)`, so cutting pays until its total cost is `2 / D` of theirs.
 _CUT_COST = 30.0
 
 
@@ -168,11 +168,10 @@ def refine(
         )
 
     def cut_the_worst(state: Refinement) -> Refinement:
-        # Without the fence, XLA turns this into a full sort.
-        priorities, slots = fence(tuple(lax.top_k(state.priority, most)))
-        worthwhile = priorities > jnp.minimum(state.total.estimate, priorities[0]) - 2.5
-        worthwhile = worthwhile.at[0].set(True)
-        count = jnp.minimum(worthwhile.sum(dtype=np.int32), jnp.maximum(16, state.used // 3))
+        priorities, slots = lax.top_k(state.priority, most)
+        # Not `priorities[0]`: XLA turns a `top_k` that is sliced into a full sort.
+        worthwhile = priorities > jnp.minimum(state.total.estimate, priorities.max()) - 2.5
+        count = jnp.clip(worthwhile.sum(dtype=np.int32), 1, jnp.maximum(16, state.used // 3))
         count = jnp.minimum(count, capacity - state.used)
 
         def some(index: Array, state: Refinement) -> Refinement:
@@ -185,7 +184,9 @@ def refine(
     def unfinished(state: Refinement) -> Array:
         total, top = state.total, state.priority.max()
         evaluations = math.log(max(draws, 1)) + total.unsure - total.estimate
-        enough = evaluations < jnp.log(_CUT_COST * state.used.astype(parts.real))
+        enough = evaluations < jnp.log(
+            _CUT_COST * max(1, parts.size / 2) * state.used.astype(parts.real)
+        )
         enough &= total.upper - total.estimate < math.log(max(max_steps / 100, 1.1))
         done = (enough & _covers_everything(state) & (top < URGENT)) | _is_improper(total)
         return ~done & (state.fault == 0) & (state.used < capacity) & (top > -jnp.inf)

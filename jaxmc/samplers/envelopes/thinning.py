@@ -3,6 +3,7 @@
 Proposal `i` depends on the seed and on `i` alone, so the size of a block changes no draw.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import noise, tuning
-from jaxmc.draws import Draws, PyTree, Status, blank_failures
+from jaxmc.draws import Draws, Status, blank_failures
 from jaxmc.fusion import fence
 from jaxmc.samplers.compaction import positions, running_count, take
 from jaxmc.samplers.envelopes import proposals
@@ -32,13 +33,13 @@ class _Block(NamedTuple):
 
 
 class _Stream(NamedTuple):
-    z: Array  # [D, count + block], the accepted proposals
-    rest: list
-    time: Array  # [count + block]; the entry at `done` is the time spent on the next draw so far
-    steps: Array  # [count + block], likewise
+    draws: Draws  # [count]; the entries from `done` on mean nothing yet
     done: Array
+    time: Array  # spent on the next draw so far
+    steps: Array  # likewise
     proposed: noise.Words  # a 64-bit count, high word first
     fault: Array
+    overspent: Array  # whether some draw took more than its budget
 
 
 def _propose(parts: Parts, partition: Partition, seed: noise.Words, numbers: Array) -> _Block:
@@ -48,11 +49,9 @@ def _propose(parts: Parts, partition: Partition, seed: noise.Words, numbers: Arr
         noise.threefry(seed, numbers[None], np.arange(streams, dtype=np.uint32)[:, None])
     )
     words = [word[stream] for stream in range(streams) for word in hashed]
-    pairs = zip(
-        words[1::per_uniform],
-        words[2::2] if per_uniform == 2 else [np.uint32(2**31)] * len(words),
-        strict=False,
-    )
+    # One word fills a float32; a float64 takes two.
+    lows = words[2::2] if per_uniform == 2 else [jnp.uint32(2**31)] * len(words)
+    pairs = zip(words[1::per_uniform], lows, strict=False)
     u, waiting, *along = (noise.uniform(pair, parts.real) for pair in pairs)
 
     bits = len(partition.tickets).bit_length() - 1
@@ -63,6 +62,7 @@ def _propose(parts: Parts, partition: Partition, seed: noise.Words, numbers: Arr
     rest = []
     if parts.rest:
         regions = partition.cells_at(parts, cell).rest
+        assert regions is not None
         rest = jax.vmap(parts.rest.draw)(noise.threefry(seed, numbers, streams), regions)
     return fence(_Block(cell, proposals.descend(along, *descent), rest, u, -jnp.log1p(-waiting)))
 
@@ -93,69 +93,83 @@ def _decide(problem: Problem, partition: Partition, block: _Block) -> tuple[Arra
     return lax.fori_loop(jnp.int32(0), passes, evaluate, (sure, jnp.int32(0)))
 
 
+def _append(kept: Array, new: Array, done: Array) -> Array:
+    """Write `new` from position `done` on, as far as it fits."""
+    size = len(new)
+    start = jnp.minimum(done, len(kept) - size)
+    # The last blocks start early, and leave what is already there.
+    merged = lax.dynamic_slice_in_dim(kept, start, size)
+    padded = lax.dynamic_update_slice_in_dim(
+        jnp.concatenate([merged, merged]), new, done - start, 0
+    )
+    return lax.dynamic_update_slice_in_dim(kept, padded[:size], start, 0)
+
+
+def _advance(
+    problem: Problem,
+    partition: Partition,
+    seed: noise.Words,
+    size: int,
+    max_steps: int,
+    stream: _Stream,
+) -> _Stream:
+    """Make one block of proposals, and append those that are accepted."""
+    parts, (high, low) = Parts(problem.base), stream.proposed
+    numbers = low + jnp.arange(size, dtype=np.uint32)
+    block = _propose(parts, partition, fence(noise.threefry(seed, high)), numbers)
+    accepted, fault = _decide(problem, partition, block)
+    ranks = running_count(accepted)
+    sources, count = positions(accepted, ranks), ranks[-1]
+
+    # A draw's time and steps are those of all proposals since the draw before.
+    owner = ranks - accepted.astype(np.int32)
+    time = jnp.zeros(size + 1, parts.real).at[0].set(stream.time)
+    time = time.at[owner].add(block.wait, mode="promise_in_bounds", wrap_negative_indices=False)
+    steps = fence(jnp.diff(jnp.concatenate([-1 - stream.steps[None], sources, sources[-1:]])))
+
+    z, rest = fence(take(block.z, sources)), [leaf[sources] for leaf in block.rest]
+    value = jax.vmap(functools.partial(proposals.point, parts, partition.chart), (1, 0))(z, rest)
+    new = value, partition.log_rate - jnp.log(time[:size]), steps[:size]
+    kept = stream.draws.value, stream.draws.gumbel, stream.draws.steps
+    value, gumbel, spent = jax.tree.map(lambda a, b: _append(a, b, stream.done), kept, fence(new))
+    return _Stream(
+        Draws(value, gumbel, stream.draws.status, spent),
+        stream.done + count,
+        time[count],
+        steps[count],
+        (high + (low + size == 0).astype(np.uint32), low + size),
+        jnp.maximum(stream.fault, fault),
+        stream.overspent | (steps > max_steps).any(),
+    )
+
+
 def draw(
     problem: Problem, partition: Partition, seed: noise.Words, count: int, max_steps: int
 ) -> Draws:
     """`count` draws, in the order of their acceptance."""
-    parts = Parts(problem.base)
-    size = tuning.current().fit(4 * parts.size, tuning.current().max_proposals)
-    size = min(size, max(256, 1 << (count - 1).bit_length()))
-
-    def advance(stream: _Stream) -> _Stream:
-        high, low = stream.proposed
-        numbers = low + jnp.arange(size, dtype=np.uint32)
-        block = _propose(parts, partition, fence(noise.threefry(seed, high)), numbers)
-        accepted, fault = _decide(problem, partition, block)
-        ranks = running_count(accepted)
-        sources = positions(accepted, ranks)
-
-        # A draw's time and steps are those of all proposals since the draw before.
-        owner = ranks - accepted.astype(np.int32)
-        waits = jnp.zeros(size + 1, parts.real).at[0].set(stream.time[stream.done])
-        time = waits.at[owner].add(
-            block.wait, mode="promise_in_bounds", wrap_negative_indices=False
-        )
-        edges = jnp.concatenate([-1 - stream.steps[stream.done][None], sources, sources[-1:]])
-
-        def append(kept: Array, new: Array, axis: int = 0) -> Array:
-            return lax.dynamic_update_slice_in_dim(kept, new, stream.done, axis)
-
-        return _Stream(
-            append(stream.z, take(block.z, sources), 1),
-            [append(kept, new[sources]) for kept, new in zip(stream.rest, block.rest, strict=True)],
-            append(stream.time, time),
-            append(stream.steps, jnp.diff(edges)),
-            stream.done + ranks[-1],
-            (high + (low + size == 0).astype(np.uint32), low + size),
-            jnp.maximum(stream.fault, fault),
-        )
+    base, tune = problem.base, tuning.current()
+    size = min(tune.fit(2 * base.size, tune.max_proposals), max(256, 1 << (count - 1).bit_length()))
+    room = max(count, size)
 
     def unfinished(stream: _Stream) -> Array:
-        return (stream.done < count) & (stream.steps[stream.done] < max_steps) & (stream.fault == 0)
+        return (stream.done < count) & (stream.steps < max_steps) & (stream.fault == 0)
 
-    room, zero = count + size + 1, jnp.uint32(0)
-    examples = jax.tree.leaves(parts.rest.example()) if parts.rest else []
-    stream = _Stream(
-        jnp.zeros((parts.size, room), parts.real),
-        [jnp.zeros((room, *example.shape), example.dtype) for example in examples],
-        jnp.zeros(room, parts.real),
-        jnp.zeros(room, np.int32),
-        jnp.int32(0),
-        (zero, zero),
-        partition.status,
-    )
+    value = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), base.example())
+    draws = Draws(value, jnp.zeros(room, base.real), *(jnp.zeros(room, np.int32) for _ in range(2)))
+    zero, no_time, origin = jnp.int32(0), jnp.zeros((), base.real), (jnp.uint32(0), jnp.uint32(0))
+    stream = _Stream(draws, zero, no_time, zero, origin, partition.status, jnp.bool(False))
+    advance = functools.partial(_advance, problem, partition, seed, size, max_steps)
     stream = lax.while_loop(unfinished, advance, stream)
 
-    steps = stream.steps[:count]
-    finished = (jnp.arange(count, dtype=np.int32) < stream.done) & (steps <= max_steps)
-    status = jnp.where(finished, np.int32(0), np.int32(Status.OUT_OF_STEPS))
-    status = jnp.where(stream.fault != 0, stream.fault, status)
-    value = _points(parts, partition, stream.z[:, :count], [leaf[:count] for leaf in stream.rest])
-    gumbel = partition.log_rate - jnp.log(stream.time[:count])
-    return blank_failures(Draws(value, gumbel, status, jnp.minimum(steps, max_steps)))
+    def mark_failures(carry: tuple[Array, Draws]) -> tuple[Array, Draws]:
+        draws = carry[1]
+        finished = (jnp.arange(room, dtype=np.int32) < stream.done) & (draws.steps <= max_steps)
+        status = jnp.where(finished, np.int32(Status.EXACT), np.int32(Status.OUT_OF_STEPS))
+        status = jnp.where(stream.fault != 0, stream.fault, status)
+        marked = draws._replace(status=status, steps=jnp.minimum(draws.steps, max_steps))
+        return jnp.bool(False), blank_failures(marked)
 
-
-def _points(parts: Parts, partition: Partition, z: Array, rest: list) -> PyTree:
-    return jax.vmap(lambda z, rest: proposals.point(parts, partition.chart, z, rest), (1, 0))(
-        z, rest
-    )
+    # A loop that runs once at the most works in place, so success costs no pass over the draws.
+    failed = (stream.done < count) | (stream.fault != 0) | stream.overspent
+    _, draws = lax.while_loop(lambda carry: carry[0], mark_failures, (failed, stream.draws))
+    return jax.tree.map(lambda leaf: leaf[:count], draws)

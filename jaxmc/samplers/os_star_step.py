@@ -84,14 +84,7 @@ def visit(problem: Problem, cell: Cell, distinct: Array) -> Visit:
     vast = base.is_vast(cell.region)
     value = jnp.where(vast & ~(far & (value <= cell.bound) & (value < jnp.inf)), -jnp.inf, value)
 
-    # The child that holds the point has a bound no higher than its parent's: the stricter check.
-    below = jax.tree.map(lambda leaf, end: (leaf <= end[0]).all(), x, regions.high)
-    own = jnp.where(jnp.stack(jax.tree.leaves(below)).all(), bounds[0], bounds[1])
-    verdict = problem.verdict(
-        jnp.where(jnp.isnan(masses).any(), jnp.nan, value),
-        jnp.where(jnp.isnan(bounds).any(), jnp.nan, own),
-    )
-
+    verdict, _ = problem.verdict_of_split(x, value, regions, bounds, masses)
     pole = atom & (bounds[0] == jnp.inf) & (not base.discrete)
     weighted = value + jnp.where(pole, MARGIN, margin)
     ceiling = cell.bound + base.shell(cell.region)[1]
