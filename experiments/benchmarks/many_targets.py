@@ -1,4 +1,4 @@
-"""One draw from each of many clutter targets, beside sequential A* in C++ with a hand-made bound."""
+"""One draw from each of many clutter targets, beside sequential A* in C++ with its own bound."""
 
 import json
 import shutil

@@ -1,0 +1,140 @@
+"""The benchmarks' page of the manual, from their results."""
+
+import os
+import platform
+import re
+import string
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+from matplotlib.figure import Figure
+
+
+def number(value: float | None) -> str:
+    """Three significant digits, with k and M for large rates."""
+    if value is None:
+        return ""
+    unit, suffix = (1e6, " M") if value >= 1e6 else (1e3, " k") if value >= 1e4 else (1, "")
+    return f"{float(f'{value / unit:.3g}'):,g}{suffix}"
+
+
+def table(rows: list[dict], columns: dict[str, str | Callable[[dict], str]]) -> str:
+    def cell(row: dict, column: str | Callable[[dict], str]) -> str:
+        value = column(row) if callable(column) else row.get(column)
+        return (
+            value
+            if isinstance(value, str)
+            else f"{value:,}"
+            if isinstance(value, int)
+            else number(value)
+        )
+
+    lines = [list(columns), ["---"] * len(columns)]
+    lines += [[cell(row, column) for column in columns.values()] for row in rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def hardware() -> str:
+    device, info = jax.devices()[0], Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    host = f"{os.cpu_count()} cores of {found.group(1) if found else platform.machine()}"
+    where = (
+        f"{host}, with no GPU" if device.platform == "cpu" else f"{device.device_kind} and {host}"
+    )
+    return f"{where}, JAX {jax.__version__}"
+
+
+def plot(results: dict[str, list[dict]], path: Path) -> None:
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(1, 1.1))
+    rows = results["regression"]
+    dims = [row["dim"] for row in rows]
+    for name, label in (("jaxmc", "jaxmc, exact draws"), ("nuts", "NUTS, effective draws")):
+        left.semilogy(dims, [row[name] for row in rows], "o-", label=label)
+    for row in rows:
+        place = row["dim"], row["jaxmc"]
+        left.annotate(f"{number(row['ratio'])}×", place, (4, 6), textcoords="offset points")
+    left.margins(0.1)
+    left.set(xlabel="dimension", ylabel="per second", xticks=dims, title="Logistic regression")
+    left.legend(frameon=False)
+
+    ratios = {
+        f"many targets, d = {row['dim']} / C++": row["ratio"] for row in results["many_targets"]
+    }
+    ratios |= {
+        f"{row['target']} / {row['peer'].split(' (')[0]}": row["ratio"]
+        for row in results["many_draws"]
+    }
+    colors = ["C0" if ratio >= 1 else "C3" for ratio in ratios.values()]
+    right.barh(list(ratios), [ratio - 1 for ratio in ratios.values()], left=1, color=colors)
+    right.axvline(1, color="k", linewidth=0.8)
+    right.invert_yaxis()
+    right.tick_params(axis="y", labelsize=8)
+    right.set(xscale="log", xlabel="jaxmc's rate over the peer's", title="Other comparisons")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=130)
+
+
+def write(results: dict[str, list[dict]], docs: Path) -> str:
+    """Write the page and its figure into `docs`, and return the page."""
+    layouts: dict[str, dict] = {
+        "many_targets": {
+            "d": "dim",
+            "jaxmc, draws/s": "jaxmc",
+            "C++, draws/s": "cpp",
+            "Ratio": "ratio",
+            "Steps": "steps",
+            "First call compiles, s": "compile_seconds",
+        },
+        "scaling": {"Targets": "targets", "Seconds": "seconds", "Peak memory, GB": "peak_gb"},
+        "many_draws": {
+            "Target": "target",
+            "jaxmc, draws/s": "jaxmc",
+            "Peer": "peer",
+            "Peer, per s": "peer_rate",
+            "Ratio": "ratio",
+        },
+        "regression": {
+            "d": "dim",
+            "jaxmc, draws/s": "jaxmc",
+            "NUTS, effective/s": "nuts",
+            "Ratio": "ratio",
+            "Acceptance": "acceptance",
+            "Compile, s": "compile_seconds",
+            "Largest gap of means, in sd": "mean_gap_in_sd",
+        },
+        "categorical": {
+            "Task": "task",
+            "Logits": lambda row: " × ".join(f"{n:,}" for n in row["shape"]),
+            "dtype": "dtype",
+            "jaxmc, ms": "jaxmc_ms",
+            "Peer, ms": "jax_ms",
+            "Speed-up": "speedup",
+            "Time in `max` passes": "max_passes",
+        },
+        "gradient_cost": {
+            "Estimator": "estimator",
+            "Draws": "draws",
+            "Parameters of the": "parameters",
+            "Value, ms": "value_ms",
+            "With gradient, ms": "value_and_gradient_ms",
+            "Ratio": "ratio",
+        },
+    }
+    fields = {name: table(results[name], columns) for name, columns in layouts.items()}
+    weighed = [row for row in results["many_draws"] if "peer_weight" in row]
+    fields["weights"] = table(
+        weighed,
+        {
+            "Target": "target",
+            "Quadrature": "right_weight",
+            "jaxmc": "jaxmc_weight",
+            "NUTS": "peer_weight",
+        },
+    )
+    template = string.Template(Path(__file__).with_name("page.md.in").read_text("utf-8"))
+    page = template.substitute(fields, hardware=hardware())
+    plot(results, docs / "figures" / "benchmarks.png")
+    (docs / "benchmarks.md").write_text(page, "utf-8")
+    return page

@@ -1,0 +1,26 @@
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+import jaxmc
+
+
+def test_import_loads_nothing_heavier_than_jax():
+    script = (
+        "import sys, jax, jax.scipy.special; before = set(sys.modules); import jaxmc;"
+        "added = {name.split('.')[0] for name in set(sys.modules) - before};"
+        "print(*sorted(added - sys.stdlib_module_names - {'jax', 'numpy'}))"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert result.stdout.split() == ["jaxmc"]
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in jaxmc.__all__ if inspect.isfunction(getattr(jaxmc, n))]
+)
+def test_public_functions_have_an_example(name):
+    assert ">>>" in getattr(jaxmc, name).__doc__
