@@ -62,7 +62,7 @@ def test_new_data_neither_retraces_nor_recompiles(compiles):
         target = Target(lambda x: log_density(x, data), Normal(0.0, 9.0))
         return jaxmc.astar(KEY, target, max_steps=30)
 
-    ones, twos = jnp.ones(3), jnp.full(3, 2.0)
+    ones, twos = jnp.ones(3), 2 * jnp.ones(3)
     by_closure(ones), by_args(ones)
     before = len(traces), len(compiles)
     second = by_args(twos)
