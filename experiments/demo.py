@@ -50,7 +50,9 @@ def plot(
     figure = Figure(figsize=(11, 6), layout="constrained")
     left, right = figure.subplots(1, 2)
     order, rows = np.argsort(exact), np.arange(len(names))
-    left.violinplot(list(weights[order]), rows, vert=False, widths=0.9, showextrema=False)
+    left.violinplot(
+        list(weights[order]), rows, orientation="horizontal", widths=0.9, showextrema=False
+    )
     left.plot(exact[order], rows, "k|", label="mean by quadrature")
     left.set_yticks(rows, [names[i] for i in order], fontsize=8)
     left.set(xlabel="weight", title="Breast cancer: 30 posteriors in one vmap")

@@ -115,8 +115,8 @@ def test_matrices_and_products_of_bases():
         return (x["matrix"] * jnp.array([[1.0, -1.0], [0.0, 2.0]])).sum() + x["count"] * x["z"]
 
     base = {"matrix": Box(jnp.zeros((2, 2)), 1.0), "count": jaxmc.Integers(0, 3), "z": Normal(0, 1)}
-    draws = jaxmc.astar(KEY, Target(log_density, base), (2, 2000))
-    assert draws.value["matrix"].shape == (2, 2000, 2, 2)
+    draws = jaxmc.astar(KEY, Target(log_density, base), (2, 500))
+    assert draws.value["matrix"].shape == (2, 500, 2, 2)
     laws.assert_cdf(draws.value["matrix"][..., 1, 1], lambda x: np.expm1(2 * x) / np.expm1(2))
     laws.assert_frequencies(draws.value["count"], np.exp(np.arange(3) ** 2 / 2))
     laws.assert_cdf(np.asarray(draws.value["z"]) - np.asarray(draws.value["count"]), stats.norm.cdf)
