@@ -57,7 +57,8 @@ def measure(quick: bool = False) -> list[dict]:
     rows = []
     for name, draws in TASKS[:1] if quick else TASKS:
         value = functools.partial(estimate, name, draws)
-        functions = [value, *(jax.value_and_grad(value, at) for at in parameters.values())]
+        functions: list[Callable] = [value]
+        functions += [jax.value_and_grad(value, at) for at in parameters.values()]
         alone, *both = least_times([jax.jit(f) for f in functions], arguments, 1 if quick else 7)
         for which, cost in zip(parameters, both, strict=True):
             times = {"value_ms": alone, "value_and_gradient_ms": cost, "ratio": cost / alone}

@@ -114,9 +114,8 @@ def expectation(
     if not leaves or not all(any(jnp.issubdtype(a.dtype, k) for k in kinds) for a in leaves):
         raise TypeError(f"fn must return real numbers or booleans, not {shapes}.")
     budget = num_draws, max_steps, max_regions
-    return Estimate(
-        *map(tree.unflatten, _estimate("expectation", key, problem, closure, budget, throw))
-    )
+    values, errors = _estimate("expectation", key, problem, closure, budget, throw)
+    return Estimate(jax.tree.unflatten(tree, values), jax.tree.unflatten(tree, errors))
 
 
 def entropy(

@@ -97,12 +97,13 @@ class ScoreRule:
 
     def refusals(self, shapes: Inputs, moving: Inputs) -> list[str]:
         base, carried = shapes.problem.base, _carried(shapes.problem.base, moving.problem.base)
+
+        def functions(x: PyTree, parameters: tuple) -> list[Array]:
+            problem, fn = parameters
+            return [scores.log_joint(problem, x), *averaged(self.quantity, problem, fn, x)]
+
         in_density, *in_results = jumps.moving_jumps(
-            lambda x, pair: [scores.log_joint(pair[0], x), *averaged(self.quantity, *pair, x)],
-            base.example(),
-            shapes[:2],
-            moving[:2],
-            carried,
+            functions, base.example(), shapes[:2], moving[:2], carried
         )
 
         def explain(function: str, operation: str) -> str:

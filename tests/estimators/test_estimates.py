@@ -82,15 +82,14 @@ def exact_on_a_line(theta):
     return np.array([np.log(z), *np.divide(sums[:3], z), np.log(z) - sums[3] / z])
 
 
-@pytest.mark.parametrize("derivative", [jax.jacrev, jax.jacfwd])
-def test_two_draws_have_no_bias(derivative):
-    found = over_keys(on_a_line(2), THETA, 40_000, derivative)
+def test_two_draws_have_no_bias():
+    found = over_keys(on_a_line(2), THETA, 40_000)
     assert_unbiased(found, exact_on_a_line, THETA)
     laws.assert_mean((found[0] - exact_on_a_line(THETA)) ** 2 - found[1] ** 2, 0.0)
 
 
 def test_many_draws_have_no_bias_and_the_right_coverage():
-    found = over_keys(on_a_line(300), THETA, 2000)
+    found = over_keys(on_a_line(300), THETA, 2000, jax.jacfwd)
     assert_unbiased(found, exact_on_a_line, THETA)
     laws.assert_mean(np.abs(found[0] - exact_on_a_line(THETA)) < 1.96 * found[1], 0.95, atol=0.005)
     # Counting the proposals beats summing the times.
@@ -164,12 +163,13 @@ def truncated_normal():
 
     def values(theta, low, high, key):
         base = Normal(theta[0], theta[1], low, high)
-        mean = jaxmc.expectation(key, Target(lambda x: 0.0, base), lambda x: x, 20_001)
-        log_z = jaxmc.log_normalizer(key, Target(lambda x: 0.0, base), 20_001)
+        target = Target(lambda x: 0.0, base)
+        mean = jaxmc.expectation(key, target, lambda x: x, 100)
+        log_z = jaxmc.log_normalizer(key, target, 100)
         return jnp.stack([mean.value, log_z.value, base.log_density(jnp.float32(1))])
 
     each = jax.vmap(jax.jacrev(values), (None, None, None, 0))
-    return lambda theta, *ends: each(jnp.array(theta), *ends, jax.random.split(KEY, 50))
+    return lambda theta, *ends: each(jnp.array(theta), *ends, jax.random.split(KEY, 4000))
 
 
 def test_the_mean_of_a_far_tail(truncated_normal):

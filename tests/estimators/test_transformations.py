@@ -14,7 +14,7 @@ import jaxmc
 from jaxmc import Box, Target, tuning
 
 KEY = jax.random.key(0)
-DRAWS = 100
+DRAWS = 200
 
 
 def decay(x, rate):

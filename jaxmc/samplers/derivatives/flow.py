@@ -21,7 +21,9 @@ _TIES = frozenset(
     | {"scatter-max", "scatter-min"}
 )
 # Like those with a derivative rule, these functions of JAX's switch between equal formulas.
-_SEAMLESS = frozenset({"hypot", "sinc", "_solve", "_det", "det", "slogdet", "inv"})
+_SEAMLESS = frozenset(
+    {"hypot", "sinc", "squareplus", "_betaln", "_solve", "_det", "det", "slogdet", "inv"}
+)
 _SEAMLESS_INLINED = frozenset({"logsumexp", "betaln"})
 
 
@@ -88,11 +90,12 @@ class Flow:
         def read(atom: Any) -> Node:
             if not isinstance(atom, Literal):
                 return known[atom]
-            if atom.aval.shape or jax.dtypes.issubdtype(atom.aval.dtype, jax.dtypes.extended):
-                return self._add("input", [], atom.aval, Marks())
+            aval: Any = atom.aval
+            if aval.shape or jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended):
+                return self._add("input", [], aval, Marks())
             value = np.asarray(atom.val).item()
-            if (key := (atom.aval.dtype, value)) not in self._seen:
-                self._seen[key] = self._add("literal", [], atom.aval, Marks(), params={"of": value})
+            if (key := (aval.dtype, value)) not in self._seen:
+                self._seen[key] = self._add("literal", [], aval, Marks(), params={"of": value})
             return self._seen[key]
 
         for eqn in jaxpr.eqns:

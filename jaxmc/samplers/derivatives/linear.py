@@ -144,8 +144,8 @@ def _transpose(cotangents: list, *operands: Any, derivative: Derivative) -> list
     kept = {field: tuple(getattr(derivative, field)[index] for index in used)}
     back = dataclasses.replace(derivative, transposed=not derivative.transposed, **kept)  # type: ignore[arg-type]
     found = apply(back, leaves, inputs, [outputs[i] for i in used], [cotangents[i] for i in used])
-    found = [f if ad.is_undefined_primal(v) else None for f, v in zip(found, vector, strict=True)]
-    return [None] * (len(operands) - len(vector)) + found
+    asked = [f if ad.is_undefined_primal(v) else None for f, v in zip(found, vector, strict=True)]
+    return [None] * (len(operands) - len(vector)) + asked
 
 
 def _jvp(primals: Sequence, tangents: Sequence, *, derivative: Derivative) -> tuple[list, list]:

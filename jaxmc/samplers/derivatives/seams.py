@@ -133,7 +133,8 @@ class Seam:
             return
         free = None if is_formula(node) else self._random(node)
         for point in self._points:
-            point[node] = _compute(node, *map(point.get, node.parents)) if free is None else free
+            operands = (point[parent] for parent in node.parents)
+            point[node] = _compute(node, *operands) if free is None else free
 
     def is_closed(self, node: Node) -> bool:
         """Whether the node is known to have the same value on both sides."""
