@@ -4,6 +4,7 @@ Left to itself, the compiler would make every device run the whole batch-aware l
 data in each round of it. Under `shard_map` each runs the loop on its rows and talks to no other.
 """
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -31,10 +32,23 @@ class Placement(NamedTuple):
         return jax.sharding.reshard(leaf, jax.NamedSharding(self.mesh, self.spec(has_rows)))
 
 
+def _mesh_of(leaves: list[Array]) -> Any:
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves)
+    return next((mesh for mesh in meshes if not mesh.empty), None)
+
+
+def beside(leaves: list[Array]) -> contextlib.AbstractContextManager:
+    """Makes new arrays on the mesh of these, as operations on explicit axes require."""
+    mesh = _mesh_of(leaves)
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)
+
+
 def placement(leaves: list[Array], has_rows: list[bool], rows: int) -> Placement | None:
     """How to spread `rows`, the leading axis of some leaves; None if they are on one device."""
     shardings = [jax.typeof(leaf).sharding for leaf in leaves]
-    mesh = next((sharding.mesh for sharding in shardings if not sharding.mesh.empty), None)
+    mesh = _mesh_of(leaves)
     if mesh is None:
         return None
     types = dict(zip(mesh.axis_names, mesh.axis_types, strict=True))

@@ -153,7 +153,7 @@ def _spread(solver: Solver, layout: Layout, leaves: list[Array]) -> PyTree:
 @configured_jit
 def _solve(task: tuple[Solver, Layout], leaves: list[Array]) -> PyTree:
     solver, layout = task
-    with varying_unchecked():
+    with varying_unchecked(), devices.beside(leaves):
         if 0 in layout.sizes:
             return _nothing(solver, layout, leaves)
         results = solver(Rows(layout, leaves))
