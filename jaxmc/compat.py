@@ -1,13 +1,57 @@
-"""The parts of JAX's sharding types that differ between its versions."""
+"""Everything that depends on the version of JAX, or on its internals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import jax
-from jax import Array
+from jax import lax
 from jax._src.config import _check_vma
 
 from jaxmc.draws import PyTree
+
+# Primitives that only call a jaxpr, and those that only annotate a value.
+CALLS = frozenset(
+    {"jit", "pjit", "closed_call", "core_call", "call", "eval_jaxpr", "checkpoint", "remat"}
+    | {"remat2", "custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr", "custom_vmap_call"}
+)
+VARYING_CASTS = frozenset({"pvary", "pcast", "pbroadcast"})
+IDENTITIES = VARYING_CASTS | frozenset(
+    {"copy", "copy_p", "stop_gradient", "name", "device_put", "optimization_barrier", "stage"}
+    | {"sharding_constraint", "reshard", "mesh_cast", "layout_constraint"}
+)
+
+
+def open_jaxpr(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+    """A jaxpr and its constants, whether or not it came closed."""
+    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+def callee(params: dict[str, Any]) -> tuple[Any, str | None]:
+    """The jaxpr that a call primitive runs, and the name of its function."""
+    jaxpr = next(params[k] for k in ("jaxpr", "call_jaxpr", "fun_jaxpr", "call") if k in params)
+    info = open_jaxpr(jaxpr)[0].debug_info
+    return jaxpr, params.get("name") or getattr(info, "func_name", None)
+
+
+def scan_layout(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    consts, carry, _ = params["ft_in"].unpack()
+    return len(consts), len(carry)
+
+
+def bind(primitive: Any, operands: Sequence[Any], params: dict[str, Any]) -> Any:
+    """Apply a primitive as an equation of a jaxpr would."""
+    prepared = primitive.get_bind_params(params)
+    functions, params = prepared if isinstance(prepared, tuple) else ((), prepared)
+    return primitive.bind(*functions, *operands, **params)
+
+
+def is_in_jax(source: object) -> bool:
+    """Whether a file name, or a function's source information, points into JAX itself."""
+    return "jax/_src/" in str(source).replace("\\", "/")
 
 
 @contextmanager
@@ -21,21 +65,24 @@ def varying_unchecked() -> Iterator[None]:
         yield
 
 
-def _varying_axes(array: Array) -> frozenset:
-    aval = jax.typeof(array)
-    return aval.mat.varying if hasattr(aval, "mat") else getattr(aval, "vma", frozenset())
+def _varying_axes(x: Any) -> frozenset[Any]:
+    aval = jax.typeof(x)
+    for name in ("manual_axis_type", "mat"):
+        if hasattr(aval, name):
+            return frozenset(getattr(aval, name).varying)
+    return frozenset(getattr(aval, "vma", ()))
 
 
 def vary_like(tree: PyTree, inputs: PyTree) -> PyTree:
     """Inside `shard_map`, mark `tree` as differing between devices wherever any input does."""
     axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(inputs)))
 
-    def mark(leaf: Array) -> Array:
+    def mark(leaf: Any) -> Any:
         missing = tuple(sorted(axes - _varying_axes(leaf), key=str))
         if not missing:
             return leaf
-        if hasattr(jax.lax, "pcast"):
-            return jax.lax.pcast(leaf, missing, to="varying")
-        return jax.lax.pvary(leaf, missing)  # type: ignore[attr-defined]
+        if hasattr(lax, "pcast"):
+            return lax.pcast(leaf, missing, to="varying")
+        return getattr(lax, "pvary")(leaf, missing)  # noqa: B009
 
-    return jax.tree.map(mark, tree)
+    return jax.tree.map(mark, tree) if axes else tree

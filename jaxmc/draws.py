@@ -86,7 +86,8 @@ class Draws(NamedTuple):
         gumbel: `[*shape]`, Gumbel(log Z) and independent of `value`. The arrival time in the
             target's race is `exp(-gumbel)`.
         status: `[*shape]`, the codes of `Status`.
-        steps: `[*shape]`, evaluations of the density.
+        steps: `[*shape]`, evaluations of the density. From an envelope they are proposals, most
+            of which its squeeze settles without one.
 
     >>> draws = jaxmc.astar(jax.random.key(0), jaxmc.Target(jnp.sin, jaxmc.Box(0.0, 3.0)), (4,))
     >>> draws.value.shape, bool(draws.exact.all())

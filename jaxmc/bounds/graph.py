@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxmc.bounds import compat
+from jaxmc import compat
 from jaxmc.bounds.node import Node, ancestry
 from jaxmc.bounds.tables import CUSTOM, REWRITES, WHOLES
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc.bounds import compat
+from jaxmc import compat
 
 _NEVER_NEGATIVE = {"abs", "exp", "exp2", "square", "sqrt", "rsqrt", "logistic", "softplus", "cosh"}
 _NEVER_NEGATIVE |= {"ndtr", "erfc", "bessel_i0e"}
@@ -61,6 +61,8 @@ class Node:
 
     def bind(self, *operands: Any, **changes: Any) -> Any:
         """Apply this node's primitive to arrays."""
+        if self.primitive.name not in ("scan", "while", "cond"):
+            operands = compat.vary_like(operands, operands)
         return compat.bind(self.primitive, operands, {**self.params, **changes})
 
 

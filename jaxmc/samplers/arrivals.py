@@ -65,4 +65,4 @@ def arrivals(
             return f"{found} distinct points were found; the target may have no more."
         return global_bound_advice(draws) if one_bound else ""
 
-    return finish(draws, target, problem, throw, detail)
+    return finish(draws, problem, throw, detail)

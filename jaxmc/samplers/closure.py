@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxmc.compat import is_in_jax
 from jaxmc.draws import PyTree
 from jaxmc.target import holds_only_arrays
 
@@ -37,10 +38,6 @@ def _content(value: Any) -> Hashable:
         return object()
     array = np.asarray(value)
     return array.dtype.name, array.shape, array.tobytes()
-
-
-def is_in_jax(source: object) -> bool:
-    return "jax/_src/" in str(source).replace("\\", "/")
 
 
 def _parameters(params: dict[str, Any]) -> Hashable:

@@ -54,9 +54,7 @@ def solve_each(
     return _solve_each((solver, shape, guess), key, problem)
 
 
-def finish(
-    draws: Draws, target: Target, problem: Problem, throw: bool, detail: Callable[[], str] = str
-) -> Draws:
+def finish(draws: Draws, problem: Problem, throw: bool, detail: Callable[[], str] = str) -> Draws:
     """Raise for a concrete failure, and give the draws their derivatives."""
     if throw:
         raise_on_failure(draws.status, draws, lambda: problem.base.complaint()[1] or detail())

@@ -91,7 +91,7 @@ def thin(solver: Thin, key: Array, problem: Problem, cells: Partition | None, th
             "beyond about ten dimensions, use an MCMC method such as NUTS."
         )
 
-    return finish(draws, None, problem, throw, detail)
+    return finish(draws, problem, throw, detail)
 
 
 class Envelope(NamedTuple):

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Literal
 
-from jaxmc import tuning
+from jaxmc import compat, tuning
 from jaxmc.draws import PyTree
 from jaxmc.fusion import fence
 
@@ -118,9 +118,7 @@ def _apply_in_loops(eqn: Any, operands: list, size: int) -> list[_Lanes]:
 
 
 def _bind(eqn: Any, operands: list) -> list[Array]:
-    params = eqn.primitive.get_bind_params(eqn.params)
-    functions, params = params if isinstance(params, tuple) else ((), params)
-    results = eqn.primitive.bind(*functions, *operands, **params)
+    results = compat.bind(eqn.primitive, operands, eqn.params)
     return results if eqn.primitive.multiple_results else [results]
 
 

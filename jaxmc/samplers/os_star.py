@@ -117,4 +117,4 @@ def os_star(
     """
     key, problem, shape = prepare("os_star", key, target, shape)
     draws = solve_each(OSStar(None, as_count(max_steps, "max_steps")), key, problem, shape)
-    return finish(draws, target, problem, throw)
+    return finish(draws, problem, throw)

@@ -171,4 +171,4 @@ def poisson_process(
             Status.OUT_OF_STEPS,
             points,
         )
-    return finish(points, target, problem, throw)  # type: ignore[arg-type, return-value]
+    return finish(points, problem, throw)  # type: ignore[arg-type, return-value]

@@ -39,7 +39,7 @@ def _draw(
                 f"schedule must list one log bound or more, but has shape {schedule.shape}."
             )
     draws = solve_each(solver, key, (problem, schedule), shape)  # type: ignore[arg-type]
-    return finish(draws, target, problem, throw, lambda: global_bound_advice(draws))
+    return finish(draws, problem, throw, lambda: global_bound_advice(draws))
 
 
 def rejection(

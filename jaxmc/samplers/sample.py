@@ -57,6 +57,6 @@ def sample(
     count, max_steps = math.prod(shape), as_count(max_steps, "max_steps")
     if count == 0 or (count <= most_searches(problem) and max_regions is None):
         draws = solve_each(astar_solver(None, max_steps, None), key, problem, shape)
-        return finish(draws, target, problem, throw)
+        return finish(draws, problem, throw)
     solver = Thin(shape, max_steps, as_regions(max_regions, problem, count))
     return thin(solver, key, problem, None, throw)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxmc.bounds import compat
+from jaxmc import compat
 
 
 def _broadcast(x, shape, broadcast_dimensions, **_):

@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.bounds import compat, forms
+from jaxmc import compat
+from jaxmc.bounds import forms
 from jaxmc.bounds.interpreter import Program
 from jaxmc.bounds.node import Node
 from jaxmc.bounds.span import Affine, Pair, Span, constant

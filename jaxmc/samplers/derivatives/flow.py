@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxmc.bounds import compat
+from jaxmc import compat
 from jaxmc.draws import PyTree
 
 STEPS = frozenset({"floor", "ceil", "round", "sign"})
@@ -54,10 +54,6 @@ class Node:
 
 def union(marks: Sequence[Marks]) -> Marks:
     return Marks(*map(any, zip(*marks, strict=True)))
-
-
-def _is_in_jax(path: str) -> bool:
-    return "jax/_src/" in path.replace("\\", "/")
 
 
 class Flow:
@@ -108,7 +104,7 @@ class Flow:
         if op in compat.CALLS:
             jaxpr, name = compat.callee(params)
             source = getattr(compat.open_jaxpr(jaxpr)[0].debug_info, "func_src_info", "")
-            trusted |= _is_in_jax(str(source)) and (op == "custom_jvp_call" or name in _SEAMLESS)
+            trusted |= compat.is_in_jax(source) and (op == "custom_jvp_call" or name in _SEAMLESS)
             return self._inline(jaxpr, operands, trusted)
         if op == "cond":
             branches = [self._inline(jaxpr, operands[1:], trusted) for jaxpr in params["branches"]]
@@ -130,7 +126,7 @@ class Flow:
             return operands
         if op in ("sign", "lt", "le", "gt", "ge", "eq") and any(a.marks.on_x for a in operands):
             frames = getattr(eqn.source_info.traceback, "frames", ())
-            names = {f.function_name for f in frames if _is_in_jax(f.file_name)}
+            names = {f.function_name for f in frames if compat.is_in_jax(f.file_name)}
             trusted |= not names.isdisjoint(_SEAMLESS_INLINED)
         return [
             self._operation(op, operands, var.aval, params, trusted, index)
