@@ -22,13 +22,9 @@ def number(value: float | None) -> str:
 def table(rows: list[dict], columns: dict[str, str | Callable[[dict], str]]) -> str:
     def cell(row: dict, column: str | Callable[[dict], str]) -> str:
         value = column(row) if callable(column) else row.get(column)
-        return (
-            value
-            if isinstance(value, str)
-            else f"{value:,}"
-            if isinstance(value, int)
-            else number(value)
-        )
+        if isinstance(value, int):
+            return f"{value:,}"
+        return value if isinstance(value, str) else number(value)
 
     lines = [list(columns), ["---"] * len(columns)]
     lines += [[cell(row, column) for column in columns.values()] for row in rows]
@@ -54,8 +50,9 @@ def plot(results: dict[str, list[dict]], path: Path) -> None:
         left.semilogy(dims, [row[name] for row in rows], "o-", label=label)
     for row in rows:
         place = row["dim"], row["jaxmc"]
-        left.annotate(f"{number(row['ratio'])}×", place, (4, 6), textcoords="offset points")
-    left.margins(0.1)
+        label, shift = f"{number(row['ratio'])}×", (0, 8 if row["ratio"] >= 1 else -15)
+        left.annotate(label, place, shift, textcoords="offset points", ha="center")
+    left.margins(0.12)
     left.set(xlabel="dimension", ylabel="per second", xticks=dims, title="Logistic regression")
     left.legend(frameon=False)
 
@@ -65,13 +62,18 @@ def plot(results: dict[str, list[dict]], path: Path) -> None:
     ratios |= {
         f"{row['target']} / {row['peer'].split(' (')[0]}": row["ratio"]
         for row in results["many_draws"]
+        # NUTS does not mix between these modes, and its ratios would dwarf the rest.
+        if "peer_weight" not in row
     }
     colors = ["C0" if ratio >= 1 else "C3" for ratio in ratios.values()]
-    right.barh(list(ratios), [ratio - 1 for ratio in ratios.values()], left=1, color=colors)
+    bars = right.barh(list(ratios), [ratio - 1 for ratio in ratios.values()], left=1, color=colors)
+    right.bar_label(bars, [f"{number(ratio)}×" for ratio in ratios.values()], padding=3)
     right.axvline(1, color="k", linewidth=0.8)
     right.invert_yaxis()
     right.tick_params(axis="y", labelsize=8)
     right.set(xscale="log", xlabel="jaxmc's rate over the peer's", title="Other comparisons")
+    right.set_xlim(min(1, *ratios.values()) / 3, max(1, *ratios.values()) * 3)
+    right.xaxis.set_major_formatter("{x:g}")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=130)
 
