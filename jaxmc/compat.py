@@ -54,6 +54,12 @@ def is_in_jax(source: object) -> bool:
     return "jax/_src/" in str(source).replace("\\", "/")
 
 
+def made_by(equation: Any) -> set[str]:
+    """The names of JAX's own functions that were running when an equation was traced."""
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    return {frame.function_name for frame in frames if is_in_jax(frame.file_name)}
+
+
 @contextmanager
 def varying_unchecked() -> Iterator[None]:
     """Trace without `shard_map`'s record of which values differ between devices.

@@ -54,6 +54,18 @@ def _signature(roots: list[Node]) -> Any:
     return [describe(node) for node in order], [order[root] for root in roots]
 
 
+def _ends_ndtri(equation: Any, inputs: list[Node]) -> bool:
+    """Whether this is `where(p == 0, -inf, ...)`, the last step of `ndtri(p)`.
+
+    Older JAX inlines that function, and its tables may be tracers, so only its origin can tell.
+    """
+    if len(inputs) != 3 or inputs[0].op != "eq" or inputs[1].literal != -np.inf:
+        return False
+    p, zero = inputs[0].inputs
+    whole = zero.literal == 0 and p.shape == equation.outvars[0].aval.shape
+    return whole and "_ndtri" in compat.made_by(equation)
+
+
 class Graph:
     """Builds nodes. Each new node that depends on the point is offered to the rewrites."""
 
@@ -124,6 +136,8 @@ class Graph:
         varies = any(x.varies for x in inputs)
         if not avals:
             return []
+        if varies and op in compat.CALLS and _ends_ndtri(equation, inputs):
+            return [self.make("ndtri", inputs[0].inputs[0])]
         if op in compat.CALLS:
             return self._call(*compat.callee(params), inputs, avals)
         if varies and op in CUSTOM:

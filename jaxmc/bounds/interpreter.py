@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxmc.bounds import forms
+from jaxmc.bounds import forms, storage
 from jaxmc.bounds.graph import Graph
 from jaxmc.bounds.node import Node, ancestry
 from jaxmc.bounds.sides import find_sides
@@ -32,6 +32,7 @@ class Program:
         values: dict[Node, Any] = dict(zip(self.arguments, arguments, strict=True))
         sides = find_sides(self.order, self.outputs)
         tightened = _worth_tightening(self.order, self.outputs)
+        breaks = storage.breaks(self.order)
         tests = [node.inputs[0] for node in self.order if node.op in _NAN_TESTS]
         cancels: dict[Node, Any] = {}
         watched = set(ancestry(tests, lambda node: node.varies))
@@ -61,6 +62,7 @@ class Program:
                 result = self._bound(node, operands, side_of)
                 if node.results is None:
                     result = forms.tighten(result) if node in tightened else result
+                    result = storage.stored(result) if node in breaks else result
                     direction = None if result.line is None else side_of(node)
                     result = result.but(side=direction, nonnegative=node.nonnegative)
                 values[node] = result

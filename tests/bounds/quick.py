@@ -47,6 +47,10 @@ def _apply(equation, operands):
     name, params = equation.primitive.name, equation.params
     if name in compat.CALLS:
         return _evaluate(compat.callee(params)[0], operands)
+    if name == "cond":
+        return _evaluate(params["branches"][int(operands[0])], operands[1:])
+    if name == "optimization_barrier":
+        return operands
     aval = equation.outvars[0].aval
     if name in _IN_NUMPY:
         return [_IN_NUMPY[name](*operands, **params)]

@@ -10,6 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc import bounds
 from jaxmc.bounds import Enclosure, tables
+from tests.bounds import checks
 
 
 @pytest.fixture(autouse=True)
@@ -72,6 +73,28 @@ def test_lowers_for_accelerators():
         jnp.ones(2), jnp.ones(3)
     )
     assert exported.platforms == ("cuda", "tpu")
+
+
+def test_a_deep_function_is_bounded_in_stretches():
+    def growth(x, size=0.1):
+        for _ in range(8):
+            size += 0.1 * x * size * (1 - size)
+        return size
+
+    def breaks(fn):
+        return str(jax.make_jaxpr(lambda: bounds.enclose_sloped(fn, 0.0, 1.0))()).count("cond[")
+
+    assert breaks(growth) >= 2 and breaks(jnp.sin) == 0
+    checks.assert_sound(growth, checks.float_boxes((), reach=1))
+
+
+def test_the_normal_quantile_is_bounded_as_a_whole():
+    def quantiles(p):
+        return jax.vmap(jax.scipy.stats.norm.ppf)(p), jax.scipy.special.ndtri(p)
+
+    low, high = jnp.array([0.01, 0.5]), jnp.array([0.99, 0.6])
+    found = bounds.enclose(jax.jit(quantiles), low, high)
+    np.testing.assert_allclose(found, (quantiles(low), quantiles(high)), atol=1e-5)
 
 
 def test_intervals_trace_no_slopes():

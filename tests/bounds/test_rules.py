@@ -155,8 +155,7 @@ LOOKUPS = {
 @pytest.mark.parametrize("name", UNARY)
 def test_functions_of_one_float(name):
     boxes = checks.float_boxes((), count=3000)
-    run = checks.run_compiled if name == "ndtri" else quick.run  # it is made of many loops
-    values, plain, _ = checks.assert_sound(UNARY[name], boxes, run=run)
+    values, plain, _ = checks.assert_sound(UNARY[name], boxes)
     checks.assert_converges(boxes, values, plain)
 
 

@@ -125,9 +125,7 @@ class Flow:
         if op in compat.IDENTITIES and op != "stop_gradient":
             return operands
         if op in ("sign", "lt", "le", "gt", "ge", "eq") and any(a.marks.on_x for a in operands):
-            frames = getattr(eqn.source_info.traceback, "frames", ())
-            names = {f.function_name for f in frames if compat.is_in_jax(f.file_name)}
-            trusted |= not names.isdisjoint(_SEAMLESS_INLINED)
+            trusted |= not compat.made_by(eqn).isdisjoint(_SEAMLESS_INLINED)
         return [
             self._operation(op, operands, var.aval, params, trusted, index)
             for index, var in enumerate(eqn.outvars)

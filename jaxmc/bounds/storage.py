@@ -1,0 +1,33 @@
+"""Where a long chain of bounds is stored.
+
+XLA copies a chain into each of its users. Every step of a bound has several, so without a break the
+time to compile a deep function, such as an unrolled recurrence, grows to many minutes.
+"""
+
+from collections.abc import Sequence
+
+from jaxmc.bounds.node import Node
+from jaxmc.bounds.span import Line, Span
+from jaxmc.fusion import fence
+
+# Common likelihoods are shallower, and are fastest as one loop.
+_LONGEST_CHAIN = 12
+
+
+def breaks(order: Sequence[Node]) -> set[Node]:
+    """The nodes to store, so that no chain of operations on the point is too long."""
+    chosen: set[Node] = set()
+    lengths: dict[Node, int] = {}
+    for node in order:
+        length = node.varies + max((lengths[x] for x in node.inputs), default=0)
+        if length >= _LONGEST_CHAIN and node.is_float:
+            chosen.add(node)
+        lengths[node] = 0 if node in chosen else length
+    return chosen
+
+
+def stored(x: Span) -> Span:
+    """The same span. Its basis stays the same object, which is how lines know that they share it."""
+    ends, line, undefined = fence((x.ends, x.line and x.line[1:], x.undefined))
+    line = x.line and Line(x.line.basis, *line)
+    return x.but(lower=ends[0], upper=ends[1], line=line, undefined=undefined)
