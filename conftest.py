@@ -1,11 +1,21 @@
 """Every test and doctest runs under strict promotion, with the usual names in scope."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import pytest
 
 import jaxmc
 
+# Compiling is most of the suite's time, and these settings cut it to a third. To test the machine
+# code that users get, set OPTIMISED=1.
+QUICK_COMPILES = not os.environ.get("OPTIMISED")
+if QUICK_COMPILES and jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(QUICK_COMPILES)  # for child processes
+
+jax.config.update("jax_disable_most_optimizations", QUICK_COMPILES)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -21,6 +31,14 @@ def _release_executables():
     # A process can map only so many compiled programs.
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def optimised():
+    """For a test that runs for longer than it compiles."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", QUICK_COMPILES)
 
 
 @pytest.fixture

@@ -50,7 +50,7 @@ def plot(results: dict[str, list[dict]], path: Path) -> None:
         left.semilogy(dims, [row[name] for row in rows], "o-", label=label)
     for row in rows:
         place = row["dim"], row["jaxmc"]
-        label, shift = f"{number(row['ratio'])}×", (0, 8 if row["ratio"] >= 1 else -15)
+        label, shift = f"{number(row['ratio'])}×", (16, 6) if row["ratio"] >= 1 else (-14, -14)
         left.annotate(label, place, shift, textcoords="offset points", ha="center")
     left.margins(0.12)
     left.set(xlabel="dimension", ylabel="per second", xticks=dims, title="Logistic regression")

@@ -12,6 +12,8 @@ from jaxmc import bounds
 from jaxmc.bounds import Enclosure, tables
 from tests.bounds import checks
 
+pytestmark = pytest.mark.portable
+
 
 @pytest.fixture(autouse=True)
 def _forget_rules():

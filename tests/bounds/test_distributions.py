@@ -12,7 +12,7 @@ from numpyro.infer.util import log_density, potential_energy
 from jaxmc import bounds
 from tests.bounds import checks, quick
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = [pytest.mark.usefixtures("lenient"), pytest.mark.portable]
 
 COV = np.array([[2.0, 0.6], [0.6, 1.0]], np.float32)
 DATA = np.array([0.3, 0.55, 0.8], np.float32)

@@ -9,6 +9,8 @@ from jax.scipy import linalg, special
 
 from tests.bounds import checks, quick
 
+pytestmark = pytest.mark.portable
+
 C = np.array([1.5, 0.0, -0.25], np.float32)
 W = np.array([[1, -2, 0], [0.5, 0.25, 3], [0, -1, 1]], np.float32)
 P = W @ W.T

@@ -55,6 +55,7 @@ CONCAVE = {
 
 
 @pytest.mark.parametrize("name", CONCAVE)
+@pytest.mark.portable
 def test_concave_likelihoods_get_their_tangent_plane(name, lenient):
     def fn(w):
         return CONCAVE[name](X @ w).sum()
@@ -74,6 +75,7 @@ def test_concave_likelihoods_get_their_tangent_plane(name, lenient):
     assert small < large / 30 + 1e-3  # the squeeze is of second order
 
 
+@pytest.mark.portable
 def test_clutter_has_the_bound_of_the_paper():
     centers = np.outer([-5, -4, -3, 2, 3, 4], np.ones(2)).astype(np.float32)
 
@@ -136,7 +138,7 @@ def test_slopes_beat_intervals_on_a_network(activation):
     _, plain, form = checks.assert_sound(fn, boxes)
     width = (boxes[1] - boxes[0]).max(1)
     small = (width > 0.01) & (width < 0.1)
-    assert np.median(((form.above - form.below) / (plain.upper - plain.lower))[small]) < 0.02
+    assert np.median((form.above - form.below)[small] / (plain.upper - plain.lower)[small]) < 0.02
     assert bounds.slopes_pay(fn, jnp.zeros(2))
 
 

@@ -82,6 +82,7 @@ def exact_on_a_line(theta):
     return np.array([np.log(z), *np.divide(sums[:3], z), np.log(z) - sums[3] / z])
 
 
+@pytest.mark.portable
 def test_two_draws_have_no_bias():
     found = over_keys(on_a_line(2), THETA, 40_000)
     assert_unbiased(found, exact_on_a_line, THETA)

@@ -59,7 +59,7 @@ def test_regression():
     assert (steps["astar"] < steps["os_star"]).all()
 
 
-def test_automatic_bounds_beat_the_paper_s_on_regression():
+def test_automatic_bounds_beat_the_paper_s_on_regression(optimised):
     target = problems.robust_regression(jax.random.key(1), 1000, bounds="auto")
     draws = SAMPLERS["astar"](KEY, target, (2000,))
     assert draws.steps.mean() <= 45
@@ -80,7 +80,7 @@ def test_the_appendix_s_regression_data_are_mirrored():
 
 
 @pytest.mark.parametrize(("method", "steps"), [("os_star", 14.5), ("astar", 11.9)])
-def test_ising(method, steps):
+def test_ising(method, steps, optimised):
     """The first 4000 rows are new instances, and the rest repeat one."""
     instances = jax.random.split(KEY, 4000)[np.r_[:4000, [0] * 10_000]]
     targets = jax.vmap(lambda key: problems.ising(key, 10))(instances)

@@ -54,7 +54,8 @@ class Project:
         inherited = {
             name: value
             for name, value in os.environ.items()
-            if not name.startswith(("JAX_", "XLA_")) and "proxy" not in name.lower()
+            if (not name.startswith("JAX_") or "OPTIMIZATIONS" in name)
+            and "proxy" not in name.lower()
         }
         env = inherited | {"PYTHONPATH": str(root), "JAX_PLATFORMS": "cpu"} | variables
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}

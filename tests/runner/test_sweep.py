@@ -63,6 +63,7 @@ def finished(reference, project):
     return project
 
 
+@pytest.mark.portable
 def test_the_draws_have_the_law_of_each_instance(reference):
     (draws,), (row,) = reference.draws(), reference.summary()["results"]
     assert sorted(draws) == ["gumbel", "status", "steps", "value.z"]

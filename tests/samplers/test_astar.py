@@ -14,10 +14,11 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("name", cases.POSTERIORS)
-def test_posterior(name):
+def test_posterior(name, optimised):
     cases.assert_posterior(jaxmc.astar(KEY, cases.POSTERIORS[name][0](), (10_000,)), name)
 
 
+@pytest.mark.portable
 def test_tails_of_a_base():
     def draw(loc, scale, low, high):
         return jaxmc.astar(KEY, Target(jnp.zeros_like, Normal(loc, scale, low, high)), (50_000,))
@@ -110,7 +111,7 @@ def test_a_wide_fixed_depth_search_expands_whole_levels():
     assert jaxmc.astar_fixed_depth(KEY, loose, depth=6, width=10**6).steps == 2**6 - 1
 
 
-def test_matrices_and_products_of_bases():
+def test_matrices_and_products_of_bases(optimised):
     def log_density(x):
         return (x["matrix"] * jnp.array([[1.0, -1.0], [0.0, 2.0]])).sum() + x["count"] * x["z"]
 

@@ -69,5 +69,6 @@ def test_same_draws_and_no_communication(name, style):
 
 @pytest.mark.parametrize("style", ["shard_map", "auto", "explicit"])
 @pytest.mark.parametrize("name", [name for name in SAMPLERS if name not in COMPILED])
+@pytest.mark.portable
 def test_every_other_sampler_runs_per_device(name, style):
     assert "manual_computation" in lowered(name, style)[0].as_text()

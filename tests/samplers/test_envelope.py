@@ -60,6 +60,7 @@ def regression(w, x, y):
     return -0.5 * ((y - x @ w) ** 2).sum()
 
 
+@pytest.mark.portable
 def test_raw_correlated_covariates_on_an_infinite_box():
     rng = np.random.default_rng(0)
     year = rng.uniform(1990, 2020, 60)

@@ -174,7 +174,7 @@ def test_a_primitive_with_no_rule_is_named():
 
 
 @SAMPLERS
-def test_a_density_may_overflow_far_from_its_mass(sampler):
+def test_a_density_may_overflow_far_from_its_mass(sampler, optimised):
     def log_density(t):
         # At both far ends this is inf - inf.
         return -0.5 * (3 / jnp.exp(t)) ** 2 - 5 * jnp.log(jnp.exp(t)) + t

@@ -18,7 +18,7 @@ SAMPLERS = {
 
 
 def values(name, key, slope):
-    return SAMPLERS[name](key, Target(lambda x: slope * x, Box(0.0, 1.0))).value
+    return SAMPLERS[name](key, Target(lambda x: slope * x.sum(), Box(0.0, [1.0, 1.0]))).value
 
 
 @pytest.mark.parametrize("name", SAMPLERS)

@@ -48,6 +48,7 @@ def test_an_empty_shape():
     assert jaxmc.astar(KEY, cases.clutter(2), (3, 0), max_steps=9).value.shape == (3, 0, 2)
 
 
+@pytest.mark.portable
 def test_new_data_neither_retraces_nor_recompiles(compiles):
     traces = []
 
@@ -90,6 +91,7 @@ def test_a_target_is_a_pytree_even_with_a_callable_pytree():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.portable
 def test_a_gradient_through_a_draw_is_an_error(wrap):
     with pytest.raises(TypeError, match=r"expectation.*stop_gradient"):
         jax.grad(wrap(lambda c: draw_one(KEY, c).value.sum()))(jnp.float32(1))

@@ -8,6 +8,8 @@ from jax.sharding import PartitionSpec
 import jaxmc
 from jaxmc import gradients, solvers
 
+pytestmark = pytest.mark.portable
+
 KEY = jax.random.key(0)
 
 

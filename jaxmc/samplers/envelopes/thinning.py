@@ -21,6 +21,8 @@ from jaxmc.samplers.envelopes.parts import Parts
 from jaxmc.samplers.lanes_last import lanes_last
 from jaxmc.samplers.problem import Problem
 
+_NARROW = 6  # columns
+
 _compare = lanes_last(jax.jit(proposals.compare))
 
 
@@ -42,6 +44,15 @@ class _Stream(NamedTuple):
     overspent: Array  # whether some draw took more than its budget
 
 
+def _rows_last(table: Array, rows: Array) -> Array:
+    """`table[rows].T`. A narrow table is read column by column, which spares the transpose."""
+    rows = jnp.minimum(rows, len(table) - 1)
+    if 0 < table.shape[1] <= _NARROW:
+        columns = range(table.shape[1])
+        return jnp.stack([fence(take(table.ravel(), rows * len(columns) + i)) for i in columns])
+    return fence(fence(table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)).T)
+
+
 def _propose(parts: Parts, partition: Partition, seed: noise.Words, numbers: Array) -> _Block:
     per_uniform = parts.real.itemsize // 4
     streams = -(-(1 + per_uniform * (2 + parts.size)) // 2)
@@ -56,8 +67,7 @@ def _propose(parts: Parts, partition: Partition, seed: noise.Words, numbers: Arr
 
     bits = len(partition.tickets).bit_length() - 1
     cell = fence(take(partition.tickets, (words[0] >> (32 - bits)).astype(np.int32)))
-    rows = fence(partition.descents.at[cell].get(mode="clip", wrap_negative_indices=False))
-    descent = fence(rows.T.reshape(3, parts.size, len(cell)))
+    descent = _rows_last(partition.descents, cell).reshape(3, parts.size, len(cell))
     along = fence(jnp.stack(along[: parts.size])) if parts.size else descent[0]
     rest = []
     if parts.rest:

@@ -11,7 +11,7 @@ from jax.scipy import special, stats
 from jaxmc.samplers.closure import Closure
 from jaxmc.samplers.derivatives.jumps import moving_jumps
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = [pytest.mark.usefixtures("lenient"), pytest.mark.portable]
 
 DATA = np.linspace(-1, 1, 5, dtype=np.float32)
 
