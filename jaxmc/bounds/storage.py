@@ -27,7 +27,7 @@ def breaks(order: Sequence[Node]) -> set[Node]:
 
 
 def stored(x: Span) -> Span:
-    """The same span. Its basis stays the same object, which is how lines know that they share it."""
+    """The same span. Its basis stays the same object: that is how lines know they share it."""
     ends, line, undefined = fence((x.ends, x.line and x.line[1:], x.undefined))
     line = x.line and Line(x.line.basis, *line)
     return x.but(lower=ends[0], upper=ends[1], line=line, undefined=undefined)

@@ -7,7 +7,7 @@ import pytest
 from jax import lax, nn
 from jax.scipy import linalg, special
 
-from tests.bounds import checks, quick
+from tests.bounds import checks
 
 pytestmark = pytest.mark.portable
 
