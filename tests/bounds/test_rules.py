@@ -25,7 +25,7 @@ UNARY = {
         *(jnp.square, jnp.reciprocal, jnp.floor, jnp.ceil, jnp.round, jnp.sign, jnp.signbit),
         *(special.erf, special.erfc, special.erfinv, special.ndtr, special.log_ndtr),
         *(special.gammaln, special.digamma, special.i0e, special.i1e, special.entr, special.ndtri),
-        *(nn.softplus, nn.silu, nn.gelu, nn.relu, nn.elu, jnp.isfinite),
+        *(nn.softplus, nn.silu, nn.gelu, nn.relu, nn.elu, jnp.isfinite, special.logit),
     )
 } | {
     "exact gelu": lambda x: nn.gelu(x, approximate=False),

@@ -7,10 +7,11 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy import special
 
 from jaxmc.bounds.graph import Graph
 from jaxmc.bounds.node import Node
-from jaxmc.bounds.tables import rewrite
+from jaxmc.bounds.tables import WHOLES, rewrite
 
 
 @rewrite("dot_general")
@@ -71,7 +72,10 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
     "log2p1": lambda x: lax.log1p(x) / math.log(2),
     "sinpi": lambda x: lax.sin(math.pi * x),
     "cospi": lambda x: lax.cos(math.pi * x),
+    "logit": lambda x: lax.log(x / (1 - x)),
 }
+# Newer JAX computes it in branches, which hide its poles.
+WHOLES["logit"] = special.logit
 
 
 @rewrite(*_FORMULAS)

@@ -1,6 +1,7 @@
 """Error, gamma and Bessel functions, and the distribution functions made from them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxmc.bounds.rules.curve import Curve, enter, gap, restrict
 from jaxmc.bounds.rules.elementary import POSITIVE, UNIT, odd
 from jaxmc.bounds.span import Pair, Span, unless_underflow
 from jaxmc.bounds.tables import WHOLES, rule
+from jaxmc.fusion import fence
 
 
 def normal_density(x: Any) -> Any:
@@ -90,7 +92,7 @@ def _where_positive(curve: Curve, x: Span, values: Pair, ends: Pair) -> Span:
 
 @rule("lgamma")
 def _lgamma(node: Node, x: Span) -> Span:
-    values = lax.lgamma(x.lower), lax.lgamma(x.upper)
+    values = fence((lax.lgamma(x.lower), lax.lgamma(x.upper)))
     least, most = spans.hull(*values)
     assert _LGAMMA.turn is not None
     floor = math.lgamma(_LGAMMA.turn)
@@ -107,23 +109,33 @@ def _lgamma(node: Node, x: Span) -> Span:
     return _where_positive(_LGAMMA, x, values, spans.choose(direct, (lower, most), left))
 
 
+def _at_each(fn: Callable[..., Any], *points: tuple[Any, ...]) -> list[Any]:
+    """`fn` at several points, in one stored pass: XLA would copy a long formula into each user."""
+    shape = jnp.broadcast_shapes(*(jnp.shape(x) for point in points for x in point))
+    operands = (
+        jnp.stack([jnp.broadcast_to(x, shape) for x in xs]) for xs in zip(*points, strict=True)
+    )
+    return list(fence(fn(*fence(tuple(operands)))))
+
+
 @rule("betaln")
 def _betaln(node: Node, a: Span, b: Span) -> Span:
     """For positive operands it falls with each, and is convex in the two together."""
-    corners = {
-        (i, j): special.betaln(u, v) for i, u in enumerate(a.ends) for j, v in enumerate(b.ends)
-    }
+    sloped, (p, q) = forms.sloped(a, b), map(forms.point, (a, b))
+    points = [(a.lower, b.lower), (a.upper, b.upper)]
+    points += [(a.lower, b.upper), (a.upper, b.lower), (p, q)] if sloped else []
+    heights = _at_each(special.betaln, *points)
     positive = (a.lower >= 0) & (b.lower >= 0)
     single = (a.lower == a.upper) & (b.lower == b.upper)
-    ends = spans.choose(positive | single, (corners[1, 1], corners[0, 0]), (-jnp.inf, jnp.inf))
-    if not forms.sloped(a, b):
+    ends = spans.choose(positive | single, (heights[1], heights[0]), (-jnp.inf, jnp.inf))
+    if not sloped:
         return Span(*ends)
-    p, q = forms.point(a), forms.point(b)
-    value = special.betaln(p, q)
-    k, m = (jnp.where(positive, lax.digamma(u) - lax.digamma(p + q), jnp.nan) for u in (p, q))
+    value = heights.pop()
+    *digammas, of_sum = _at_each(lax.digamma, (p,), (q,), (p + q,))
+    k, m = (jnp.where(positive, digamma - of_sum, jnp.nan) for digamma in digammas)
     gaps = [
-        gap(height, value, k * (a.ends[i] - p) + m * (b.ends[j] - q))[1]
-        for (i, j), height in corners.items()
+        gap(height, value, k * (u - p) + m * (v - q))[1]
+        for (u, v), height in zip(points, heights, strict=False)
     ]
     # The digammas cancel, and their error grows with the distance from the tangent point.
     size = jnp.log(2 + p + q)

@@ -76,6 +76,13 @@ def _assess(problem: Problem, chart: Chart, cell: Cell, atom: Array, number: Arr
     far = ((z < chart.shell_low) | (z > chart.shell_high)).any()
     far |= parts.rest.shell(Region(rest, rest))[0] if parts.rest else False
 
+    # Far out, a density that is fine wherever it matters may overflow. If it does matter there, the
+    # draws will show it, as such a cell keeps no squeeze.
+    remote = (jnp.abs(z - chart.center) > 16 * chart.scale).any() & ~undefined
+    overflows = remote & ~jnp.isfinite(value) & ~jnp.isnan(plane.top)
+    verdict = jnp.where(overflows, 0, verdict)
+    plane = plane._replace(gap=jnp.where(overflows, jnp.inf, plane.gap))
+
     # An atom has only the value at its point, and at a pole that is all there is to go by.
     pole = atom & (plane.top == jnp.inf) & (not problem.base.discrete)
     known = pole | (atom & problem.base.discrete)
@@ -100,10 +107,6 @@ def _assess(problem: Problem, chart: Chart, cell: Cell, atom: Array, number: Arr
     urgent = (upper == jnp.inf) | (undefined & (cell.depth <= PROBE_DEPTH))
     priority = jnp.minimum(jnp.maximum(masses.unsure, masses.shell + MARGIN + 2), URGENT / 2)
     priority = jnp.where(urgent, URGENT * cell.depth.astype(parts.real), priority)
-    # Far out, a density that is fine wherever it matters may overflow. If it does matter there, the
-    # draws will show it.
-    remote = (jnp.abs(z - chart.center) > 16 * chart.scale).any() & ~undefined
-    verdict = jnp.where(remote & (verdict == Status.INVALID_DENSITY.value), 0, verdict)
     descent = jnp.concatenate(proposals.descent(plane))
     priority = jnp.where(atom, -jnp.inf, priority)
     return cell._replace(plane=plane), descent, jnp.stack(masses), priority, verdict
