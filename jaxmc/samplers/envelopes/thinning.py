@@ -63,12 +63,12 @@ def _propose(parts: Parts, partition: Partition, seed: noise.Words, numbers: Arr
     # One word fills a float32; a float64 takes two.
     lows = words[2::2] if per_uniform == 2 else [jnp.uint32(2**31)] * len(words)
     pairs = zip(words[1::per_uniform], lows, strict=False)
-    u, waiting, *along = (noise.uniform(pair, parts.real) for pair in pairs)
+    u, waiting, *by_axis = (noise.uniform(pair, parts.real) for pair in pairs)
 
     bits = len(partition.tickets).bit_length() - 1
     cell = fence(take(partition.tickets, (words[0] >> (32 - bits)).astype(np.int32)))
     descent = _rows_last(partition.descents, cell).reshape(3, parts.size, len(cell))
-    along = fence(jnp.stack(along[: parts.size])) if parts.size else descent[0]
+    along = fence(jnp.stack(by_axis[: parts.size])) if parts.size else descent[0]
     rest = []
     if parts.rest:
         regions = partition.cells_at(parts, cell).rest
