@@ -205,11 +205,13 @@ def tangent(
     *,
     bent: Any = True,
     ulps: float = 2,
+    center: Any = None,
 ) -> Span:
     """The span of a function that is within `gap` of its tangent `value + Σ k * (x - origin)`.
 
     Where `bent` holds, the function is convex or concave on the range, so one side of the tangent
-    is exact. Elsewhere the tangent is kept only if it is narrower than the interval.
+    is exact. Elsewhere the tangent is kept only if it is narrower than the interval. `center` is
+    the value at the anchor, if the tangent is taken elsewhere.
     """
     keep = jnp.isfinite(value)
     for weight, _, _ in terms:
@@ -218,4 +220,4 @@ def tangent(
         keep = keep & (bent | (gap[1] - gap[0] <= ends[1] - ends[0]))
     slack = ulps * spans.epsilon(value) * jnp.abs(value)
     rest = value + (gap[0] - slack), value + (gap[1] + slack)
-    return combine(ends, terms, value, rest, keep=keep)
+    return combine(ends, terms, value if center is None else center, rest, keep=keep)

@@ -51,7 +51,7 @@ class Program:
 
         for node in self.order:
             if node not in values:
-                operands = [values[x] for x in node.inputs]
+                operands = [values[x] for x in (*node.inputs, *_factors(node))]
                 if node in watched:
                     cancels[node] = _may_cancel(
                         node, operands, [cancels.get(x) for x in node.inputs]
@@ -75,16 +75,25 @@ class Program:
             raise NoRuleError(f"the primitive `{node.op}`")
         if node.dtype is not None and jnp.issubdtype(node.dtype, jnp.complexfloating):
             raise NoRuleError(f"`{node.op}` with a complex result")
-        apply, nans = RULES[node.op]
+        apply, nans, sided = RULES[node.op]
         if node.results is not None:
             results = apply(node, *operands, side=side_of(node))
             self.raises_nan |= any(x.undefined is not None for x in results)
             pairs = zip(results, node.results, strict=True)
             return [_finish(x, aval, operands, nans) for x, aval in pairs]
-        result = apply(node, *operands)
+        result = apply(node, *operands, side=side_of(node)) if sided else apply(node, *operands)
         fresh = nans != "own" or all(x.undefined is None for x in operands)
         self.raises_nan |= result.undefined is not None and (fresh or node.op == "select_n")
         return _finish(result, node, operands, nans)
+
+
+def _factors(node: Node) -> tuple[Node, ...]:
+    """The rule for the square of a product or a quotient also sees its two parts."""
+    if node.op == "square" and node.is_float:
+        (x,) = node.inputs
+        if x.op in ("mul", "div") and all(part.varies for part in x.inputs):
+            return x.inputs
+    return ()
 
 
 def _worth_tightening(order: Sequence[Node], outputs: Sequence[Node]) -> set[Node]:
@@ -93,6 +102,8 @@ def _worth_tightening(order: Sequence[Node], outputs: Sequence[Node]) -> set[Nod
     for node in order:
         if not _is_linear(node):
             used.update(node.inputs[2:] if node.op == "less_softplus" else node.inputs)
+        # Before it is spread over the data, a scalar costs little to tighten.
+        used.update(x for x in node.inputs if x.size == 1 < node.size)
     for node in order:
         varying = [x for x in node.inputs if x.varies and x.is_float]
         inherited = any(x in loose and x not in used for x in varying)

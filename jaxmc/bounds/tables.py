@@ -19,10 +19,14 @@ class NoRuleError(NotImplementedError):
 
 
 class Rule(NamedTuple):
-    """`apply(node, *spans)` bounds an operation; `nans` says where its operands' NaNs go."""
+    """`apply(node, *spans)` bounds an operation; `nans` says where its operands' NaNs go.
+
+    A `sided` rule also takes `side`, the sign of the end of its result that matters, or None.
+    """
 
     apply: Callable[..., Any]
     nans: NanFlow
+    sided: bool
 
 
 RULES: dict[str, Rule] = {}
@@ -34,11 +38,13 @@ WHOLES: dict[str, Callable[..., Any]] = {}
 CUSTOM: dict[str, list[tuple[Callable[..., Any] | None, Callable[..., Any]]]] = {}
 
 
-def rule(*names: str, nans: NanFlow = "elementwise") -> Callable[[Function], Function]:
+def rule(
+    *names: str, nans: NanFlow = "elementwise", sided: bool = False
+) -> Callable[[Function], Function]:
     """Enter the decorated `apply(node, *spans)` as the rule for these operations."""
 
     def enter(apply: Function) -> Function:
-        RULES.update(dict.fromkeys(names, Rule(apply, nans)))
+        RULES.update(dict.fromkeys(names, Rule(apply, nans, sided)))
         return apply
 
     return enter

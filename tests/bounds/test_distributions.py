@@ -96,6 +96,8 @@ OF_A_PAIR = {
     "poisson": lambda x: (
         stats.poisson.logpmf(COUNTS, x[0]) + stats.nbinom.logpmf(COUNTS, x[1], 0.4)
     ),
+    "betabinom": lambda x: stats.betabinom.logpmf(COUNTS, 5, x[0], x[1]),
+    "t": lambda x: stats.t.logpdf(DATA, x[0], 0.1, x[1]).sum(),
     "binom": lambda x: stats.binom.logpmf(COUNTS, 5, x[0] / 4),
     "MultivariateNormal": lambda x: dist.MultivariateNormal(x, COV).log_prob(PAIRS),
     "its factor": lambda x: dist.MultivariateNormal(0.0, COV * x[0]).log_prob(PAIRS),

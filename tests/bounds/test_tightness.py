@@ -166,5 +166,15 @@ def test_a_scale_that_reaches_zero_has_a_finite_bound():
     assert quick.run(lambda *box: bounds.enclose(fn, *box)[1], low, high) < -1e4
 
 
+def test_a_residual_over_its_scale_keeps_its_slope_on_a_wide_box():
+    def fn(p):
+        return -((p[0] / p[1]) ** 2)
+
+    low, high, anchor = np.array([[[5, 0.5]], [[1e6, 1]], [[6, 0.99]]], np.float32)
+    form = quick.run(lambda *box: bounds.enclose_sloped(fn, *box), low, high, anchor)
+    assert form.slope[0, 0] < -10
+    assert form.above < form.upper
+
+
 def test_a_true_pole_stays_infinite():
     assert bounds.enclose(lambda x: jnp.where(x > 0, -jnp.log(x), -jnp.inf), -1.0, 1.0)[1] == np.inf

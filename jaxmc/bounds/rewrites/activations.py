@@ -1,4 +1,4 @@
-"""Activations and links that JAX writes out in primitives."""
+"""Activations and special functions that JAX writes out in primitives."""
 
 import math
 
@@ -45,4 +45,13 @@ def _gated(graph: Graph, node: Node) -> Node | None:
         found = match(node, pattern)
         if found and found["x"].dtype.itemsize >= 4 and graph.trace(fn, found["x"]) is node:
             return graph.make(op, found["x"])
+    return None
+
+
+@rewrite("select_n")
+def _betaln(graph: Graph, node: Node) -> Node | None:
+    """Older JAX inlines it, and ends with a choice between two formulas."""
+    found = match(node, ("select_n", ("lt", ("max", "a", "b"), 8), "large", "small"))
+    if found and graph.trace(special.betaln, found["a"], found["b"]) is node:
+        return graph.make("betaln", found["a"], found["b"], like=node)
     return None

@@ -13,6 +13,7 @@ from jax import lax
 
 from jaxmc.bounds.graph import Graph
 from jaxmc.bounds.node import Node, ancestry
+from jaxmc.bounds.rewrites.matching import match
 from jaxmc.bounds.tables import rewrite
 
 _LINEAR = {
@@ -27,6 +28,7 @@ _LINEAR = {
     "div",
 }
 _KEEP_ZEROS = {"square", "abs", "sqrt", "neg", "broadcast_in_dim", "reshape", "assume"}
+_KEEP_GROWTH = _LINEAR | {"assume", "softplus", "blur"}
 
 
 class _Singular(NamedTuple):
@@ -39,15 +41,26 @@ class _Singular(NamedTuple):
 _FOUND: weakref.WeakKeyDictionary[Node, _Singular] = weakref.WeakKeyDictionary()
 
 
-def _root(node: Node) -> int:
-    """The identity of the node of which this one is a constant times a power."""
-    operands = [x for x in node.inputs if x.varies]
-    power = node.op in ("pow", "integer_pow") and operands == [node.inputs[0]]
-    if node.op in _KEEP_ZEROS or power or node.op in ("mul", "div"):
-        roots = {_root(x) for x in operands}
-        if len(roots) == 1:
-            return roots.pop()
-    return id(node)
+def _fixed_choice(node: Node) -> bool:
+    return node.op == "select_n" and not node.inputs[0].varies
+
+
+def _roots(node: Node) -> frozenset[int]:
+    """The identities of the nodes of whose powers this one is a product."""
+
+    def is_product(x: Node) -> bool:
+        power = x.op in ("pow", "integer_pow") and not any(p.varies for p in x.inputs[1:])
+        keeps_zeros = x.op in _KEEP_ZEROS or x.op in ("mul", "div")
+        return x.varies and (keeps_zeros or power or _fixed_choice(x))
+
+    factors = [node, *(x for product in ancestry([node], is_product) for x in product.inputs)]
+    return frozenset(id(x) for x in factors if x.varies and not is_product(x))
+
+
+def _is_student_kernel(node: Node) -> bool:
+    """`log1p` of a square. It overflows before the logarithm beside it reaches the least float."""
+    scaled = ("log1p", ("div", ("square", "x"), "c"))
+    return node.op == "log1p_square" or match(node, scaled) is not None
 
 
 def _classify(node: Node) -> _Singular:
@@ -57,16 +70,19 @@ def _classify(node: Node) -> _Singular:
     power = node.params["y"] if node.op == "integer_pow" else None
     power = node.inputs[1].literal if node.op == "pow" else power
     if node.op == "log":
-        return _Singular(logs=frozenset({_root(node.inputs[0])}))
+        return _Singular(logs=_roots(node.inputs[0]))
     if node.op == "square":
         return _Singular(poles=logs | poles)
+    if _is_student_kernel(node):
+        return _Singular(poles=poles)
     if power is not None and power < 0:
-        return _Singular(poles=frozenset({_root(node.inputs[0])}))
+        return _Singular(poles=_roots(node.inputs[0]))
     if node.op == "div" and node.inputs[1].varies:
-        return _Singular(parts[0].logs, parts[0].poles | {_root(node.inputs[1])})
+        return _Singular(parts[0].logs, parts[0].poles | _roots(node.inputs[1]))
     masks = node.op == "select_n" and any(x.literal == -math.inf for x in node.inputs)
-    passes = masks or node.op in _LINEAR or node.op in ("assume", "softplus")
-    return _Singular(logs, poles) if passes else _Singular()
+    if masks or _fixed_choice(node) or node.op in _KEEP_GROWTH:
+        return _Singular(logs, poles)
+    return _Singular(logs) if node.op == "select_n" else _Singular()
 
 
 def _singular(node: Node) -> _Singular:

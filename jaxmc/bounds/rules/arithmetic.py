@@ -49,7 +49,7 @@ def _scaled(ends: Pair, x: Span, factor: Any) -> Span:
     return forms.combine(ends, [(factor, x, None)], x.line.center * factor, keep=keep)
 
 
-def multiply(a: Span, b: Span) -> Span:
+def multiply(a: Span, b: Span, side: Any = None) -> Span:
     if a.exact or b.exact:
         x, c = (b, a) if a.exact else (a, b)
         factor = c.literal if isinstance(c.literal, float) else c.lower
@@ -58,11 +58,35 @@ def multiply(a: Span, b: Span) -> Span:
         ends = spans.times(a.lower, b.lower), spans.times(a.upper, b.upper)
     else:
         ends = spans.product(a.ends, b.ends)
+    return product_within(ends, a, b, side)
+
+
+def product_within(ends: Pair, a: Span, b: Span, side: Any) -> Span:
+    """`a * b`, whose interval is known, with a line."""
     if not forms.sloped(a, b):
         return Span(*ends)
     p, q = forms.point(a), forms.point(b)
+    center, at_corner = p * q, False
+    if side is not None:
+        p, q, at_corner = _expansion_point(a, b, p, q, side)
     gap = spans.widen(*spans.product((a.lower - p, a.upper - p), (b.lower - q, b.upper - q)), 4)
-    return forms.tangent(ends, [(q, a, p), (p, b, q)], p * q, gap, bent=False)
+    return forms.tangent(ends, [(q, a, p), (p, b, q)], p * q, gap, bent=at_corner, center=center)
+
+
+def _expansion_point(a: Span, b: Span, p: Any, q: Any, side: Any) -> tuple[Any, Any, Any]:
+    """Where to take a product's tangent, and whether that is a corner of the two ranges.
+
+    At two of the corners, the tangent bounds the product on `side` however far the ranges reach
+    (McCormick 1976). One of them is better than `(p, q)` if the ranges are lopsided around that.
+    """
+    first, second = spans.choose(side > 0, b.ends[::-1], b.ends)
+    down, up = p - a.lower, a.upper - p
+    to_first, to_second = jnp.abs(q - first), jnp.abs(q - second)
+    losses = spans.times(down, to_first), spans.times(up, to_second)
+    usual = jnp.maximum(spans.times(up, to_first), spans.times(down, to_second))
+    corner = spans.choose(losses[0] <= losses[1], (a.lower, first), (a.upper, second))
+    better = 4 * jnp.minimum(*losses) < usual
+    return *spans.choose(better, corner, (p, q)), better
 
 
 def reciprocal(x: Span) -> Span:
@@ -82,9 +106,9 @@ def reciprocal(x: Span) -> Span:
     return result.but(nonnegative=x.nonnegative)
 
 
-def divide(a: Span, b: Span) -> Span:
+def divide(a: Span, b: Span, side: Any = None) -> Span:
     if not b.exact:
-        return multiply(a, reciprocal(b))
+        return multiply(a, reciprocal(b), side)
     if isinstance(b.literal, float) and b.literal != 0:
         ends = a.ends if b.literal > 0 else a.ends[::-1]
         return _scaled((ends[0] / b.lower, ends[1] / b.lower), a, 1 / b.literal)
@@ -124,15 +148,15 @@ def _neg(node: Node, x: Span) -> Span:
     return _scaled((-x.upper, -x.lower), x, -1.0)
 
 
-@rule("mul")
+@rule("mul", sided=True)
 @wrapping
-def _mul(node: Node, a: Span, b: Span) -> Span:
-    return multiply(a, b)
+def _mul(node: Node, a: Span, b: Span, side: Any = None) -> Span:
+    return multiply(a, b, side)
 
 
-@rule("div")
-def _div(node: Node, a: Span, b: Span) -> Span:
-    return divide(a, b) if node.is_float else _integer_quotient(a, b)
+@rule("div", sided=True)
+def _div(node: Node, a: Span, b: Span, side: Any) -> Span:
+    return divide(a, b, side) if node.is_float else _integer_quotient(a, b)
 
 
 @rule("rem")

@@ -15,8 +15,8 @@ def wrapping(apply: Callable[..., Span]) -> Callable[..., Span]:
     """Make a rule safe for integers, by running it again in floats to see overflow."""
 
     @functools.wraps(apply)
-    def checked(node: Node, *operands: Span) -> Span:
-        result = apply(node, *operands)
+    def checked(node: Node, *operands: Span, **side: Any) -> Span:
+        result = apply(node, *operands, **side)
         if not jnp.issubdtype(node.dtype, jnp.integer):
             return result
 

@@ -44,9 +44,23 @@ def _integer_power(x: Span, n: int) -> Span:
     return Curve(power, ulps=n).with_tangent(x, values, (power(least), power(most)))
 
 
-@rule("square", "integer_pow")
+def _square_of_product(x: Span, a: Span, b: Span, divides: bool, side: Any) -> Span:
+    """As `a² · b²`, a residual over its scale keeps its tangent on a wide box."""
+    a, b = square(a), square(b)
+    plain, b = square(x.but(line=None)), arithmetic.reciprocal(b) if divides else b
+    result = arithmetic.product_within(plain.ends, a, b, side)
+    # Either square may underflow where their product does not.
+    lost = spans.times(float(jnp.finfo(x.dtype).tiny), a.upper + b.upper)
+    rest = jnp.zeros_like(lost), lost
+    return forms.combine(plain.ends, [(1, result, None)], forms.point(x) ** 2, rest, ulps=8)
+
+
+@rule("square", "integer_pow", sided=True)
 @wrapping
-def _square(node: Node, x: Span) -> Span:
+def _square(node: Node, x: Span, *factors: Span, side: Any = None) -> Span:
+    if factors and side is not None and x.line is not None:
+        a, b = factors
+        return _square_of_product(x, a, b, node.inputs[0].op == "div", side)
     return square(x) if node.op == "square" else _integer_power(x, node.params["y"])
 
 
