@@ -55,7 +55,8 @@ _REMEDIES = {
     Status.UNBOUNDED: (
         "The density has no finite bound or no finite mass: it has a pole, or it is improper. "
         "Use a proper prior or a finite Box; remove a pole by a change of variable, such as "
-        "sampling log(x); or pass a finite `bound`."
+        "sampling log(x); or pass a finite `bound`. If the density only overflows far from its "
+        "mass, truncate the base there."
     ),
 }
 

@@ -87,8 +87,9 @@ def thin(solver: Thin, key: Array, problem: Problem, cells: Partition | None, th
         reached = f"about {rate:.1e}" if rate > 1e-30 else "below 1e-30"
         return (
             f"With {regions} regions the envelope reached an acceptance rate of {reached}. Try a "
-            "larger max_regions or a reparameterisation that makes the target closer to normal; "
-            "beyond about ten dimensions, use an MCMC method such as NUTS."
+            "larger max_regions, a base that leaves out absurd values, or a reparameterisation "
+            "that makes the target closer to normal; beyond about ten dimensions, use an MCMC "
+            "method such as NUTS."
         )
 
     return finish(draws, problem, throw, detail)

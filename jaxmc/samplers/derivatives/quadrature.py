@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxmc import tuning
 from jaxmc.samplers.envelopes import partition, proposals
-from jaxmc.samplers.envelopes.cells import Plane
 from jaxmc.samplers.envelopes.parts import Parts
+from jaxmc.samplers.envelopes.planes import Plane
 from jaxmc.samplers.problem import Problem
 from jaxmc.samplers.rows import Rows, solve_one
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxmc.fusion import matmul
 from jaxmc.measures.base import SHELL, edge
+from jaxmc.measures.product import finest
 from jaxmc.samplers.envelopes import laplace
 from jaxmc.samplers.envelopes.parts import Parts
 from jaxmc.samplers.problem import Problem
@@ -24,6 +25,32 @@ _WEAK = 0.05
 NOT_DIFFERENTIABLE = (NotImplementedError, TypeError, ValueError)
 
 
+class Logarithms(NamedTuple):
+    """A box measured by the log of the distance to a singular end, as suits a scale near zero.
+
+    The measure is zero at the chart's centre, and there its unit is the chart's scale.
+    """
+
+    applies: Array  # [D], on axes with such an end, if the box is on one side of the centre
+    low: Array
+    high: Array
+    end: Array
+    reach: Array  # from that end to the centre
+    per_fold: Array  # units in an e-fold
+
+    @property
+    def near(self) -> Array:
+        """The box's distance from the centre."""
+        return jnp.maximum(jnp.maximum(self.low, -self.high), 0.0)
+
+    @property
+    def folds(self) -> Array:
+        return self.near / self.per_fold
+
+    def to_z(self, position: Array) -> Array:
+        return self.end + self.reach * jnp.exp(position / self.per_fold)
+
+
 class Chart(NamedTuple):
     shear: Array | None  # [D, D], or None for the identity
     center: Array  # [D], where cuts start from
@@ -32,10 +59,35 @@ class Chart(NamedTuple):
     high: Array
     shell_low: Array  # [D], where the outermost shell starts, or -inf at a true end
     shell_high: Array
+    base_center: Array  # [D]
+    singular: Array | None  # [2, D], whether the log density is not finite at each end
 
     def to_x(self, z: Array) -> Array:
         """For `z` of shape `[D]` or `[D, count]`."""
         return z if self.shear is None else matmul(self.shear, z)
+
+    def in_logarithms(self, low: Array, high: Array) -> Logarithms:
+        assert self.singular is not None
+        below = self.singular[0] & ((high <= self.center) | ~self.singular[1])
+        end = jnp.where(below, self.low, self.high)
+        reach = self.center - end
+        least = jnp.maximum(finest(low.dtype), float(jnp.finfo(low.dtype).eps) * jnp.abs(end))
+        per_fold = jnp.abs(reach) / self.scale
+        a, b = (
+            per_fold * (jnp.log(jnp.maximum(jnp.abs(z - end), least)) - jnp.log(jnp.abs(reach)))
+            for z in (low, high)
+        )
+        applies = self.singular.any(0) & ((high <= self.center) | (low >= self.center))
+        return Logarithms(applies, jnp.minimum(a, b), jnp.maximum(a, b), end, reach, per_fold)
+
+    def is_remote(self, z: Array) -> Array:
+        """Whether a point is far from the centre, or next to a singular end."""
+        remote = (jnp.abs(z - self.center) > 16 * self.scale).any()
+        if self.singular is None:
+            return remote
+        ends = jnp.stack([self.low, self.high])
+        close = jnp.abs(z[None] - ends) < 1e-6 * jnp.abs(self.center[None] - ends)
+        return remote | (self.singular & close).any()
 
 
 def image(matrix: Array, low: Array, high: Array) -> tuple[Array, Array]:
@@ -57,12 +109,12 @@ def choose(problem: Problem) -> Chart:
     low, high = map(parts.flatten, problem.base.root())
     open_low, open_high = (jnp.isinf(parts.flatten(end)) for end in problem.base.support())
     center, scale = parts.landmarks()
-    shear = None
+    base_center, shear, singular = center, None, None
     if parts.size > 1 and problem.given_bound is None:
-        shear, mode, scale = _whiten(problem, parts, center, scale, low, high)
+        shear, mode, scale, singular = _whiten(problem, parts, center, scale, low, high)
         sheared = (shear != 0).sum(1) > 1
         inverse = jnp.where(sheared[:, None], jnp.linalg.inv(shear), shear)
-        center = matmul(inverse, mode)
+        center, base_center = matmul(inverse, mode), matmul(inverse, base_center)
         # Keep every `x` of the root small enough to square. What this cuts off is an open end.
         limit = edge(parts.real) / jnp.abs(shear).sum(0)
         start, end = image(inverse, low, high)
@@ -77,13 +129,14 @@ def choose(problem: Problem) -> Chart:
         low = jnp.where(mixed, jnp.fmax(start, -limit), low)
         high = jnp.where(mixed, jnp.fmin(end, limit), high)
     shells = jnp.where(open_low, low * SHELL, -jnp.inf), jnp.where(open_high, high * SHELL, jnp.inf)
-    return Chart(shear, jnp.clip(center, low, high), scale, low, high, *shells)
+    center = jnp.clip(center, low, high)
+    return Chart(shear, center, scale, low, high, *shells, base_center, singular)
 
 
 def _whiten(
     problem: Problem, parts: Parts, center: Array, scale: Array, low: Array, high: Array
-) -> tuple[Array, Array, Array]:
-    """The shear, mode and scales of a Laplace approximation, or the base's own if that fails."""
+) -> tuple[Array, Array, Array, Array]:
+    """The shear, mode, scales and singular ends, from a Laplace approximation if there is one."""
     rest = parts.rest.draw((jnp.uint32(0), jnp.uint32(0)), parts.rest.root()) if parts.rest else []
 
     def log_density(vector: Array) -> Array:
@@ -97,10 +150,14 @@ def _whiten(
     try:
         mode, curvature = laplace.find_mode(log_density, start, scale, low, high)
     except NOT_DIFFERENTIABLE:
-        return identity, center, scale
+        return identity, center, scale, jnp.zeros((2, parts.size), bool)
 
+    at_ends = jnp.where(identity[None] > 0, jnp.stack([low, high])[:, None], mode[None, None])
+    closed = jnp.isfinite(jnp.stack([parts.flatten(end) for end in problem.base.support()]))
+    singular = closed & ~jnp.isfinite(jax.vmap(jax.vmap(log_density))(at_ends))
     deviation = jnp.sqrt(jnp.diag(laplace.invert(curvature, scale)))
     free = jnp.minimum(mode - low, high - mode) > _NEAR_AN_END * deviation
+    free &= ~singular.any(0)
     both = free[:, None] & free[None]
     covariance = jnp.where(
         both, laplace.invert(jnp.where(both, curvature, identity), scale), identity
@@ -112,8 +169,6 @@ def _whiten(
     shear = factor / jnp.diag(factor)[None] + regression
     shear = jnp.where(jnp.abs(shear) * spread[None] > _WEAK * spread[:, None], shear, 0.0)
     usable = jnp.isfinite(shear).all() & (spread > 0).all() & jnp.isfinite(spread).all()
-    return jax.tree.map(
-        lambda found, default: jnp.where(usable, found, default),
-        (shear, mode, spread),
-        (identity, center, scale),
-    )
+    pairs = (shear, identity), (mode, center), (spread, scale)
+    shear, mode, spread = (jnp.where(usable, *pair) for pair in pairs)
+    return shear, mode, spread, singular

@@ -46,7 +46,7 @@ class Partition(NamedTuple):
 def default_capacity(problem: Problem, draws: float) -> int:
     """Enough cells for the dimension, within a bound on the work that a hopeless target takes."""
     size, many = problem.base.size, draws > 1e5
-    wanted = {1: 4096 if many else 1024, 2: 16384 if many else 4096, 3: 32768 if many else 16384}
+    wanted = {1: 4096 if many else 1024, 2: 16384 if many else 8192, 3: 32768 if many else 16384}
     capacity = wanted.get(size, 1 << 18 if 10 < size < 15 else 1 << 16)
     affordable = max(512, 2**32 // (problem.elements * (size + 10) + 10 * size**2))
     return min(capacity, 1 << (affordable.bit_length() - 1))

@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array
 
 from jaxmc.draws import PyTree, Status
-from jaxmc.samplers.envelopes.cells import Plane
 from jaxmc.samplers.envelopes.chart import Chart
 from jaxmc.samplers.envelopes.parts import Parts
+from jaxmc.samplers.envelopes.planes import Plane
 from jaxmc.samplers.problem import Problem
 
 

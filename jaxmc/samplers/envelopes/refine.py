@@ -12,7 +12,7 @@ from jaxmc import noise, tuning
 from jaxmc.draws import Status
 from jaxmc.measures.product import MARGIN, Region
 from jaxmc.samplers import table
-from jaxmc.samplers.envelopes import cells, proposals
+from jaxmc.samplers.envelopes import cells, cuts, proposals
 from jaxmc.samplers.envelopes.cells import Cell
 from jaxmc.samplers.envelopes.chart import Chart
 from jaxmc.samplers.envelopes.parts import Parts
@@ -78,8 +78,7 @@ def _assess(problem: Problem, chart: Chart, cell: Cell, atom: Array, number: Arr
 
     # Far out, a density that is fine wherever it matters may overflow. If it does matter there, the
     # draws will show it, as such a cell keeps no squeeze.
-    remote = (jnp.abs(z - chart.center) > 16 * chart.scale).any() & ~undefined
-    overflows = remote & ~jnp.isfinite(value) & ~jnp.isnan(plane.top)
+    overflows = chart.is_remote(z) & ~undefined & ~jnp.isfinite(value) & ~jnp.isnan(plane.top)
     verdict = jnp.where(overflows, 0, verdict)
     plane = plane._replace(gap=jnp.where(overflows, jnp.inf, plane.gap))
 
@@ -143,23 +142,33 @@ def refine(
     parts, tune = Parts(problem.base), tuning.current()
     root = cells.root(parts, chart)
     most = min(capacity, max(16, capacity // 128))
-    together = tune.fit(
-        2 * problem.elements * (1 + parts.size // 2), min(most, tune.max_lanes // 8)
-    )
-    halve = jax.vmap(lambda cell: cells.halves(parts, chart, cell))
+    axes = cuts.axes_to_try(problem)
+    elements = 2 * problem.elements * (1 + parts.size // 2)
+    together = max(axes, tune.fit(elements, min(most, tune.max_lanes // 8)))
+    lanes = np.arange(together, dtype=np.int32)
 
-    def cut(state: Refinement, slots: Array, live: Array) -> Refinement:
-        """The lower half of each cell takes its slot, and the upper half a new one."""
-        pairs, atom = halve(table.unpack(state.cells[slots], root))
-        new = jax.tree.map(lambda leaf: leaf.reshape(2 * together, *leaf.shape[2:]), pairs)
-        opens = live & ~atom
-        fresh = state.used + jnp.cumsum(opens, dtype=np.int32) - 1
+    def cut(state: Refinement, slots: Array, live: Array, tries: Array) -> Refinement:
+        """The lower half of each cell takes its slot, and the upper half a new one.
+
+        Each cell comes in `tries` lanes in a row: one, or one for each axis.
+        """
+        turn = lax.rem(lanes, tries)
+        trials = jax.vmap(lambda cell, axis: cuts.cut(parts, chart, cell, axis))(
+            table.unpack(state.cells[slots], root), jnp.where(tries > 1, turn, -1)
+        )
+        new = jax.tree.map(lambda leaf: leaf.reshape(2 * together, *leaf.shape[2:]), trials.halves)
+        opens = live & ~trials.atom
+        fresh = state.used + jnp.cumsum(opens & (turn == 0), dtype=np.int32) - 1
         into = jnp.stack(
             [jnp.where(live, slots, capacity), jnp.where(opens, fresh, capacity)], 1
         ).ravel()
         new, descents, masses, priority, verdicts = jax.vmap(_assess, (None, None, 0, 0, 0))(
-            problem, chart, new, jnp.repeat(atom, 2), into.astype(np.uint32)
+            problem, chart, new, jnp.repeat(trials.atom, 2), into.astype(np.uint32)
         )
+        if axes > 1:
+            before, after = state.masses[0, slots], masses[:, 0].reshape(together, 2)
+            wins = (tries == 1) | cuts.winners(trials, before, after, state.total.estimate, axes)
+            into, opens = jnp.where(jnp.repeat(wins, 2), into, capacity), opens & wins
         return Refinement(
             state.cells.at[into].set(table.pack(new), mode="drop"),
             state.descents.at[into].set(descents, mode="drop"),
@@ -177,11 +186,19 @@ def refine(
         count = jnp.clip(worthwhile.sum(dtype=np.int32), 1, jnp.maximum(16, state.used // 3))
         count = jnp.minimum(count, capacity - state.used)
 
-        def some(index: Array, state: Refinement) -> Refinement:
-            ranks = index * together + jnp.arange(together, dtype=np.int32)
-            return cut(state, slots[jnp.minimum(ranks, count - 1)], ranks < count)
+        tries = jnp.int32(1)
+        if axes > 1:
+            loose = table.unpack(state.cells[slots], root).loose
+            loose &= np.arange(most, dtype=np.int32) < count
+            tries = jnp.where(2 * loose.sum(dtype=np.int32) > count, np.int32(axes), tries)
+        places, each = lax.div(lanes, tries), together // tries
 
-        state = lax.fori_loop(jnp.int32(0), (count + together - 1) // together, some, state)
+        def some(index: Array, state: Refinement) -> Refinement:
+            ranks = index * each + places
+            live = (ranks < count) & (places < each)
+            return cut(state, slots[jnp.minimum(ranks, count - 1)], live, tries)
+
+        state = lax.fori_loop(jnp.int32(0), (count + each - 1) // each, some, state)
         return state._replace(total=_total(state.masses))
 
     def unfinished(state: Refinement) -> Array:

@@ -1,0 +1,46 @@
+"""A log envelope that is linear on a box."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Plane(NamedTuple):
+    """The log envelope on a box. It is `top` at the box's uphill corner."""
+
+    low: Array  # [D]
+    high: Array  # [D]
+    slope: Array  # [D]
+    top: Array
+    gap: Array  # the squeeze is this far below the envelope; inf if there is none
+
+    @property
+    def corner(self) -> Array:
+        return jnp.where(self.slope > 0, self.high, self.low)
+
+    def on(self, low: Array, high: Array) -> "Plane":
+        """The same plane on a part of its box, with room for rounding."""
+        part = self._replace(low=low, high=high)
+        fall = (self.slope * (part.corner - self.corner)).sum()
+        size = jnp.where(fall < 0, jnp.abs(self.top) - fall, 0.0)
+        slack = 4 * float(jnp.finfo(low.dtype).eps) * size
+        return part._replace(top=self.top + fall + slack, gap=self.gap + 2 * slack)
+
+    def falls(self) -> tuple[Array, Array]:
+        """Along each axis, the distance of one e-fold, and the share of it that the box holds."""
+        half = self.high / 2 - self.low / 2
+        # A flat axis is a slope too gentle to tell from none.
+        folds = jnp.clip(2 * jnp.abs(self.slope) * half, float(jnp.finfo(half.dtype).eps) / 4, 50.0)
+        length = jnp.where(folds < 50, 2 * half / folds, 1 / jnp.abs(self.slope))
+        return length, -jnp.expm1(-folds)
+
+    def log_mass(self) -> Array:
+        length, share = self.falls()
+        return jnp.where(self.top > -jnp.inf, self.top + jnp.log(length * share).sum(), -jnp.inf)
+
+    def or_lighter(self, other: "Plane") -> "Plane":
+        """This plane, unless `other` surely has less mass."""
+        mass, rival = (jnp.where(jnp.isnan(p.top), jnp.inf, p.log_mass()) for p in (self, other))
+        return jax.tree.map(lambda a, b: jnp.where(rival < mass, b, a), self, other)
