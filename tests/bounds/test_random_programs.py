@@ -60,6 +60,27 @@ def test_double_precision(seed, x64):
     checks.assert_sound(random_program(seed, np.float64), boxes)
 
 
+def random_tree(rng, depth):
+    """No value is used twice, so each rule knows which end of its result matters."""
+    if depth == 0:
+        axis, c = rng.integers(3), rng.normal(size=3).astype(np.float32)
+        return (lambda x: x[axis]) if rng.random() < 0.5 else (lambda x: x[axis] - c)
+    ops = (
+        *(jnp.multiply, jnp.subtract, jnp.add),
+        lambda a, b: a / (0.1 + jnp.abs(b)),
+        lambda a, b: (a * jnp.tanh(b)) ** 2,
+        lambda a, b: -((a / (0.1 + nn.softplus(b))) ** 2),
+    )
+    op, a, b = ops[rng.integers(len(ops))], random_tree(rng, depth - 1), random_tree(rng, depth - 1)
+    return lambda x: op(a(x), b(x))
+
+
+@pytest.mark.parametrize("seed", range(300, 306))
+def test_products_bounded_on_one_side(seed):
+    tree = random_tree(np.random.default_rng(seed), 2)
+    checks.assert_sound(tree, checks.float_boxes((3,), seed=seed, count=1000, reach=2))
+
+
 @pytest.mark.parametrize("seed", range(200, 208))
 def test_huge_and_infinite_boxes(seed):
     low, high, points = checks.float_boxes((3,), seed=seed, count=1000, reach=1)
