@@ -29,6 +29,11 @@ SAMPLERS = {
 }
 COMPILED = ["astar", "sample"]
 
+NEEDS_EXPLICIT_KEYS = pytest.mark.skipif(
+    jax.__version_info__ < (0, 10), reason="jax.random fails under vmap on explicitly sharded keys"
+)
+STYLES = ["shard_map", "auto", pytest.param("explicit", marks=NEEDS_EXPLICIT_KEYS)]
+
 
 def batched(name):
     def draw(key, data):
@@ -55,7 +60,7 @@ def lowered(name, style):
     return jax.jit(function).lower(*inputs), inputs
 
 
-@pytest.mark.parametrize("style", ["shard_map", "auto", "explicit"])
+@pytest.mark.parametrize("style", STYLES)
 @pytest.mark.parametrize("name", COMPILED)
 def test_same_draws_and_no_communication(name, style):
     program, inputs = lowered(name, style)
@@ -67,7 +72,7 @@ def test_same_draws_and_no_communication(name, style):
     np.testing.assert_allclose(values, on_one_device(name), atol=1e-5)
 
 
-@pytest.mark.parametrize("style", ["shard_map", "auto", "explicit"])
+@pytest.mark.parametrize("style", STYLES)
 @pytest.mark.parametrize("name", [name for name in SAMPLERS if name not in COMPILED])
 @pytest.mark.portable
 def test_every_other_sampler_runs_per_device(name, style):
