@@ -34,5 +34,5 @@ $(BIN)/python:
 
 comma := ,
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$(subst -,$(comma),$*)]" $(PINS)
+	$(BIN)/python -m pip install --quiet --editable ".[$(subst -,$(comma),$*)]" $(PINS)
 	touch $@
