@@ -28,6 +28,12 @@ SAMPLERS = {
     "log_normalizer": lambda key, target: jaxmc.log_normalizer(key, target, 4),
 }
 COMPILED = ["astar", "sample"]
+PORTABLE = ["fixed_depth", "rejection", "log_normalizer"]
+ONLY_LOWERED = [
+    pytest.param(name, marks=[pytest.mark.portable] if name in PORTABLE else [])
+    for name in SAMPLERS
+    if name not in COMPILED
+]
 
 NEEDS_EXPLICIT_KEYS = pytest.mark.skipif(
     jax.__version_info__ < (0, 10), reason="jax.random fails under vmap on explicitly sharded keys"
@@ -73,7 +79,6 @@ def test_same_draws_and_no_communication(name, style):
 
 
 @pytest.mark.parametrize("style", STYLES)
-@pytest.mark.parametrize("name", [name for name in SAMPLERS if name not in COMPILED])
-@pytest.mark.portable
+@pytest.mark.parametrize("name", ONLY_LOWERED)
 def test_every_other_sampler_runs_per_device(name, style):
     assert "manual_computation" in lowered(name, style)[0].as_text()
