@@ -12,7 +12,7 @@ from numpyro.infer.util import log_density, potential_energy
 from jaxmc import bounds
 from tests.bounds import checks, quick
 
-pytestmark = [pytest.mark.usefixtures("lenient"), pytest.mark.portable]
+pytestmark = pytest.mark.usefixtures("lenient")
 
 COV = np.array([[2.0, 0.6], [0.6, 1.0]], np.float32)
 DATA = np.array([0.3, 0.55, 0.8], np.float32)
@@ -117,6 +117,7 @@ def test_every_scipy_density_is_listed():
 
 
 @pytest.mark.parametrize("name", DENSITIES)
+@pytest.mark.portable
 def test_in_the_value_and_the_parameters(name):
     boxes = checks.float_boxes((3,), reach=1, positive=True)
     fn = DENSITIES[name]
@@ -127,6 +128,7 @@ def test_in_the_value_and_the_parameters(name):
 
 
 @pytest.mark.parametrize("name", OF_A_PAIR)
+@pytest.mark.portable
 def test_joint_and_discrete_densities(name):
     boxes = checks.float_boxes((2,), reach=1, positive=True)
     values, plain, _ = checks.assert_sound(OF_A_PAIR[name], boxes, overflows=True)

@@ -19,6 +19,7 @@ def test_demo_agrees_with_quadrature(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
+@pytest.mark.slow
 def test_the_baseline_builds_and_runs_beside_jaxmc():
     (row,) = many_targets.measure(quick=True)
     assert row["cpp"] > 0 and 4 < row["steps"] < 9

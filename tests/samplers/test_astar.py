@@ -47,6 +47,7 @@ def nearest_points(low, high, data):
 
 
 @pytest.mark.parametrize(("dim", "steps"), [(1, 7.44), (2, 32.8), (3, 113)])
+@pytest.mark.slow
 def test_steps_with_the_paper_s_bound_and_split(dim, steps):
     target = cases.clutter(dim, bound=nearest_points, split=widest_side)
     draws = jaxmc.astar(KEY, target, (10_000,), width=1)
