@@ -31,7 +31,12 @@ def as_key(key: object, usage: str) -> Array:
     assert isinstance(key, Array)
     if key.shape:
         raise ValueError(f"Expected one key, not an array of shape {key.shape}. Use jax.vmap.")
-    return key
+    if "rbg" not in str(jax.random.key_impl(key)):
+        return key
+    # Under `vmap`, JAX makes the bits of all `rbg` keys from the first. A hash of each is its own.
+    words = jax.random.key_data(key)
+    hashed = threefry((words[0], words[1]), words[2], words[3])
+    return jax.random.wrap_key_data(jnp.stack(hashed), impl="threefry2x32")
 
 
 def seed_words(key: Array) -> Words:
