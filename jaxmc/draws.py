@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     INVALID_DENSITY = 3
     ZERO_MASS = 4
     UNBOUNDED = 5
+    IMPRECISE = 6
 
     @property
     def remedy(self) -> str:
@@ -57,6 +58,11 @@ _REMEDIES = {
         "Use a proper prior or a finite Box; remove a pole by a change of variable, such as "
         "sampling log(x); or pass a finite `bound`. If the density only overflows far from its "
         "mass, truncate the base there."
+    ),
+    Status.IMPRECISE: (
+        "Rounding in the log density is large enough to change the law. Use float64, with "
+        'jax.config.update("jax_enable_x64", True), or rescale: centre x and the data, drop large '
+        "constants, and rewrite differences of large terms so that they do not cancel."
     ),
 }
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.span import Span
 from jaxmc.bounds.tables import CUSTOM
 from jaxmc.bounds.tables import rule as table_rule
+from jaxmc.xla.node import Node
 
 
 def register(primitive_or_name: Any, rule: Callable[..., Any] | None = None) -> Any:

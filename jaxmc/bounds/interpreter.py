@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from jaxmc.bounds import forms, storage
 from jaxmc.bounds.graph import Graph
-from jaxmc.bounds.node import Node, ancestry
 from jaxmc.bounds.sides import find_sides
 from jaxmc.bounds.span import Span, constant, either
 from jaxmc.bounds.tables import RULES, NanFlow, NoRuleError
+from jaxmc.xla.node import Node, ancestry
 
 _MERGES = {"reduce_sum", "cumsum", "reduce_max", "reduce_min", "dot_general", "quadratic_form"}
 _MERGES |= {"conv_general_dilated", "reduce_window_sum", "scatter-add", "logsumexp", "pick"}

@@ -6,9 +6,9 @@ time to compile a deep function, such as an unrolled recurrence, grows to many m
 
 from collections.abc import Sequence
 
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.span import Line, Span
-from jaxmc.fusion import fence
+from jaxmc.xla.fusion import barrier
+from jaxmc.xla.node import Node
 
 # Common likelihoods are shallower, and are fastest as one loop.
 _LONGEST_CHAIN = 12
@@ -28,6 +28,6 @@ def breaks(order: Sequence[Node]) -> set[Node]:
 
 def stored(x: Span) -> Span:
     """The same span. Its basis stays the same object: that is how lines know they share it."""
-    ends, line, undefined = fence((x.ends, x.line and x.line[1:], x.undefined))
+    ends, line, undefined = barrier((x.ends, x.line and x.line[1:], x.undefined))
     line = x.line and Line(x.line.basis, *line)
     return x.but(lower=ends[0], upper=ends[1], line=line, undefined=undefined)

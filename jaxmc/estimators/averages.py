@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import tuning
+from jaxmc.autodiff.scores import in_chunks
 from jaxmc.draws import PyTree
-from jaxmc.samplers.derivatives.scores import in_chunks
 
 Terms = Callable[[PyTree], list[Array]]
 

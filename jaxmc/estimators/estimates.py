@@ -12,17 +12,17 @@ from jax import Array, lax
 
 from jaxmc import tuning
 from jaxmc.arguments import as_count, as_key
-from jaxmc.compat import varying_unchecked
+from jaxmc.autodiff.rule import with_derivative
+from jaxmc.autodiff.scores import has_density
+from jaxmc.batching.rows import Rows, configured_jit, solve_one
 from jaxmc.draws import PyTree, raise_on_failure
 from jaxmc.estimators import averages, race
 from jaxmc.estimators.gradients import Inputs, Quantity, ScoreRule, averaged
-from jaxmc.samplers.closure import Closure
-from jaxmc.samplers.derivatives.rule import with_derivative
-from jaxmc.samplers.derivatives.scores import has_density
 from jaxmc.samplers.entry import MAX_STEPS
-from jaxmc.samplers.problem import Problem
-from jaxmc.samplers.rows import Rows, configured_jit, solve_one
 from jaxmc.target import Target, promotion_for
+from jaxmc.tracing.closure import Closure
+from jaxmc.tracing.problem import Problem
+from jaxmc.xla.compat import varying_unchecked
 
 
 class Estimate(NamedTuple):

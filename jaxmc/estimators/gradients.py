@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc.autodiff import flow, jumps, scores
 from jaxmc.draws import PyTree
 from jaxmc.estimators import averages
 from jaxmc.estimators.averages import Moments
 from jaxmc.estimators.race import Race
 from jaxmc.measures.product import Product
-from jaxmc.samplers.closure import Closure
-from jaxmc.samplers.derivatives import flow, jumps, scores
-from jaxmc.samplers.problem import Problem
+from jaxmc.tracing.closure import Closure
+from jaxmc.tracing.problem import Problem
 
 Quantity = Literal["log_normalizer", "expectation", "entropy"]
 
@@ -49,7 +49,7 @@ def averaged(quantity: Quantity, problem: Problem, fn: Closure | None, x: PyTree
     def as_float(leaf: Array) -> Array:
         leaf = jnp.asarray(leaf)
         wide = jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype.itemsize >= 4
-        return lax.convert_element_type(leaf, leaf.dtype if wide else problem.base.real)
+        return lax.convert_element_type(leaf, leaf.dtype if wide else problem.base.float_dtype)
 
     return [as_float(leaf) for leaf in jax.tree.leaves(fn(x))]
 
@@ -76,7 +76,7 @@ def _is_a_line(base: Product) -> bool:
 
 def _carry(base: Product, carried: list[bool], x: PyTree) -> tuple[PyTree, Array]:
     """The same point, keeping its share of the way between the ends, and the log Jacobian."""
-    leaves, log_jacobian = jax.tree.leaves(x), jnp.zeros((), base.real)
+    leaves, log_jacobian = jax.tree.leaves(x), jnp.zeros((), base.float_dtype)
     for index, factor in enumerate(base.factors):
         if not carried[index]:
             continue
@@ -86,7 +86,7 @@ def _carry(base: Product, carried: list[bool], x: PyTree) -> tuple[PyTree, Array
         stretch = jnp.where(bounded, 1 / (high - low), 0.0) * (last - first)
         along = jnp.where(bounded, leaves[index] - low, 0.0)
         leaves[index] += jnp.where(bounded, first, first + last) + along * stretch
-        log_jacobian += stretch.sum().astype(base.real)
+        log_jacobian += stretch.sum().astype(base.float_dtype)
     return base.unflatten(leaves), log_jacobian
 
 

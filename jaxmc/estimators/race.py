@@ -10,14 +10,15 @@ from jax import Array, lax
 from jax.scipy.special import digamma, logsumexp, polygamma
 
 from jaxmc import noise, tuning
+from jaxmc.batching.rows import Rows, configured_jit, solve_one
 from jaxmc.draws import Draws, PyTree
+from jaxmc.envelopes import thinning
+from jaxmc.envelopes.boxes import partition
 from jaxmc.samplers.astar import astar_solver
 from jaxmc.samplers.entry import solve_each
 from jaxmc.samplers.envelope import as_regions
-from jaxmc.samplers.envelopes import partition, thinning
-from jaxmc.samplers.problem import Problem
-from jaxmc.samplers.rows import Rows, configured_jit, solve_one
 from jaxmc.samplers.sample import most_searches
+from jaxmc.tracing.problem import Problem
 
 
 class Race(NamedTuple):

@@ -92,7 +92,7 @@ class Product(NamedTuple):
         return all(map(is_discrete, jax.tree.leaves(self.example())))
 
     @property
-    def real(self) -> np.dtype:
+    def float_dtype(self) -> np.dtype:
         """The dtype of masses and Gumbels."""
         dtypes = [leaf.dtype for leaf in jax.tree.leaves(self.example()) if not is_discrete(leaf)]
         return max(dtypes or [jnp.result_type(float)], key=lambda dtype: dtype.itemsize)
@@ -117,10 +117,12 @@ class Product(NamedTuple):
 
     def log_mass(self, region: Region) -> Array:
         masses = self.each(lambda base, low, high: base.log_mass(low, high), *region)
-        return _flat(masses, self.real).sum()
+        return _flat(masses, self.float_dtype).sum()
 
     def log_density(self, x: PyTree) -> Array:
-        terms = self.each(lambda base, leaf: base.log_density(leaf).sum().astype(self.real), x)
+        terms = self.each(
+            lambda base, leaf: base.log_density(leaf).sum().astype(self.float_dtype), x
+        )
         return functools.reduce(jnp.add, terms)
 
     def inside(self, x: PyTree) -> PyTree:
@@ -146,7 +148,7 @@ class Product(NamedTuple):
 
     def shell(self, region: Region) -> tuple[Array, Array]:
         """Whether the region reaches the outermost shell at an infinite end, and its margin."""
-        reaches, margin = jnp.zeros((), bool), jnp.zeros((), self.real)
+        reaches, margin = jnp.zeros((), bool), jnp.zeros((), self.float_dtype)
         for base, low, high in self.each(lambda *row: row, *region):
             if not is_discrete(low):
                 (start, end), far = base.support(), edge(low.dtype) * SHELL
@@ -206,7 +208,7 @@ class Product(NamedTuple):
                 position = jnp.where(granted, wanted, position)
             urgencies.append(jnp.where(can_cut(low, high, position), urgency, -jnp.inf))
             positions.append(position)
-        urgency = _flat(urgencies, self.real)
+        urgency = _flat(urgencies, self.float_dtype)
         highest = urgency.max()
         axis = jnp.where(urgency == highest, axes, len(axes)).min()
         atom = ~(highest > -jnp.inf)

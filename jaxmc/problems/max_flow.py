@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.compat import vary_like
+from jaxmc.xla.compat import vary_like
 
 
 class _State(NamedTuple):

@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxmc import noise
 from jaxmc.arguments import as_count, as_key, as_shape
-from jaxmc.compat import vary_like
 from jaxmc.draws import PyTree, SamplingError, Status, blank_unless, is_concrete
 from jaxmc.measures.base import broadcast_floats
 from jaxmc.measures.product import Product, Region
+from jaxmc.xla.compat import vary_like
 
 
 @jax.custom_jvp
@@ -116,7 +116,7 @@ def _chain(key: Array, base: Product, n: int) -> tuple[Array, PyTree]:
     seeds = noise.words_of_shape(noise.seed_words(key), (n,))
     points = jax.vmap(lambda seed: base.draw(seed, root))(seeds)
     # The chain of truncated Gumbels, as the partial sums of exponentials that it stands for.
-    gumbels = base.log_mass(root) - jnp.log(jnp.cumsum(noise.exponential(seeds, base.real)))
+    gumbels = base.log_mass(root) - jnp.log(jnp.cumsum(noise.exponential(seeds, base.float_dtype)))
     return _unless_invalid(base, (gumbels, points), n)
 
 
@@ -131,7 +131,7 @@ def _distinct_chain(key: Array, base: Product, n: int) -> tuple[Array, PyTree]:
     def halve(seed: noise.Words, region: Region, maximum: Array) -> tuple:
         halves, atom = base.split(region)
         masses = jax.vmap(base.log_mass)(halves)
-        noises = noise.gumbel(noise.words_of_shape(seed, (2, 2)), base.real)
+        noises = noise.gumbel(noise.words_of_shape(seed, (2, 2)), base.float_dtype)
         inherits = np.arange(2, dtype=np.int32) == jnp.argmax(masses + noises[0]).astype(np.int32)
         other = jnp.where(atom, -jnp.inf, truncate(masses + noises[1], maximum))
         return halves, jnp.where(inherits, maximum, other), atom
@@ -145,7 +145,7 @@ def _distinct_chain(key: Array, base: Product, n: int) -> tuple[Array, PyTree]:
         return level + 1, regions, top, (~atom & (maxima > -jnp.inf)).any()
 
     root, seed = base.root(), noise.seed_words(key)
-    first = base.log_mass(root) + noise.gumbel(seed, base.real)
+    first = base.log_mass(root) + noise.gumbel(seed, base.float_dtype)
     regions = jax.tree.map(lambda end: jnp.broadcast_to(end, (n, *end.shape)), root)
     maxima = jnp.where(np.arange(n) == 0, first, -jnp.inf)
     state = vary_like((jnp.uint32(0), regions, maxima, jnp.bool(True)), (key, base))

@@ -20,8 +20,8 @@ from jaxmc.runner.errors import RunnerError, blame
 from jaxmc.runner.parameters import Keywords, signature
 from jaxmc.runner.sources import require_distinct_modules
 from jaxmc.runner.values import Choice, convert, printable, show
-from jaxmc.samplers.problem import Problem as Traced
 from jaxmc.target import Target
+from jaxmc.tracing.problem import Problem as Traced
 
 _INSTANCE_KEYS, _DRAW_KEYS = 0, 1
 

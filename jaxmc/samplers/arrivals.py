@@ -6,9 +6,9 @@ from jaxmc.arguments import as_count
 from jaxmc.draws import Draws, Status
 from jaxmc.samplers.astar import astar_solver
 from jaxmc.samplers.entry import MAX_STEPS, finish, prepare, solve_each
-from jaxmc.samplers.global_bound import GlobalBound
 from jaxmc.samplers.os_star import OSStar
 from jaxmc.samplers.rejection import global_bound_advice
+from jaxmc.search.global_bound import GlobalBound
 from jaxmc.target import Target
 
 _METHODS = ("astar", "os_star", "rejection", "perturbation")

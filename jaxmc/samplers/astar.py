@@ -7,15 +7,15 @@ from jax import Array
 
 from jaxmc import tuning
 from jaxmc.arguments import as_count
+from jaxmc.batching.rows import Rows, Solver
+from jaxmc.batching.stages import solve_in_stages
 from jaxmc.draws import Draws
-from jaxmc.samplers import search
 from jaxmc.samplers.entry import MAX_STEPS, Shape, finish, prepare, solve_each
-from jaxmc.samplers.podium import first_only
-from jaxmc.samplers.problem import Problem
-from jaxmc.samplers.rows import Rows, Solver
-from jaxmc.samplers.search import Search
-from jaxmc.samplers.stages import solve_in_stages
+from jaxmc.search import astar as search
+from jaxmc.search.astar import Search
+from jaxmc.search.incumbents import first_only
 from jaxmc.target import Target
+from jaxmc.tracing.problem import Problem
 
 _LARGEST_FRINGE = 1 << 24
 # The default width of a search that has outgrown its first fringe.

@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxmc import noise
 from jaxmc.arguments import as_count, as_key, as_shape
+from jaxmc.autodiff import pathwise
+from jaxmc.autodiff.no_gradient import forbid_gradient
+from jaxmc.batching.rows import Solver, configured_jit, rowwise
 from jaxmc.draws import Draws, Status, blank_unless, is_concrete, raise_on_failure
-from jaxmc.samplers.derivatives import pathwise
-from jaxmc.samplers.no_gradient import forbid_gradient
-from jaxmc.samplers.problem import Problem
-from jaxmc.samplers.rows import Solver, configured_jit, rowwise
 from jaxmc.target import Target
+from jaxmc.tracing.problem import Problem
 
 Shape = Sequence[int] | int
 

@@ -11,14 +11,15 @@ from jax import Array
 
 from jaxmc import noise, tuning
 from jaxmc.arguments import as_count, as_key, as_shape
+from jaxmc.autodiff.no_gradient import forbid_gradient
+from jaxmc.batching.rows import Rows, configured_jit, solve_one
 from jaxmc.draws import Draws, Status, raise_on_failure
+from jaxmc.envelopes import thinning
+from jaxmc.envelopes.boxes import partition
+from jaxmc.envelopes.boxes.partition import Partition
 from jaxmc.samplers.entry import MAX_STEPS, Shape, finish
-from jaxmc.samplers.envelopes import partition, thinning
-from jaxmc.samplers.envelopes.partition import Partition
-from jaxmc.samplers.no_gradient import forbid_gradient
-from jaxmc.samplers.problem import Problem
-from jaxmc.samplers.rows import Rows, configured_jit, solve_one
 from jaxmc.target import Target
+from jaxmc.tracing.problem import Problem
 
 _MOST_REGIONS = 1 << 22
 # An envelope for any number of draws is refined as it would be for this many.

@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxmc import tuning
 from jaxmc.arguments import as_count
+from jaxmc.batching.rows import Rows
+from jaxmc.batching.stages import select, solve_in_stages
 from jaxmc.draws import Draws
-from jaxmc.samplers import os_star_step
 from jaxmc.samplers.entry import MAX_STEPS, Shape, finish, prepare, solve_each
-from jaxmc.samplers.os_star_queue import Partition
-from jaxmc.samplers.podium import Podium, first_only
-from jaxmc.samplers.rows import Rows
-from jaxmc.samplers.stages import select, solve_in_stages
+from jaxmc.search import os_star as os_star_step
+from jaxmc.search.incumbents import Incumbents, first_only
+from jaxmc.search.os_star_queue import Partition
 from jaxmc.target import Target
 
 _FIRST_STAGE_STEPS = 1022
@@ -24,7 +24,7 @@ _FIRST_STAGE_STEPS = 1022
 
 class _State(NamedTuple):
     partition: Partition
-    best: Podium
+    best: Incumbents
     steps: Array
     poles: Array
     fault: Array
@@ -46,9 +46,9 @@ class _Stage:
 
     def start(self, inputs: tuple, used: _State | None = None, now: Array | None = None) -> _State:
         base, cell = inputs[0].base, os_star_step.above_root(*inputs)
-        rest = Podium.empty(base, self.k), jnp.int32(0), jnp.int32(0), base.status()
+        rest = Incumbents.empty(base, self.k), jnp.int32(0), jnp.int32(0), base.status()
         if used is None or now is None:
-            empty = Partition.empty(cell, self.capacity, base.real)
+            empty = Partition.empty(cell, self.capacity, base.float_dtype)
             return _State(empty.restart(cell, jnp.bool(True)), *rest)
         return _State(used.partition.restart(cell, now), *select(now, rest, used[1:]))
 

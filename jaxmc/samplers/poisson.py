@@ -14,16 +14,17 @@ from jax import Array
 
 from jaxmc import noise, tuning
 from jaxmc.arguments import as_count
+from jaxmc.batching.rows import Rows, configured_jit, rowwise
+from jaxmc.batching.stages import select, solve_in_stages
 from jaxmc.draws import PyTree, SamplingError, Status, blank_unless, is_concrete
 from jaxmc.processes.points import Points
-from jaxmc.samplers import os_star_step, table
 from jaxmc.samplers.entry import MAX_STEPS, finish, prepare
-from jaxmc.samplers.os_star_queue import pack_one
-from jaxmc.samplers.podium import Podium
-from jaxmc.samplers.problem import Problem
-from jaxmc.samplers.rows import Rows, configured_jit, rowwise
-from jaxmc.samplers.stages import select, solve_in_stages
+from jaxmc.search import os_star as os_star_step
+from jaxmc.search.incumbents import Incumbents
+from jaxmc.search.os_star_queue import pack_one
 from jaxmc.target import Target
+from jaxmc.tracing.problem import Problem
+from jaxmc.xla import packing
 
 _STEPS_PER_POINT = 100
 # The stack grows by at most the width for each level of the tree, so this is hardly ever reached.
@@ -67,7 +68,7 @@ class _Thinning:
         counters = jnp.int32(1), jnp.int32(0), jnp.int32(0), jnp.int32(0), base.status()
         if used is None or now is None:
             stack = jnp.broadcast_to(cell, (self.capacity, cell.size))
-            return _State(stack, *Podium.empty(base, self.max_points)[:2], *counters)
+            return _State(stack, *Incumbents.empty(base, self.max_points)[:2], *counters)
         stack = used.stack.at[jnp.where(now, 0, self.capacity)].set(cell, mode="drop")
         return _State(stack, used.gumbel, used.x, *select(now, counters, used[3:]))
 
@@ -77,14 +78,14 @@ class _Thinning:
         places = np.arange(self.width, dtype=np.int32)
         active, height = places < taken, state.height - taken
         like = jax.eval_shape(os_star_step.above_root, *inputs)
-        cells = table.unpack(state.stack[jnp.where(active, height + places, 0)], like)
+        cells = packing.unpack(state.stack[jnp.where(active, height + places, 0)], like)
         visits = jax.vmap(os_star_step.visit, (None, 0, None))(inputs[0], cells, jnp.bool(False))
 
         # Time 1 is the Gumbel 0.
         arrived = active & (visits.gumbel > 0)
         waiting = (active[:, None] & (visits.priorities > 0)).ravel()
         children = jax.tree.map(lambda a: a.reshape(len(waiting), *a.shape[2:]), visits.children)
-        stack, height = _append(state.stack, height, table.pack(children), waiting)
+        stack, height = _append(state.stack, height, packing.pack(children), waiting)
         (gumbel, x), found = _append(state[1:3], state.found, (visits.gumbel, visits.x), arrived)
 
         poles = state.poles + (active & visits.pole).sum(dtype=np.int32)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from jaxmc.arguments import as_count
 from jaxmc.draws import Draws, Status
 from jaxmc.samplers.entry import MAX_STEPS, Shape, finish, prepare, solve_each
-from jaxmc.samplers.global_bound import GlobalBound
+from jaxmc.search.global_bound import GlobalBound
 from jaxmc.target import Target
 
 
@@ -33,7 +33,7 @@ def _draw(
     key, problem, shape = prepare(name, key, target, shape)
     solver = GlobalBound(name == "perturbation", None, as_count(max_steps, "max_steps"))
     if schedule is not None:
-        schedule = jnp.asarray(schedule, problem.base.real)
+        schedule = jnp.asarray(schedule, problem.base.float_dtype)
         if schedule.ndim != 1 or not schedule.size:
             raise ValueError(
                 f"schedule must list one log bound or more, but has shape {schedule.shape}."

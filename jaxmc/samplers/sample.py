@@ -9,8 +9,8 @@ from jaxmc.draws import Draws
 from jaxmc.samplers.astar import astar_solver
 from jaxmc.samplers.entry import MAX_STEPS, Shape, finish, prepare, solve_each
 from jaxmc.samplers.envelope import Thin, as_regions, thin
-from jaxmc.samplers.problem import Problem
 from jaxmc.target import Target
+from jaxmc.tracing.problem import Problem
 
 
 def most_searches(problem: Problem) -> int:

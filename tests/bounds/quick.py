@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxmc import compat
+from jaxmc.xla import compat
 
 
 def _broadcast(x, shape, broadcast_dimensions, **_):

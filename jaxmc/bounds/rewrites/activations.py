@@ -7,9 +7,9 @@ from jax import lax
 from jax.scipy import special
 
 from jaxmc.bounds.graph import Graph
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.rewrites.matching import match
 from jaxmc.bounds.tables import rewrite
+from jaxmc.xla.node import Node
 
 _ROOT_HALF = math.sqrt(0.5)
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds.graph import Graph
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.rewrites.matching import match
 from jaxmc.bounds.tables import rewrite
+from jaxmc.xla.node import Node
 
 _NEUTRAL = (
     *(("add", "x", 0), ("sub", "x", 0), ("mul", "x", 1), ("div", "x", 1), ("pow", "x", 1)),

@@ -10,8 +10,8 @@ from jax import lax
 from jax.scipy import special
 
 from jaxmc.bounds.graph import Graph
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.tables import WHOLES, rewrite
+from jaxmc.xla.node import Node
 
 
 @rewrite("dot_general")

@@ -7,9 +7,9 @@ from typing import Any
 from jax import lax
 
 from jaxmc.bounds.graph import Graph
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.rewrites.matching import match, signed_terms
 from jaxmc.bounds.tables import rewrite
+from jaxmc.xla.node import Node
 
 _LOG_PASSES = {"square", "sqrt", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze"}
 _LOG_OF: dict[str, Callable[..., Any]] = {

@@ -10,8 +10,8 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 from jaxmc.bounds.graph import Graph
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.tables import rewrite
+from jaxmc.xla.node import Node
 
 _SMALL = 8  # a matrix that varies is written out entry by entry, up to this many rows
 _INVERTIBLE = 256  # a constant linear map is turned into a matrix, up to this many unknowns

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds.graph import Graph
-from jaxmc.bounds.node import Node, ancestry
 from jaxmc.bounds.rewrites.matching import match
 from jaxmc.bounds.tables import rewrite
+from jaxmc.xla.node import Node, ancestry
 
 _LINEAR = {
     "add",

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds.graph import Graph
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.rewrites.matching import match, spread
 from jaxmc.bounds.tables import rewrite
+from jaxmc.xla.node import Node
 
 
 def _shift(x: Node, axes: tuple[int, ...]) -> tuple[Node, Node, tuple[int, ...]] | None:

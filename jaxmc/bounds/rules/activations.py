@@ -9,11 +9,11 @@ import jax.numpy as jnp
 
 from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.rules import arithmetic, elementary, special
 from jaxmc.bounds.rules.curve import Curve, enter
 from jaxmc.bounds.span import Span
 from jaxmc.bounds.tables import rule
+from jaxmc.xla.node import Node
 
 
 def _ramp(fn: Any, turn: float, bend: float) -> Curve:

@@ -8,10 +8,10 @@ from jax import lax
 
 from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.span import Pair, Span
 from jaxmc.bounds.tables import rule
+from jaxmc.xla.node import Node
 
 
 def _center(x: Span) -> Any:

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.rules.curve import Curve, enter, restrict
 from jaxmc.bounds.span import Span, largest, unless_underflow
 from jaxmc.bounds.tables import rule
+from jaxmc.xla.node import Node
 
 POSITIVE = (0.0, math.inf)
 UNIT = (-1.0, 1.0)

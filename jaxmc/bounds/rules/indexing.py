@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.rules.structure import move
 from jaxmc.bounds.span import Pair, Span
 from jaxmc.bounds.tables import NoRuleError, rule
+from jaxmc.xla.node import Node
 
 _SHORT = 64  # an axis with more positions than this is searched by doubling
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.span import Span
+from jaxmc.xla.node import Node
 
 
 def wrapping(apply: Callable[..., Span]) -> Callable[..., Span]:

@@ -10,11 +10,11 @@ from jax import lax
 
 from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.rules import reductions
 from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.span import Affine, Pair, Span
 from jaxmc.bounds.tables import NoRuleError, rule
+from jaxmc.xla.node import Node
 
 
 class LinearMap(NamedTuple):

@@ -7,9 +7,9 @@ from jax import lax
 
 from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.span import Affine, Span
 from jaxmc.bounds.tables import NoRuleError, rule
+from jaxmc.xla.node import Node
 
 
 def _unless_nan(surely: Any, *operands: Span) -> Any:

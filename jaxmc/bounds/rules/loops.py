@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc import compat
 from jaxmc.bounds import forms
 from jaxmc.bounds.interpreter import Program
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.span import Affine, Pair, Span, constant
 from jaxmc.bounds.tables import NoRuleError, rule
+from jaxmc.xla import compat
+from jaxmc.xla.node import Node
 
 
 def _pack(x: Span, varies: bool, offsets: Pair | None) -> dict[str, Any]:

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 
 from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.rules import arithmetic, elementary
 from jaxmc.bounds.rules.curve import gap
 from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.span import Pair, Span
 from jaxmc.bounds.tables import rule
+from jaxmc.xla.node import Node
 
 
 def _lead(a: Span, b: Span, first: Any) -> Pair:

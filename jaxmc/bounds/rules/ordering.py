@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.span import Pair, Span
 from jaxmc.bounds.tables import rule
+from jaxmc.xla.node import Node
 
 
 def _keys(x: Span) -> Pair:

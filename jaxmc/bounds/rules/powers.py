@@ -8,12 +8,12 @@ from jax import lax
 
 from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.rules import arithmetic, elementary
 from jaxmc.bounds.rules.curve import Curve, gap
 from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.span import Pair, Span
 from jaxmc.bounds.tables import rule
+from jaxmc.xla.node import Node
 
 
 def _size(x: Span) -> Pair:

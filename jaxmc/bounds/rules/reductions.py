@@ -7,11 +7,11 @@ import jax.numpy as jnp
 
 from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.rules import structure
 from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.span import Affine, Span
 from jaxmc.bounds.tables import rule
+from jaxmc.xla.node import Node
 
 
 def any_along(x: Span, axes: tuple[int, ...]) -> Any:

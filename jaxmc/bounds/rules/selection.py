@@ -9,9 +9,9 @@ import jax.numpy as jnp
 
 from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.span import Affine, Line, Pair, Span
 from jaxmc.bounds.tables import rule
+from jaxmc.xla.node import Node
 
 
 def _first(conditions: Sequence[Any], values: Sequence[Any]) -> Any:

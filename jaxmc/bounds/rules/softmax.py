@@ -9,10 +9,10 @@ from jax import lax
 
 from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.rules import arithmetic, elementary, reductions, structure
 from jaxmc.bounds.span import Span
 from jaxmc.bounds.tables import rule
+from jaxmc.xla.node import Node
 
 
 def _excess(x: Span, p: Any, log_weights: Any, axes: tuple[int, ...]) -> Any:

@@ -10,13 +10,13 @@ from jax.scipy import special
 
 from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.rules import maxima
 from jaxmc.bounds.rules.curve import Curve, enter, gap, restrict
 from jaxmc.bounds.rules.elementary import POSITIVE, UNIT, odd
 from jaxmc.bounds.span import Pair, Span, unless_underflow
 from jaxmc.bounds.tables import WHOLES, rule
-from jaxmc.fusion import fence
+from jaxmc.xla.fusion import barrier
+from jaxmc.xla.node import Node
 
 
 def normal_density(x: Any) -> Any:
@@ -92,7 +92,7 @@ def _where_positive(curve: Curve, x: Span, values: Pair, ends: Pair) -> Span:
 
 @rule("lgamma")
 def _lgamma(node: Node, x: Span) -> Span:
-    values = fence((lax.lgamma(x.lower), lax.lgamma(x.upper)))
+    values = barrier((lax.lgamma(x.lower), lax.lgamma(x.upper)))
     least, most = spans.hull(*values)
     assert _LGAMMA.turn is not None
     floor = math.lgamma(_LGAMMA.turn)
@@ -115,7 +115,7 @@ def _at_each(fn: Callable[..., Any], *points: tuple[Any, ...]) -> list[Any]:
     operands = (
         jnp.stack([jnp.broadcast_to(x, shape) for x in xs]) for xs in zip(*points, strict=True)
     )
-    return list(fence(fn(*fence(tuple(operands)))))
+    return list(barrier(fn(*barrier(tuple(operands)))))
 
 
 @rule("betaln")

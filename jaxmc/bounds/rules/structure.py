@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.bounds import forms
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.span import Affine, Span, widen
 from jaxmc.bounds.tables import rule
+from jaxmc.xla.node import Node
 
 
 def move(

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from jaxmc.bounds import forms
 from jaxmc.bounds import span as spans
-from jaxmc.bounds.node import Node
 from jaxmc.bounds.span import Pair, Span
 from jaxmc.bounds.tables import rule
+from jaxmc.xla.node import Node
 
 
 def _may_hit(x: Span, phase: float, period: float) -> Any:

@@ -1,0 +1,179 @@
+"""The derivative of a surrogate as one linear primitive.
+
+Nothing in it is traced until a tangent or a gradient is really computed, so `stop_gradient` costs
+nothing and cannot fail. Each direction is computed whole, so no residuals are kept between the
+forward and the backward pass, and a replayed program never meets the types of `shard_map`.
+"""
+
+import contextlib
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxmc import tuning
+from jaxmc.autodiff.no_gradient import forbid_gradient
+from jaxmc.batching.rows import configured_jit
+from jaxmc.xla.compat import varying_unchecked
+
+_SECOND_ORDER = (
+    "jaxmc's draws and estimates have first derivatives only: a second derivative would be biased. "
+    "Write it as a covariance with jaxmc.expectation, take finite differences of the gradient, or "
+    "apply jax.lax.stop_gradient to the parameters before the first derivative is taken."
+)
+# Up to this many parameters, the whole Jacobian costs about as much as one gradient.
+_FEW_PARAMETERS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Derivative:
+    """The linear map from the tangents of some of a rule's inputs to those of some results."""
+
+    rule: Any
+    tree: Any
+    tune: tuning.Tuning
+    inputs: tuple[int, ...]
+    results: tuple[int, ...]
+    transposed: bool = False
+    #: For each `vmap`, innermost first, the axes of the leaves.
+    batches: tuple[tuple[int | None, ...], ...] = ()
+
+    def split(self, operands: Sequence) -> list[list]:
+        """The leaves, arrays typed like the outputs and like the vector, and the vector."""
+        first = self.tree.num_leaves
+        size = len(self.results if self.transposed else self.inputs)
+        cuts = 0, first, len(operands) - 2 * size, len(operands) - size, len(operands)
+        return [list(operands[a:b]) for a, b in itertools.pairwise(cuts)]
+
+    def __call__(self, leaves: list[Array], vector: list[Array]) -> list[Array]:
+        moving = self.tree.unflatten([index in self.inputs for index in range(len(leaves))])
+
+        def surrogate(chosen: list[Array]) -> list[Array]:
+            every = dict(enumerate(leaves)) | dict(zip(self.inputs, chosen, strict=True))
+            results = self.rule.surrogate(self.tree.unflatten(list(every.values())), moving)
+            return [results[index] for index in self.results]
+
+        point = [leaves[index] for index in self.inputs]
+        if self.rule.shares_work and sum(leaf.size for leaf in point) <= _FEW_PARAMETERS:
+            # Under `vmap` the vectors differ, but much of the Jacobian does not. A `custom_vjp`
+            # has no forward mode, and takes the general way.
+            with contextlib.suppress(TypeError, NotImplementedError):
+                return _multiply(jax.jacfwd(surrogate)(point), vector, point, self.transposed)
+        if self.transposed:
+            return jax.vjp(surrogate, point)[1](vector)[0]
+        return jax.jvp(surrogate, (point,), (vector,))[1]
+
+
+def _multiply(blocks: list, vector: list[Array], point: list[Array], transposed: bool) -> list:
+    """A Jacobian, in blocks `[result][input]`, times a vector. Zeros in it pass no NaN on."""
+
+    def term(block: Array, part: Array) -> Array:
+        first = 0 if transposed else block.ndim - part.ndim
+        axes = tuple(range(first, first + part.ndim))
+        part = jax.lax.broadcast_in_dim(part.astype(block.dtype), block.shape, axes)
+        return jnp.where(transposed & (part == 0), 0.0, block * part).sum(axes)
+
+    if not transposed:
+        return [sum(map(term, row, vector)) for row in blocks]
+    columns = zip(zip(*blocks, strict=True), point, strict=True)
+    return [sum(t.astype(p.dtype) for t in map(term, column, vector)) for column, p in columns]
+
+
+_linear = Primitive("jaxmc_derivative")
+_linear.multiple_results = True
+_linear.def_abstract_eval(lambda *avals, derivative: derivative.split(avals)[1])
+
+
+def apply(
+    derivative: Derivative, leaves: list, outputs: list, inputs: list, vector: list
+) -> list[Array]:
+    """The map at `leaves`, applied to `vector`. `outputs` and `inputs` give only their types."""
+    if not outputs:
+        return []
+    types = jax.lax.stop_gradient([*outputs, *inputs])
+    return _linear.bind(*leaves, *types, *vector, derivative=derivative)
+
+
+def refused(result: Array, sources: list[Array], tangents: list[Array], message: str) -> Array:
+    """A tangent of `result` that is an error if it is used."""
+    return jax.jvp(lambda s: forbid_gradient(result, s, message), (sources,), (tangents,))[1]
+
+
+@configured_jit
+def _compute(derivative: Derivative, leaves: list[Array], vector: list[Array]) -> list[Array]:
+    fn: Callable = derivative
+    for axes in derivative.batches:
+        fn = jax.vmap(fn, (list(axes), 0))
+    with varying_unchecked():
+        # Any operation in here drops the types of `shard_map`, which autodiff would compare.
+        return fn(*jax.tree.map(lambda a: jax.lax.broadcast(a, (1,))[0], (leaves, vector)))
+
+
+def _evaluate(*operands: Array, derivative: Derivative) -> list[Array]:
+    leaves, _, _, vector = derivative.split(operands)
+    with tuning.use(derivative.tune):
+        return _compute(derivative, leaves, vector)
+
+
+@_linear.def_impl
+def _evaluate_eagerly(*operands: Array, derivative: Derivative) -> list[Array]:
+    try:
+        return _evaluate(*operands, derivative=derivative)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        if derivative.transposed:
+            raise
+        # Eager forward mode comes here before it is known whether the tangent will be used.
+        warnings.warn(f"This tangent is NaN. {error}", RuntimeWarning, stacklevel=2)
+        return [jnp.full_like(output, jnp.nan) for output in derivative.split(operands)[1]]
+
+
+def _transpose(cotangents: list, *operands: Any, derivative: Derivative) -> list:
+    leaves, outputs, inputs, vector = derivative.split(operands)
+    used = [index for index, c in enumerate(cotangents) if not isinstance(c, ad.Zero)]
+    if not used:
+        return [None] * len(operands)
+    # An unused result must not be differentiated: zero times its derivative may be NaN.
+    field = "inputs" if derivative.transposed else "results"
+    kept = {field: tuple(getattr(derivative, field)[index] for index in used)}
+    back = dataclasses.replace(derivative, transposed=not derivative.transposed, **kept)  # type: ignore[arg-type]
+    found = apply(back, leaves, inputs, [outputs[i] for i in used], [cotangents[i] for i in used])
+    asked = [f if ad.is_undefined_primal(v) else None for f, v in zip(found, vector, strict=True)]
+    return [None] * (len(operands) - len(vector)) + asked
+
+
+def _jvp(primals: Sequence, tangents: Sequence, *, derivative: Derivative) -> tuple[list, list]:
+    leaves, outputs, inputs, _ = derivative.split(primals)
+    changes, _, _, vector = derivative.split(tangents)
+    results = _linear.bind(*primals, derivative=derivative)
+    moving = [index for index, change in enumerate(changes) if not isinstance(change, ad.Zero)]
+    if not moving:
+        vector = [ad.instantiate_zeros(part) for part in vector]
+        return results, apply(derivative, leaves, outputs, inputs, vector)
+    if derivative.transposed:
+        raise TypeError(_SECOND_ORDER)
+    pairs = [leaves[i] for i in moving], [changes[i] for i in moving]
+    return results, [refused(output, *pairs, _SECOND_ORDER) for output in outputs]
+
+
+def _batch(operands: Sequence, axes: Sequence, *, derivative: Derivative) -> tuple[list, list]:
+    first = derivative.tree.num_leaves
+    batch = tuple(None if axis is None else 0 for axis in axes[:first])
+    # Shared leaves stay shared. All else gets the batch axis, sharded as the batch is.
+    fronts = batch + (0,) * (len(operands) - first)
+    operands = jax.vmap(lambda *arrays: arrays, tuple(axes), fronts)(*operands)
+    batched = dataclasses.replace(derivative, batches=(*derivative.batches, batch))
+    results = _linear.bind(*operands, derivative=batched)
+    return results, [0] * len(results)
+
+
+mlir.register_lowering(_linear, mlir.lower_fun(_evaluate, multiple_results=True))
+ad.primitive_transposes[_linear] = _transpose
+ad.primitive_jvps[_linear] = _jvp
+batching.primitive_batchers[_linear] = _batch

@@ -1,0 +1,125 @@
+"""Derivatives of one-dimensional draws, by implicit reparameterisation (Figurnov et al. 2018).
+
+A draw keeps its quantile `F(x)` as a parameter moves, so `dx = -dF(x) / p(x)`. With the score
+`s = d log f`, `dF(x)` is the integral of `p (s - d log Z)` up to `x`, plus a term if the end moves.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc import tuning
+from jaxmc.autodiff import jumps, quadrature, scores
+from jaxmc.autodiff.rule import with_derivative
+from jaxmc.draws import Draws, PyTree
+from jaxmc.tracing.problem import Problem
+
+Inputs = tuple[Problem, Array, Array]
+
+_FADED = 25.0  # nats below the mode
+
+
+def applies(problem: Problem) -> bool:
+    base = problem.base
+    return (
+        base.size == len(base.factors) == 1
+        and not base.discrete
+        and scores.has_density(*base.factors)
+    )
+
+
+def with_pathwise_derivative(draws: Draws, problem: Problem) -> Draws:
+    """The draws, whose values move with the target and whose Gumbels move with log Z."""
+    (value,), tree = jax.tree.flatten(draws.value)
+    x = lax.stop_gradient(value.ravel())
+    inputs = problem, x, draws.exact.ravel()
+    x, gumbel = with_derivative(_Pathwise(), [x, draws.gumbel.ravel()], inputs)
+    value = jax.tree.unflatten(tree, [x.reshape(value.shape)])
+    return draws._replace(value=value, gumbel=gumbel.reshape(draws.gumbel.shape))
+
+
+def _heights(problem: Problem, points: Array) -> Array:
+    """The log density at an array of scalars."""
+    (example,) = jax.tree.leaves(problem.base.example())
+
+    def height(point: Array) -> Array:
+        x: PyTree = problem.base.unflatten([point.reshape(example.shape)])
+        return scores.log_joint(problem, problem.base.inside(x))
+
+    tune = tuning.current()
+    together = tune.fit(problem.elements, tune.max_proposals)
+    return scores.map_in_chunks(height, points.ravel(), together).reshape(points.shape)
+
+
+def _has_a_gap(heights: Array) -> Array:
+    """Whether the density drops to zero on a whole panel and returns. A draw would leap across.
+
+    A density that fades until it underflows has no gap, only a deep valley.
+    """
+    full = jnp.isfinite(heights).ravel()
+    places = jnp.arange(full.size, dtype=jnp.int32)
+    before = lax.cummax(jnp.where(full, places, -1))
+    after = lax.cummin(jnp.where(full, places, full.size), reverse=True)
+    finite = jnp.where(full, heights.ravel(), -jnp.inf)
+    # Both -1 and the size index the entry that is appended.
+    high = jnp.append(finite > finite.max() - _FADED, False)
+    between = (high[before] & high[after]).reshape(heights.shape)
+    return (between & (heights == -jnp.inf)).all(1).any()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Pathwise:
+    shares_work = True
+
+    def refusals(self, shapes: Inputs, moving: Inputs) -> list[str]:
+        (found,) = jumps.moving_jumps(
+            lambda x, problem: scores.log_joint(problem, x),
+            shapes[0].base.example(),
+            shapes[0],
+            moving[0],
+        )
+        return 2 * [jumps.refusal("the log density", found)]
+
+    def surrogate(self, inputs: Inputs, moving: Inputs) -> list[Array]:
+        problem, x, exact = inputs
+        fixed = lax.stop_gradient(problem)
+        edges, sound = quadrature.panel_edges(fixed)
+        points, widths = quadrature.nodes(edges[:-1], edges[1:])
+        heights = _heights(fixed, points)
+        log_masses = jnp.where(heights < jnp.inf, heights + jnp.log(widths), -jnp.inf)
+        log_z = jax.nn.logsumexp(log_masses)
+        heaviest = points.ravel()[log_masses.argmax()]
+
+        def integrals(points: Array, weights: Array) -> Array:
+            """Where there is no mass, the derivative may be NaN, so it is taken elsewhere."""
+            return (weights * _heights(problem, jnp.where(weights > 0, points, heaviest))).sum(1)
+
+        weights = jnp.exp(log_masses - log_z)
+        weights /= weights.sum()
+        masses, changes = weights.sum(1), integrals(points, weights)
+        low, high = (
+            jnp.exp(end.log_joint - log_z) * end.outwards if end else jnp.zeros((), x.dtype)
+            for end in scores.ends(problem, moving[0])
+        )
+        growth = changes.sum() + low + high
+        changes -= masses * growth
+        below = jnp.cumsum(jnp.append(low, changes))
+        above = lax.cumsum(jnp.append(changes, high), reverse=True)
+
+        # From the nearer end to the draw's panel, and then on to the draw.
+        x = jnp.where(exact, x, heaviest)
+        panel = jnp.clip(jnp.searchsorted(edges, x, side="right") - 1, 0, len(masses) - 1)
+        upper = jnp.cumsum(masses)[panel] > 0.5
+        edge = jnp.where(upper, edges[panel + 1], edges[panel])
+        near, spans = quadrature.nodes(jnp.minimum(x, edge), jnp.maximum(x, edge))
+        local = _heights(fixed, jnp.concatenate([near, x[:, None]], 1))
+        shares = jnp.where(local[:, :-1] < jnp.inf, spans * jnp.exp(local[:, :-1] - log_z), 0.0)
+        tail = jnp.where(upper, above[panel + 1], below[panel])
+        tail += integrals(near, shares) - shares.sum(1) * growth
+
+        known = jnp.where(exact & sound, 1.0, jnp.nan).astype(x.dtype)
+        speed = jnp.where(upper, known, -known) * jnp.exp(log_z - local[:, -1])
+        gap = _has_a_gap(jnp.where(widths > 0, heights, jnp.nan))
+        return [tail * jnp.where(gap, jnp.nan, speed), growth * known]

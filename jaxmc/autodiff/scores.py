@@ -1,0 +1,86 @@
+"""The parts of a target that its derivatives are made of."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc.autodiff.flow import moved_by
+from jaxmc.draws import PyTree
+from jaxmc.measures.base import Base
+from jaxmc.measures.product import Product
+from jaxmc.tracing.problem import Problem
+
+
+def has_density(base: Base) -> bool:
+    return type(base).log_density is not Base.log_density
+
+
+def log_joint(problem: Problem, x: PyTree) -> Array:
+    """The log density together with the base's. A base that defines none is left out."""
+    terms = problem.base.each(
+        lambda base, leaf: base.log_density(leaf).sum() if has_density(base) else 0.0, x
+    )
+    return problem.log_density(x) + sum(
+        jnp.asarray(term, problem.base.float_dtype) for term in terms
+    )
+
+
+def moving_ends(base: Product, moving: Product) -> tuple[list[bool], list[bool]]:
+    """For each factor, whether its lower end moves, and whether its upper end does."""
+    moves = moved_by(Product.support, base, moving)
+    return moves[: len(moves) // 2], moves[len(moves) // 2 :]
+
+
+def displacement(end: Array) -> Array:
+    """Zero, with the derivative of an end that is finite."""
+    end = jnp.where(jnp.isfinite(end), end, 0.0)
+    return end - lax.stop_gradient(end)
+
+
+class End(NamedTuple):
+    """An end of a one-dimensional support."""
+
+    x: PyTree
+    log_joint: Array  # a constant; -inf at an infinite end
+    outwards: Array  # zero, with the derivative of the end in the direction that adds mass
+
+
+def ends(problem: Problem, moving: Problem) -> list[End | None]:
+    """The lower and the upper end of a one-dimensional support, or None for one that stays."""
+    fixed = lax.stop_gradient(problem)
+
+    def end(side: int) -> End:
+        (position,) = jax.tree.leaves(problem.base.support()[side])
+        x = fixed.base.inside(fixed.base.root()[side])
+        height = log_joint(fixed, x)
+        counts = jnp.isfinite(position).all() & ~jnp.isnan(height)
+        outwards = (2 * side - 1) * displacement(position).reshape(())
+        return End(x, jnp.where(counts, height, -jnp.inf), outwards)
+
+    sides = enumerate(moving_ends(problem.base, moving.base))
+    return [end(side) if moves else None for side, (moves,) in sides]
+
+
+def map_in_chunks(fn: Callable, rows: PyTree, together: int) -> PyTree:
+    """`vmap(fn)(rows)`, whose derivative holds the intermediates of `together` rows at a time."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count <= together:
+        return jax.vmap(fn)(rows)
+    chunked = lax.map(jax.checkpoint(jax.vmap(fn), prevent_cse=False), in_chunks(rows, together))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], chunked)
+
+
+def in_chunks(rows: PyTree, together: int) -> PyTree:
+    """Leaves `[count, ...]` as `[chunks, size <= together, ...]`, padded with the last row."""
+    count = len(jax.tree.leaves(rows)[0])
+    chunks = -(-count // together)
+    size = -(-count // chunks)
+
+    def cut(leaf: Array) -> Array:
+        padding = jnp.broadcast_to(leaf[-1:], (chunks * size - count, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, padding]).reshape(chunks, size, *leaf.shape[1:])
+
+    return jax.tree.map(cut, rows)

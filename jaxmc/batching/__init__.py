@@ -1,0 +1,1 @@
+"""From a user's `vmap` and devices to a loop that sees all rows."""

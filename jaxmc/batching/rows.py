@@ -1,0 +1,171 @@
+"""Lets a user's plain `vmap` reach a loop that sees the whole batch.
+
+`vmap` of a `while_loop` makes every row wait for the slowest, and selects over the whole state at
+each step. `rowwise` intercepts the batching, through any nesting, and copies no shared data.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from jaxmc import bounds, tuning
+from jaxmc.batching import devices
+from jaxmc.draws import PyTree
+from jaxmc.xla.compat import vary_like, varying_unchecked
+
+
+class Layout(NamedTuple):
+    """The sizes of the nested batches, outermost first, and which of them each leaf has."""
+
+    tree: Any
+    sizes: tuple[int, ...]
+    batched: tuple[tuple[bool, ...], ...]
+
+
+class Rows:
+    """A batch of inputs, numbered in row-major order."""
+
+    def __init__(self, layout: Layout, leaves: list[Array]) -> None:
+        self.layout, self.leaves = layout, leaves
+        self.count = math.prod(layout.sizes)
+        #: `in_axes` for what `take` returns.
+        self.axes = [0 if any(has) else None for has in layout.batched]
+
+    def take(self, rows: Array) -> list[Array]:
+        """The leaves of these rows. A leaf that all rows share is returned as it is."""
+        sizes = self.layout.sizes
+        rows = jnp.minimum(rows, self.count - 1)
+        indices = [rows // math.prod(sizes[at + 1 :]) % size for at, size in enumerate(sizes)]
+        return [
+            leaf.at[tuple(i for i, keep in zip(indices, has, strict=True) if keep)].get(
+                mode="promise_in_bounds", wrap_negative_indices=False
+            )
+            if any(has)
+            else leaf
+            for leaf, has in zip(self.leaves, self.layout.batched, strict=True)
+        ]
+
+    def inputs(self, leaves: list[Array]) -> PyTree:
+        return jax.tree.unflatten(self.layout.tree, leaves)
+
+    def first(self) -> PyTree:
+        """The inputs of one row, for their shapes."""
+        return self.inputs(self.take(jnp.zeros((), np.int32)))
+
+    def vmap(self, fn: Callable, leaves: list[Array], *lanes: PyTree) -> PyTree:
+        """`fn(inputs, *lane)` for the rows that `take` gave and the matching `lanes`."""
+        axes = (self.axes, *[0] * len(lanes))
+        return jax.vmap(lambda own, *lane: fn(self.inputs(own), *lane), axes)(leaves, *lanes)
+
+    def map(self, fn: Callable, together: int = 1) -> PyTree:
+        """`fn(inputs)` for every row, `together` rows at a time."""
+        together = min(together, self.count)
+        if self.count == 1:
+            return jax.tree.map(lambda leaf: leaf[None], fn(self.first()))
+        if together == 1:
+            rows = jnp.arange(self.count, dtype=np.int32)
+            return jax.lax.map(lambda row: fn(self.inputs(self.take(row))), rows)
+        passes = -(-self.count // together)
+        together = -(-self.count // passes)
+        rows = jnp.arange(passes * together, dtype=np.int32).reshape(passes, together)
+        results = jax.lax.map(lambda own: self.vmap(fn, self.take(own)), rows)
+        return jax.tree.map(lambda r: r.reshape(rows.size, *r.shape[2:])[: self.count], results)
+
+
+#: Hashable, and returns a pytree whose leaves have one entry per row.
+Solver = Callable[[Rows], PyTree]
+
+
+def configured_jit(fn: Callable) -> Callable:
+    """`jit` with a static first argument. A new tuning or bounding rule makes it retrace."""
+
+    @functools.partial(jax.jit, static_argnums=(0, 1))
+    def compiled(context: tuple[tuning.Tuning, int], static: Hashable, *operands: PyTree) -> PyTree:
+        with tuning.use(context[0]):
+            return fn(static, *operands)
+
+    @functools.wraps(fn)
+    def call(static: Hashable, *operands: PyTree) -> PyTree:
+        return compiled((tuning.current(), bounds.rules_version()), static, *operands)
+
+    return call
+
+
+def rowwise(solver: Solver, shared: PyTree, each: PyTree) -> PyTree:
+    """Solve the rows `(shared, each[i])`. Under `vmap` the solver still gets all rows at once.
+
+    Nothing is differentiated: the inputs are constants to the solver.
+    """
+    leaves, tree = jax.tree.flatten(jax.lax.stop_gradient((shared, each)))
+    first_batched = len(jax.tree.leaves(shared))
+    batched = tuple((index >= first_batched,) for index in range(len(leaves)))
+    return _intercept(solver, Layout(tree, (len(leaves[-1]),), batched), tuning.current(), leaves)
+
+
+def solve_one(solver: Solver, inputs: PyTree) -> PyTree:
+    """Like `rowwise`, for the single row `inputs`."""
+    leaves, tree = jax.tree.flatten(jax.lax.stop_gradient(inputs))
+    return _intercept(solver, Layout(tree, (), ((),) * len(leaves)), tuning.current(), leaves)
+
+
+def _intercept(solver: Solver, layout: Layout, tune: tuning.Tuning, leaves: list[Array]) -> PyTree:
+    @custom_vmap
+    def run(leaves: list[Array]) -> PyTree:
+        with tuning.use(tune):
+            return vary_like(_spread(solver, layout, leaves), leaves)
+
+    @run.def_vmap
+    def run_batch(size: int, batched: list, leaves: list[Array]) -> tuple[PyTree, PyTree]:
+        nested = tuple((now, *has) for now, has in zip(batched[0], layout.batched, strict=True))
+        results = _intercept(
+            solver, Layout(layout.tree, (size, *layout.sizes), nested), tune, leaves
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run(leaves)
+
+
+def _spread(solver: Solver, layout: Layout, leaves: list[Array]) -> PyTree:
+    """Split the outermost batch over the devices that the inputs are on."""
+    has_rows = [bool(has) and has[0] for has in layout.batched]
+    place = devices.placement(leaves, has_rows, layout.sizes[0] if layout.sizes else 1)
+    if place is None or 0 in layout.sizes:
+        return _solve((solver, layout), leaves)
+    if layout.sizes:
+        layout = layout._replace(sizes=(layout.sizes[0] // place.shards, *layout.sizes[1:]))
+    return jax.shard_map(
+        functools.partial(_solve, (solver, layout)),
+        mesh=place.mesh,
+        in_specs=([place.spec(has) for has in has_rows],),
+        out_specs=place.spec(bool(layout.sizes)),
+        axis_names=frozenset(place.free_axes),
+        check_vma=False,
+    )(list(map(place.conform, leaves, has_rows)))
+
+
+@configured_jit
+def _solve(task: tuple[Solver, Layout], leaves: list[Array]) -> PyTree:
+    solver, layout = task
+    with varying_unchecked(), devices.beside(leaves):
+        if 0 in layout.sizes:
+            return _nothing(solver, layout, leaves)
+        results = solver(Rows(layout, leaves))
+        return jax.tree.map(lambda r: r.reshape(layout.sizes + r.shape[1:]), results)
+
+
+def _nothing(solver: Solver, layout: Layout, leaves: list[Array]) -> PyTree:
+    """The result for an empty batch."""
+    single = Layout(layout.tree, (), ((),) * len(leaves))
+    row = [
+        jax.ShapeDtypeStruct(leaf.shape[sum(has) :], leaf.dtype)
+        for leaf, has in zip(leaves, layout.batched, strict=True)
+    ]
+    shapes = jax.eval_shape(lambda row: solver(Rows(single, row)), row)
+    return jax.tree.map(lambda s: jnp.zeros(layout.sizes + s.shape[1:], s.dtype), shapes)

@@ -1,0 +1,153 @@
+"""One cell of an envelope: a box in `z`, with a plane above the log density and one below it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc import bounds
+from jaxmc.draws import PyTree
+from jaxmc.envelopes.boxes import anchors
+from jaxmc.envelopes.boxes.chart import Chart, image, rounding
+from jaxmc.envelopes.boxes.parts import Parts
+from jaxmc.envelopes.boxes.planes import Plane
+from jaxmc.measures.product import Region
+from jaxmc.tracing.problem import Problem
+
+# A plane this far above the density at its own anchor is held up by the far ends of its box.
+_LOOSE = 0.25
+
+
+class Cell(NamedTuple):
+    plane: Plane
+    rest: Region | None  # the coordinates that are not tilted
+    anchor: Array  # [D], where the plane was taken
+    gradient: Array  # [D], at the anchor; the plane may be flatter
+    loose: Array
+    depth: Array
+
+
+def root(parts: Parts, chart: Chart) -> Cell:
+    unknown = jnp.full((), jnp.inf, parts.float_dtype)
+    plane = Plane(chart.low, chart.high, jnp.zeros_like(chart.low), unknown, unknown)
+    rest = parts.rest.root() if parts.rest else None
+    return Cell(plane, rest, chart.center, plane.slope, jnp.bool(True), jnp.int32(0))
+
+
+def _point(parts: Parts, chart: Chart, cell: Cell, z: Array) -> PyTree:
+    return parts.base.inside(parts.join(chart.to_x(z), cell.rest.low if cell.rest else []))
+
+
+def _anchor(problem: Problem, parts: Parts, chart: Chart, cell: Cell) -> Array:
+    """From the parent's anchor and gradient. In one or two dimensions they are guide enough."""
+    box = cell.plane.low, cell.plane.high
+
+    def log_density(z: Array) -> Array:
+        x = _point(parts, chart, cell, z)
+        return problem.log_density(x) + parts.log_density(x)
+
+    if parts.size <= 2 or problem.given_bound is not None:
+        anchor = anchors.step(cell.anchor, cell.gradient, chart.scale, *box)
+    else:
+        anchor = anchors.search(log_density, cell.anchor, cell.gradient, chart.scale, *box)
+    if chart.singular is None:
+        return anchor
+    # Towards a singular end the gradient changes too fast to follow.
+    logs = chart.in_logarithms(*box)
+    central = anchors.step(chart.center, jnp.zeros_like(anchor), chart.scale, *box)
+    return jnp.where((logs.applies & (logs.folds > 0.5)).any(), central, anchor)
+
+
+def _base_anchor(parts: Parts, chart: Chart, cell: Cell) -> Array:
+    def log_density(z: Array) -> Array:
+        return parts.log_density(_point(parts, chart, cell, z))
+
+    start = chart.base_center, jnp.zeros_like(cell.anchor), parts.landmarks()[1]
+    return anchors.search(log_density, *start, cell.plane.low, cell.plane.high)
+
+
+def _inputs(parts: Parts, chart: Chart, cell: Cell) -> tuple[PyTree, Array, Array]:
+    """The enclosure of `x` on the cell, and whether the cell leaves or misses the support."""
+    low, high = cell.plane.low, cell.plane.high
+    center, leaves, misses = chart.to_x(cell.anchor), jnp.bool(False), jnp.bool(False)
+    slope, below, above = jnp.eye(parts.size, dtype=parts.float_dtype), center, center
+    if chart.shear is not None:
+        start, end = map(parts.flatten, parts.base.root())
+        low, high = image(chart.shear, low, high)
+        leaves, misses = ((low < start) | (high > end)).any(), ((high < start) | (low > end)).any()
+        low, high = jnp.clip(low, start, end), jnp.clip(high, start, end)
+        slack = rounding(chart.shear, jnp.abs(cell.anchor))
+        slope, below, above = chart.shear.T, center - slack, center + slack
+    rest = list(map(bounds.Enclosure, *cell.rest)) if cell.rest else []
+    return (
+        parts.join(bounds.Enclosure(low, high, slope, below, above, center), rest),
+        leaves,
+        misses,
+    )
+
+
+class _Tangents:
+    """Bounds on a cell, as linear forms around its anchor."""
+
+    def __init__(self, parts: Parts, chart: Chart, cell: Cell) -> None:
+        self.parts, self.box = parts, (cell.plane.low, cell.plane.high)
+        self.x, self.leaves, self.misses = _inputs(parts, chart, cell)
+        self.offsets = cell.plane.low - cell.anchor, cell.plane.high - cell.anchor
+        self.base = self.enclose(parts.log_density)
+
+    def enclose(self, fn: Callable[[PyTree], Array]) -> bounds.Enclosure:
+        result = bounds.propagate(fn, self.x, self.offsets if self.parts.size else None)
+        if result.slope is not None:
+            return result
+        return _flat(result.lower, result.upper, self.parts)._replace(undefined=result.undefined)
+
+    def plane(self, density: bounds.Enclosure) -> Plane:
+        """Above the sum of the base's log density and this one."""
+        base, (down, up) = self.base, self.offsets
+        slope, above = density.slope + base.slope, density.above + base.above
+        rise = jnp.maximum(slope * down, slope * up).sum()
+        slack = 4 * float(jnp.finfo(self.parts.float_dtype).eps) * rise
+        top = jnp.where(self.misses | (density.upper == -jnp.inf), -jnp.inf, above + rise + slack)
+        gap = (density.above - density.below) + (base.above - base.below) + 2 * slack
+        return Plane(*self.box, slope, top, jnp.where(self.leaves | ~(gap >= 0), jnp.inf, gap))
+
+
+def bounded(problem: Problem, chart: Chart, cell: Cell) -> tuple[Cell, Array]:
+    """The cell with the lightest of several planes, and whether the density may be NaN in it."""
+    parts, derived = Parts(problem.base), problem.given_bound is None
+    cell = cell._replace(anchor=_anchor(problem, parts, chart, cell))
+    tangents = _Tangents(parts, chart, cell)
+    if derived:
+        density = tangents.enclose(problem.log_density)
+    else:
+        is_end = lambda node: isinstance(node, bounds.Enclosure)  # noqa: E731
+        ends = (jax.tree.map(lambda e, i=i: e[i], tangents.x, is_leaf=is_end) for i in (0, 1))
+        density = _flat(-jnp.inf, problem.bound(Region(*ends))[0], parts)
+
+    sloped, interval = tangents.plane(density), _flat(density.lower, density.upper, parts)
+    best = tangents.plane(interval).or_lighter(sloped)
+    if derived and parts.size > 2:
+        # Where the density has only an interval, the base wants a tangent at its own best point.
+        on_base = _Tangents(parts, chart, cell._replace(anchor=_base_anchor(parts, chart, cell)))
+        best = best.or_lighter(on_base.plane(interval))
+    if derived:
+        best = best.or_lighter(cell.plane)
+    undefined = jnp.bool(False) if density.undefined is None else density.undefined
+    undefined &= ~tangents.misses
+    unknown = jnp.isnan(best.top) & derived
+    best = best._replace(
+        slope=jnp.where(jnp.isfinite(best.slope), best.slope, 0.0),
+        top=jnp.where(unknown, jnp.inf, best.top),
+        gap=jnp.where(undefined | unknown, jnp.inf, best.gap),
+    )
+    loose = ~(density.above - density.center < _LOOSE)
+    return cell._replace(plane=best, gradient=jnp.nan_to_num(sloped.slope), loose=loose), undefined
+
+
+def _flat(lower: object, upper: object, parts: Parts) -> bounds.Enclosure:
+    lower, upper = (jnp.asarray(end, parts.float_dtype) for end in (lower, upper))
+    return bounds.Enclosure(
+        lower, upper, jnp.zeros(parts.size, parts.float_dtype), lower, upper, lower
+    )

@@ -1,0 +1,174 @@
+"""The coordinates `z` in which an envelope's cells are boxes: `x = shear @ z`.
+
+The shear has determinant 1 and no offset, so volumes and float precision are those of `x`. It
+decorrelates the target near one mode. The cells cover the whole support whatever it is.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc.envelopes.boxes import laplace
+from jaxmc.envelopes.boxes.parts import Parts
+from jaxmc.measures.base import SHELL, edge
+from jaxmc.measures.product import finest
+from jaxmc.tracing.problem import Problem
+from jaxmc.xla.fusion import matmul
+
+# A coordinate whose mode is within this many deviations of an end stays parallel to that end.
+_NEAR_AN_END = 3.0
+# A correlation below this is not worth a shear, which loosens the intervals of `x`.
+_WEAK = 0.05
+#: JAX raises one of these for an operation that it cannot differentiate.
+NOT_DIFFERENTIABLE = (NotImplementedError, TypeError, ValueError)
+
+
+class Logarithms(NamedTuple):
+    """A box measured by the log of the distance to a singular end, as suits a scale near zero.
+
+    The measure is zero at the chart's centre, and there its unit is the chart's scale.
+    """
+
+    applies: Array  # [D], on axes with such an end, if the box is on one side of the centre
+    low: Array
+    high: Array
+    end: Array
+    reach: Array  # from that end to the centre
+    per_fold: Array  # units in an e-fold
+
+    @property
+    def near(self) -> Array:
+        """The box's distance from the centre."""
+        return jnp.maximum(jnp.maximum(self.low, -self.high), 0.0)
+
+    @property
+    def folds(self) -> Array:
+        return self.near / self.per_fold
+
+    def to_z(self, position: Array) -> Array:
+        return self.end + self.reach * jnp.exp(position / self.per_fold)
+
+
+class Chart(NamedTuple):
+    shear: Array | None  # [D, D], or None for the identity
+    center: Array  # [D], where cuts start from
+    scale: Array  # [D], the target's spread along each axis
+    low: Array  # [D], the root cell
+    high: Array
+    shell_low: Array  # [D], where the outermost shell starts, or -inf at a true end
+    shell_high: Array
+    base_center: Array  # [D]
+    singular: Array | None  # [2, D], whether the log density is not finite at each end
+
+    def to_x(self, z: Array) -> Array:
+        """For `z` of shape `[D]` or `[D, count]`."""
+        return z if self.shear is None else matmul(self.shear, z)
+
+    def in_logarithms(self, low: Array, high: Array) -> Logarithms:
+        assert self.singular is not None
+        below = self.singular[0] & ((high <= self.center) | ~self.singular[1])
+        end = jnp.where(below, self.low, self.high)
+        reach = self.center - end
+        least = jnp.maximum(finest(low.dtype), float(jnp.finfo(low.dtype).eps) * jnp.abs(end))
+        per_fold = jnp.abs(reach) / self.scale
+        a, b = (
+            per_fold * (jnp.log(jnp.maximum(jnp.abs(z - end), least)) - jnp.log(jnp.abs(reach)))
+            for z in (low, high)
+        )
+        applies = self.singular.any(0) & ((high <= self.center) | (low >= self.center))
+        return Logarithms(applies, jnp.minimum(a, b), jnp.maximum(a, b), end, reach, per_fold)
+
+    def is_remote(self, z: Array) -> Array:
+        """Whether a point is far from the centre, or next to a singular end."""
+        remote = (jnp.abs(z - self.center) > 16 * self.scale).any()
+        if self.singular is None:
+            return remote
+        ends = jnp.stack([self.low, self.high])
+        close = jnp.abs(z[None] - ends) < 1e-6 * jnp.abs(self.center[None] - ends)
+        return remote | (self.singular & close).any()
+
+
+def image(matrix: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """A box around the image of a box, with room for rounding in rows that mix coordinates."""
+    ends = matrix * low[None], matrix * high[None]
+    slack = rounding(matrix, jnp.maximum(jnp.abs(low), jnp.abs(high)))
+    return jnp.minimum(*ends).sum(1) - slack, jnp.maximum(*ends).sum(1) + slack
+
+
+def rounding(matrix: Array, size: Array) -> Array:
+    """How far `matrix @ z` may be rounded, for `|z| <= size`."""
+    mixes = (matrix != 0).sum(1) > 1
+    total = (jnp.abs(matrix) * size[None]).sum(1)
+    return jnp.where(mixes, 2 * float(jnp.finfo(matrix.dtype).eps) * total, 0.0)
+
+
+def choose(problem: Problem) -> Chart:
+    parts = Parts(problem.base)
+    low, high = map(parts.flatten, problem.base.root())
+    open_low, open_high = (jnp.isinf(parts.flatten(end)) for end in problem.base.support())
+    center, scale = parts.landmarks()
+    base_center, shear, singular = center, None, None
+    if parts.size > 1 and problem.given_bound is None:
+        shear, mode, scale, singular = _whiten(problem, parts, center, scale, low, high)
+        sheared = (shear != 0).sum(1) > 1
+        inverse = jnp.where(sheared[:, None], jnp.linalg.inv(shear), shear)
+        center, base_center = matmul(inverse, mode), matmul(inverse, base_center)
+        # Keep every `x` of the root small enough to square. What this cuts off is an open end.
+        limit = edge(parts.float_dtype) / jnp.abs(shear).sum(0)
+        start, end = image(inverse, low, high)
+        start, end = (
+            jnp.where(sheared, a * 1.001 - 0.001 * b, a) for a, b in ((start, end), (end, start))
+        )
+        mixed = sheared | (limit < edge(parts.float_dtype))
+        open_low, open_high = (
+            open_low | (mixed & ~(start > -limit)),
+            open_high | (mixed & ~(end < limit)),
+        )
+        low = jnp.where(mixed, jnp.fmax(start, -limit), low)
+        high = jnp.where(mixed, jnp.fmin(end, limit), high)
+    shells = jnp.where(open_low, low * SHELL, -jnp.inf), jnp.where(open_high, high * SHELL, jnp.inf)
+    center = jnp.clip(center, low, high)
+    return Chart(shear, center, scale, low, high, *shells, base_center, singular)
+
+
+def _whiten(
+    problem: Problem, parts: Parts, center: Array, scale: Array, low: Array, high: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The shear, mode, scales and singular ends, from a Laplace approximation if there is one."""
+    rest = parts.rest.draw((jnp.uint32(0), jnp.uint32(0)), parts.rest.root()) if parts.rest else []
+
+    def log_density(vector: Array) -> Array:
+        x = parts.join(vector, rest)
+        return problem.log_density(x) + parts.log_density(x)
+
+    identity = jnp.eye(parts.size, dtype=parts.float_dtype)
+    # Slightly off centre, where symmetric densities have a saddle and Newton's method would stay.
+    margin = jnp.minimum(scale, high / 2 - low / 2)
+    start = jnp.clip(center + 1e-4 * margin, low + margin, high - margin)
+    try:
+        mode, curvature = laplace.find_mode(log_density, start, scale, low, high)
+    except NOT_DIFFERENTIABLE:
+        return identity, center, scale, jnp.zeros((2, parts.size), bool)
+
+    at_ends = jnp.where(identity[None] > 0, jnp.stack([low, high])[:, None], mode[None, None])
+    closed = jnp.isfinite(jnp.stack([parts.flatten(end) for end in problem.base.support()]))
+    singular = closed & ~jnp.isfinite(jax.vmap(jax.vmap(log_density))(at_ends))
+    deviation = jnp.sqrt(jnp.diag(laplace.invert(curvature, scale)))
+    free = jnp.minimum(mode - low, high - mode) > _NEAR_AN_END * deviation
+    free &= ~singular.any(0)
+    both = free[:, None] & free[None]
+    covariance = jnp.where(
+        both, laplace.invert(jnp.where(both, curvature, identity), scale), identity
+    )
+    factor = jnp.linalg.cholesky(covariance)
+    spread = jnp.where(free, jnp.diag(factor), jnp.minimum(deviation, scale))
+    # The free coordinates follow the others by their regression on them.
+    regression = -matmul(covariance, jnp.where(free[:, None] & ~free[None], curvature, 0.0))
+    shear = factor / jnp.diag(factor)[None] + regression
+    shear = jnp.where(jnp.abs(shear) * spread[None] > _WEAK * spread[:, None], shear, 0.0)
+    usable = jnp.isfinite(shear).all() & (spread > 0).all() & jnp.isfinite(spread).all()
+    pairs = (shear, identity), (mode, center), (spread, scale)
+    shear, mode, spread = (jnp.where(usable, *pair) for pair in pairs)
+    return shear, mode, spread, singular

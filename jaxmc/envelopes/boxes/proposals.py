@@ -1,0 +1,47 @@
+"""A point drawn under a cell's plane, and how it compares with the density."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.draws import PyTree, Status
+from jaxmc.envelopes.boxes.chart import Chart
+from jaxmc.envelopes.boxes.parts import Parts
+from jaxmc.envelopes.boxes.planes import Plane
+from jaxmc.tracing.problem import Problem
+
+
+def descent(plane: Plane) -> tuple[Array, Array, Array]:
+    """What `descend` needs: the uphill corner, the signed length of an e-fold, and the share."""
+    length, share = plane.falls()
+    return plane.corner, jnp.where(plane.slope > 0, length, -length), share
+
+
+def descend(u: Array, corner: Array, length: Array, share: Array) -> Array:
+    """Truncated exponentials that run downhill from the corner, from uniforms."""
+    return corner + length * jnp.log1p(-u * share)
+
+
+def point(parts: Parts, chart: Chart, z: Array, rest: list) -> PyTree:
+    return parts.base.inside(parts.join(chart.to_x(z), rest))
+
+
+def compare(
+    problem: Problem, chart: Chart, plane: Plane, z: Array, rest: list
+) -> tuple[Array, Array, Array]:
+    """The log density at a point, its log ratio to the envelope, and the verdict on both planes."""
+    parts = Parts(problem.base)
+    z = jnp.clip(z, plane.low, plane.high)
+    x = point(parts, chart, z, rest)
+    value = problem.log_density(x) + parts.log_density(x)
+    outside = jnp.bool(False)
+    if chart.shear is not None:
+        start, end = map(parts.flatten, parts.base.root())
+        outside = ((chart.to_x(z) < start) | (chart.to_x(z) > end)).any()
+    value = jnp.where(outside, -jnp.inf, value)
+    fall = (plane.slope * (z - plane.corner)).sum()
+    height = plane.top + fall
+    verdict = problem.verdict(value, height, fall)
+    squeezed = (plane.gap < jnp.inf) & (problem.verdict(height - plane.gap, value, fall) != 0)
+    verdict = jnp.where((verdict == 0) & squeezed, np.int32(Status.BOUND_VIOLATED), verdict)
+    return value, jnp.where(value > -jnp.inf, jnp.minimum(value - height, 0.0), -jnp.inf), verdict

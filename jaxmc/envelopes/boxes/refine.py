@@ -1,0 +1,240 @@
+"""Cuts the cells where the envelope is furthest from the squeeze, until more cuts would not pay."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc import noise, tuning
+from jaxmc.draws import Status
+from jaxmc.envelopes.boxes import cells, cuts, proposals
+from jaxmc.envelopes.boxes.cells import Cell
+from jaxmc.envelopes.boxes.chart import Chart
+from jaxmc.envelopes.boxes.parts import Parts
+from jaxmc.measures.product import MARGIN, Region
+from jaxmc.tracing.problem import PROBE_DEPTH, URGENT, Problem, has_no_bound
+from jaxmc.xla import packing
+from jaxmc.xla.lanes_last import lanes_last
+
+# What a cut costs, in evaluations of the density. The evaluations that are left fall about as
+# `cells ** (-2 / D)`, so cutting pays until its total cost is `2 / D` of theirs.
+_CUT_COST = 30.0
+
+
+class Masses(NamedTuple):
+    """Log masses of a cell, or of all cells together."""
+
+    upper: Array  # under the envelope
+    lower: Array  # under the squeeze
+    unsure: Array  # between the two
+    estimate: Array  # under the density, from one trial point
+    shell: Array  # under the envelope, in the outermost shell
+    suspect: Array  # the estimate, if the trial point is in that shell or at a pole
+    pole: Array  # inf at a pole, where no bound holds
+
+
+class Refinement(NamedTuple):
+    cells: Array  # [capacity, words], packed
+    descents: Array  # [capacity, 3 D], from `proposals.descent`
+    masses: Array  # [fields of Masses, capacity]
+    priority: Array  # [capacity]
+    used: Array
+    fault: Array
+    total: Masses
+
+
+def _shell_share(parts: Parts, chart: Chart, cell: Cell) -> Array:
+    """At most this log share of the cell's envelope is in the outermost shell."""
+    plane = cell.plane
+    reaches = jnp.stack([plane.low < chart.shell_low, plane.high > chart.shell_high])
+    nearest = jnp.stack(
+        [jnp.minimum(plane.corner, chart.shell_low), jnp.maximum(plane.corner, chart.shell_high)]
+    )
+    falls = plane.slope[None] * (nearest - plane.corner[None])
+    share = jnp.where(reaches, falls, -jnp.inf).max(initial=-jnp.inf)
+    if parts.rest and cell.rest:
+        share = jnp.where(parts.rest.shell(cell.rest)[1] > 0, 0.0, share)
+    return share
+
+
+@lanes_last
+@jax.jit
+def _assess(problem: Problem, chart: Chart, cell: Cell, atom: Array, number: Array) -> tuple:
+    """Bound a new cell and try one point in it. Returns its entries in a `Refinement`."""
+    parts = Parts(problem.base)
+    cell, undefined = cells.bounded(problem, chart, cell)
+    plane = cell.plane
+    # The trial points are the same for every key: they steer the cuts and never become draws.
+    seed = (number, cell.depth.astype(np.uint32))
+    u = noise.uniform(noise.words_of_shape(seed, (parts.size,)), parts.float_dtype)
+    z = proposals.descend(u, *proposals.descent(plane))
+    rest = parts.rest.draw(seed, cell.rest) if parts.rest and cell.rest else []
+    value, ratio, verdict = proposals.compare(problem, chart, plane, z, rest)
+    far = ((z < chart.shell_low) | (z > chart.shell_high)).any()
+    far |= parts.rest.shell(Region(rest, rest))[0] if parts.rest else False
+
+    # Far out, a density that is fine wherever it matters may overflow. If it does matter there, the
+    # draws will show it, as such a cell keeps no squeeze.
+    overflows = chart.is_remote(z) & ~undefined & ~jnp.isfinite(value) & ~jnp.isnan(plane.top)
+    verdict = jnp.where(overflows, 0, verdict)
+    plane = plane._replace(gap=jnp.where(overflows, jnp.inf, plane.gap))
+
+    # An atom has only the value at its point, and at a pole that is all there is to go by.
+    pole = atom & (plane.top == jnp.inf) & (not problem.base.discrete)
+    known = pole | (atom & problem.base.discrete)
+    level = plane._replace(slope=jnp.zeros_like(plane.slope), top=value, gap=jnp.zeros_like(value))
+    plane = jax.tree.map(lambda a, b: jnp.where(known, a, b), level, plane)
+    upper = plane.log_mass() + (parts.rest.log_mass(cell.rest) if parts.rest and cell.rest else 0.0)
+
+    def part(log_share: Array) -> Array:
+        return jnp.where((log_share > -jnp.inf) & (upper < jnp.inf), upper + log_share, -jnp.inf)
+
+    # Under a plane far above the density, a ratio keeps none of the density's digits.
+    estimate = part(jnp.where(known, 0.0, jnp.where(ratio > -1e3, ratio, -jnp.inf)))
+    masses = Masses(
+        upper,
+        part(jnp.where(pole | (plane.gap > 1e3), -jnp.inf, -plane.gap)),
+        part(jnp.log(-jnp.expm1(-plane.gap))),
+        estimate,
+        part(_shell_share(parts, chart, cell._replace(plane=plane))),
+        jnp.where(far | pole, estimate, -jnp.inf),
+        jnp.where(pole, jnp.inf, -jnp.inf).astype(parts.float_dtype),
+    )
+    urgent = (upper == jnp.inf) | (undefined & (cell.depth <= PROBE_DEPTH))
+    priority = jnp.minimum(jnp.maximum(masses.unsure, masses.shell + MARGIN + 2), URGENT / 2)
+    priority = jnp.where(urgent, URGENT * cell.depth.astype(parts.float_dtype), priority)
+    descent = jnp.concatenate(proposals.descent(plane))
+    priority = jnp.where(atom, -jnp.inf, priority)
+    return cell._replace(plane=plane), descent, jnp.stack(masses), priority, verdict
+
+
+def _first_verdict(problem: Problem, parts: Parts, chart: Chart) -> Array:
+    """Bad parameters, or a density that is NaN at an ordinary point, as it is for NaN data."""
+    z = jnp.minimum(chart.center + 0.271828 * chart.scale, chart.center / 2 + chart.high / 2)
+    rest = parts.rest.root().low if parts.rest else []
+    valid = problem.log_density(proposals.point(parts, chart, z, rest)) < jnp.inf
+    status = problem.base.status()
+    return jnp.where((status == 0) & ~valid, Status.INVALID_DENSITY.value, status)
+
+
+def _total(masses: Array) -> Masses:
+    highest = masses.max(axis=1)
+    shift = jnp.where(jnp.isfinite(highest), highest, 0.0)
+    return Masses(*(shift + jnp.log(jnp.exp(masses - shift[:, None]).sum(axis=1))))
+
+
+def _is_improper(total: Masses) -> Array:
+    return (total.suspect + MARGIN > total.upper) & (total.upper < jnp.inf)
+
+
+def _covers_everything(state: Refinement) -> Array:
+    total = state.total
+    return (total.upper < jnp.inf) & (total.shell + MARGIN <= total.estimate)
+
+
+def refine(
+    problem: Problem, chart: Chart, capacity: int, draws: float, max_steps: int
+) -> Refinement:
+    """Refine up to `capacity` cells, and stop early where that is faster for this many `draws`."""
+    parts, tune = Parts(problem.base), tuning.current()
+    root = cells.root(parts, chart)
+    most = min(capacity, max(16, capacity // 128))
+    axes = cuts.axes_to_try(problem)
+    elements = 2 * problem.elements * (1 + parts.size // 2)
+    together = max(axes, tune.fit(elements, min(most, tune.max_lanes // 8)))
+    lanes = np.arange(together, dtype=np.int32)
+
+    def cut(state: Refinement, slots: Array, live: Array, tries: Array) -> Refinement:
+        """The lower half of each cell takes its slot, and the upper half a new one.
+
+        Each cell comes in `tries` lanes in a row: one, or one for each axis.
+        """
+        turn = lax.rem(lanes, tries)
+        trials = jax.vmap(lambda cell, axis: cuts.cut(parts, chart, cell, axis))(
+            packing.unpack(state.cells[slots], root), jnp.where(tries > 1, turn, -1)
+        )
+        new = jax.tree.map(lambda leaf: leaf.reshape(2 * together, *leaf.shape[2:]), trials.halves)
+        opens = live & ~trials.atom
+        fresh = state.used + jnp.cumsum(opens & (turn == 0), dtype=np.int32) - 1
+        into = jnp.stack(
+            [jnp.where(live, slots, capacity), jnp.where(opens, fresh, capacity)], 1
+        ).ravel()
+        new, descents, masses, priority, verdicts = jax.vmap(_assess, (None, None, 0, 0, 0))(
+            problem, chart, new, jnp.repeat(trials.atom, 2), into.astype(np.uint32)
+        )
+        if axes > 1:
+            before, after = state.masses[0, slots], masses[:, 0].reshape(together, 2)
+            wins = (tries == 1) | cuts.winners(trials, before, after, state.total.estimate, axes)
+            into, opens = jnp.where(jnp.repeat(wins, 2), into, capacity), opens & wins
+        return Refinement(
+            state.cells.at[into].set(packing.pack(new), mode="drop"),
+            state.descents.at[into].set(descents, mode="drop"),
+            state.masses.at[:, into].set(masses.T, mode="drop"),
+            state.priority.at[into].set(priority, mode="drop"),
+            state.used + opens.sum(dtype=np.int32),
+            jnp.maximum(state.fault, jnp.where(into < capacity, verdicts, 0).max()),
+            state.total,
+        )
+
+    def cut_the_worst(state: Refinement) -> Refinement:
+        priorities, slots = lax.top_k(state.priority, most)
+        # Not `priorities[0]`: XLA turns a `top_k` that is sliced into a full sort.
+        worthwhile = priorities > jnp.minimum(state.total.estimate, priorities.max()) - 2.5
+        count = jnp.clip(worthwhile.sum(dtype=np.int32), 1, jnp.maximum(16, state.used // 3))
+        count = jnp.minimum(count, capacity - state.used)
+
+        tries = jnp.int32(1)
+        if axes > 1:
+            loose = packing.unpack(state.cells[slots], root).loose
+            loose &= np.arange(most, dtype=np.int32) < count
+            tries = jnp.where(2 * loose.sum(dtype=np.int32) > count, np.int32(axes), tries)
+        places, each = lax.div(lanes, tries), together // tries
+
+        def some(index: Array, state: Refinement) -> Refinement:
+            ranks = index * each + places
+            live = (ranks < count) & (places < each)
+            return cut(state, slots[jnp.minimum(ranks, count - 1)], live, tries)
+
+        state = lax.fori_loop(jnp.int32(0), (count + each - 1) // each, some, state)
+        return state._replace(total=_total(state.masses))
+
+    def unfinished(state: Refinement) -> Array:
+        total, top = state.total, state.priority.max()
+        evaluations = math.log(max(draws, 1)) + total.unsure - total.estimate
+        enough = evaluations < jnp.log(
+            _CUT_COST * max(1, parts.size / 2) * state.used.astype(parts.float_dtype)
+        )
+        enough &= total.upper - total.estimate < math.log(max(max_steps / 100, 1.1))
+        done = (enough & _covers_everything(state) & (top < URGENT)) | _is_improper(total)
+        return ~done & (state.fault == 0) & (state.used < capacity) & (top > -jnp.inf)
+
+    first = np.arange(capacity) == 0
+    priority = jnp.where(first, URGENT, -jnp.inf).astype(parts.float_dtype)
+    masses = (
+        jnp.full((len(Masses._fields), capacity), -jnp.inf, parts.float_dtype).at[0, 0].set(jnp.inf)
+    )
+    packed = packing.pack(jax.tree.map(lambda leaf: leaf[None], root))
+    state = Refinement(
+        jnp.broadcast_to(packed, (capacity, packed.shape[1])),
+        jnp.zeros((capacity, 3 * parts.size), parts.float_dtype),
+        masses,
+        priority,
+        jnp.int32(1),
+        _first_verdict(problem, parts, chart),
+        Masses(*masses[:, 0]),
+    )
+    return lax.while_loop(unfinished, cut_the_worst, state)
+
+
+def status(state: Refinement) -> Array:
+    """Whether draws from this envelope can be certified."""
+    outcomes = {
+        Status.UNBOUNDED: _is_improper(state.total) | has_no_bound(state.priority.max()),
+        Status.ZERO_MASS: state.total.upper == -jnp.inf,
+        Status.OUT_OF_STEPS: ~_covers_everything(state),
+    }
+    codes = [np.int32(status) for status in outcomes]
+    return jnp.select([state.fault != 0, *outcomes.values()], [state.fault, *codes], np.int32(0))

@@ -1,0 +1,1 @@
+"""The paper's algorithms, one step at a time and for one row."""

@@ -1,0 +1,176 @@
+"""REJ and PER: one race of the base, thinned or perturbed under one bound for the whole space.
+
+Proposals are evaluated a block at a time. Each is keyed by its number, and `steps` counts only
+those that the paper's loop would have made.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc import noise, tuning
+from jaxmc.batching.rows import Rows
+from jaxmc.batching.stages import select, solve_in_stages
+from jaxmc.draws import Draws, PyTree, Status
+from jaxmc.measures.product import Region, edge
+from jaxmc.search.incumbents import Incumbents, first_only
+from jaxmc.tracing.problem import PROBE_DEPTH, Problem
+from jaxmc.xla.lanes_last import lanes_last
+
+_FIRST_STAGE_STEPS = 1024
+
+
+class Race(NamedTuple):
+    """Times are in units of `1 / (Q(Ω) M)`, so they keep their precision whatever Z is."""
+
+    best: Incumbents
+    horizon: Array  # no later proposal can have a higher Gumbel
+    time: Array  # REJ: of the last proposal. PER: of the next
+    bound: Array  # log M, the lowest of a schedule
+    log_rate: Array  # log(Q(Ω) M)
+    evaluated: Array
+    probes: Array  # evaluations that are made even if the draw is certified sooner
+    steps: Array
+    fault: Array
+
+
+def _bound_everywhere(problem: Problem) -> tuple[Array, Array]:
+    """log M and whether the density may be NaN. M is infinite if it grows towards infinity."""
+
+    def with_inner(end: Array, stated: Array) -> Array:
+        if jnp.issubdtype(end.dtype, jnp.integer):
+            return jnp.stack([end, end])
+        return jnp.stack(
+            [end, jnp.where(jnp.isinf(stated), jnp.sign(end) * edge(end.dtype) / 16, end)]
+        )
+
+    regions: Region = jax.tree.map(with_inner, problem.base.root(), problem.base.support())
+    (whole, inner), undefined = jax.vmap(problem.bound)(regions)
+    return jnp.where(whole > inner + 1, jnp.inf, whole), undefined[0]
+
+
+@lanes_last
+@jax.jit
+def _propose(problem: Problem, seed: noise.Words) -> tuple[PyTree, Array, Array, Array]:
+    """A point, its log density, the wait that goes with it, and the log of a uniform."""
+    base = problem.base
+    x = base.draw(seed, base.root())
+    coin = jnp.log(noise.uniform(noise.threefry(seed, 0), base.float_dtype))
+    return x, problem.log_density(x), noise.exponential(seed, base.float_dtype), coin
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stage:
+    perturbs: bool
+    k: int
+    limit: int  # of proposals
+    block: int
+    sharing: int  # the lanes take one part in this many of a pass
+    rounds: int
+
+    def lanes(self, inputs: tuple) -> int:
+        (problem, _), _ = inputs
+        tune = tuning.current()
+        proposals = tune.fit(max(problem.elements, self.k), tune.max_proposals)
+        return max(1, proposals // (self.block * self.sharing))
+
+    def start(self, inputs: tuple, used: Race | None = None, now: Array | None = None) -> Race:
+        (problem, schedule), seed = inputs
+        base, root = problem.base, problem.base.root()
+        if schedule is None:
+            bound, undefined = _bound_everywhere(problem)
+        else:
+            # XLA's minimum of a long array may skip a NaN.
+            bound = jnp.where(jnp.isnan(schedule).any(), jnp.nan, schedule.min())
+            undefined = jnp.zeros((), bool)
+        fault, infinite_mass = base.status(), base.shell(root)[1] > 0
+        race = Race(
+            best=Incumbents.empty(base, self.k),
+            horizon=jnp.full((), jnp.inf, base.float_dtype),
+            time=noise.exponential(seed, base.float_dtype)
+            if self.perturbs
+            else jnp.zeros((), base.float_dtype),
+            bound=bound,
+            log_rate=base.log_mass(root) + bound,
+            evaluated=jnp.int32(0),
+            # An early acceptance must not hide a part of the base where the density is NaN.
+            probes=jnp.where(undefined, np.int32(1 << PROBE_DEPTH), np.int32(0)),
+            steps=jnp.int32(0),
+            fault=jnp.where((fault == 0) & infinite_mass, Status.UNBOUNDED.value, fault),
+        )
+        return race if now is None else select(now, race, used)
+
+    def step(self, inputs: tuple, race: Race) -> Race:
+        (problem, schedule), seed = inputs
+        numbers = race.evaluated + np.arange(self.block, dtype=np.int32)
+        seeds = noise.threefry(seed, numbers.astype(np.uint32))
+        x, values, waits, coins = jax.vmap(_propose, (None, 0))(problem, seeds)
+        excess = jnp.where(values == -jnp.inf, -jnp.inf, values - race.bound)
+        slack = jnp.zeros_like(values)
+        if schedule is not None:
+            slack = schedule[jnp.minimum(numbers, len(schedule) - 1)] - race.bound
+
+        if self.perturbs:
+            times = race.time + jnp.cumsum(waits)
+            gumbels = excess - jnp.log(jnp.concatenate([race.time[None], times[:-1]]))
+            horizons = slack - jnp.log(times)
+        else:
+            times = race.time + jnp.cumsum(waits * jnp.exp(-slack))
+            horizons = -jnp.log(times)
+            gumbels = jnp.where(coins < excess - slack, horizons, -jnp.inf)
+
+        allowed = numbers < self.limit
+        gumbels = jnp.where(allowed, gumbels, -jnp.inf)
+        horizons = jnp.where(race.bound == -jnp.inf, -jnp.inf, horizons)
+        horizons = jnp.where(allowed, horizons, jnp.inf)
+        best = race.best.admit(gumbels, x, jnp.zeros(self.block, bool), problem.base.discrete)
+
+        verdicts = problem.verdict(values, race.bound)
+        unbounded = race.bound == jnp.inf
+        fault = verdicts.max()
+        stops = (horizons <= best.gumbel[-1]) | (verdicts != 0) | unbounded
+        steps = jnp.minimum(jnp.where(stops, numbers, numbers[-1]).min() + 1, self.limit)
+        advanced = race._replace(
+            best=best,
+            horizon=jnp.minimum(race.horizon, horizons.min()),
+            time=times[-1],
+            evaluated=race.evaluated + self.block,
+            steps=jnp.where(self.outgrown(race), steps, race.steps),
+            fault=jnp.where((fault == 0) & unbounded, Status.UNBOUNDED.value, fault),
+        )
+        return select(self.running(race), advanced, race)
+
+    def outgrown(self, race: Race) -> Array:
+        return (race.horizon > race.best.gumbel[-1]) & (race.fault == 0)
+
+    def running(self, race: Race) -> Array:
+        probing = (race.evaluated < race.probes) & (race.fault == 0)
+        return probing | (self.outgrown(race) & (race.steps < self.limit))
+
+    def result(self, race: Race) -> Draws:
+        draws = race.best.certify(race.horizon, race.fault, race.steps)
+        return draws._replace(gumbel=draws.gumbel + race.log_rate)
+
+
+@dataclasses.dataclass(frozen=True)
+class GlobalBound:
+    """Solves rows of `((problem, schedule), seed)` for their first `k` arrivals."""
+
+    perturbs: bool  # PER if true, else REJ
+    k: int | None  # None for one draw, with no axis of arrivals
+    max_steps: int
+
+    def __call__(self, rows: Rows) -> Draws:
+        # Blocks depend on the target alone, so neither the batch nor the budget changes a sum.
+        (problem, _), _ = rows.first()
+        k, long_block = self.k or 1, max(16, tuning.CPU.fit(problem.elements, 256))
+        long = _Stage(self.perturbs, k, self.max_steps, long_block, sharing=8, rounds=4)
+        limit = min(self.max_steps, _FIRST_STAGE_STEPS)
+        short = _Stage(self.perturbs, k, limit, block=16, sharing=2, rounds=1)
+        stages = [long] if k > 32 else [short] if limit == self.max_steps else [short, long]
+        draws = solve_in_stages(rows, stages)
+        return draws if self.k else first_only(draws)

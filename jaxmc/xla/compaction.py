@@ -1,0 +1,36 @@
+"""Moving the chosen entries of a vector to its front."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc import tuning
+from jaxmc.xla.fusion import barrier, matmul
+
+_ROW = 32
+
+
+def running_count(counts: Array) -> Array:
+    """The inclusive cumulative sum of flags, or of counts that add up to less than 2^24."""
+    if not tuning.current().shapes_loops or len(counts) % _ROW or len(counts) <= _ROW:
+        return jnp.cumsum(counts, dtype=np.int32)
+    # On CPU a product with a triangle of ones is several times faster than `cumsum`.
+    rows = counts.astype(np.float32).reshape(-1, _ROW)
+    within = matmul(rows, np.triu(np.ones((_ROW, _ROW), np.float32))).astype(np.int32)
+    before = barrier(running_count(within[:, -1]) - within[:, -1])
+    return barrier((within + before[:, None]).ravel())
+
+
+def positions(chosen: Array, ranks: Array) -> Array:
+    """Where `chosen` is true, padded with its last position. `ranks` is its running count."""
+    size = len(chosen)
+    slots = jnp.where(chosen, ranks - 1, size)
+    # The spare slot takes all that are not chosen, which spares the scatter a branch.
+    found = jnp.full(size + 1, size - 1, np.int32)
+    places = jnp.arange(size, dtype=np.int32)
+    return found.at[slots].set(places, mode="promise_in_bounds", wrap_negative_indices=False)[:size]
+
+
+def take(array: Array, indices: Array) -> Array:
+    """`array[..., indices]`, for indices that are known to be in range."""
+    return array.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,26 @@
+"""Control over how XLA fuses and rounds."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmc import tuning
+from jaxmc.draws import PyTree
+
+
+def barrier(tree: PyTree) -> PyTree:
+    """The identity, computed once and stored.
+
+    XLA's CPU backend copies a chain of cheap operations, such as a hash, into each user, and
+    stops vectorising a loop that it has fused with a gather or a concatenation. Before JAX 0.12 it
+    ignores an `optimization_barrier` there, but it never fuses across a conditional.
+    """
+    if not tuning.current().shapes_loops:
+        return tree
+    unknown = lax.optimization_barrier(jnp.bool(True))
+    return lax.cond(unknown, lambda same: same, lax.optimization_barrier, tree)
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """A product at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

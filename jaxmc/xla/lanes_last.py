@@ -1,0 +1,195 @@
+"""A `vmap` that keeps the batch on the last axis of every intermediate array.
+
+XLA's CPU backend vectorises along the last axis. Under the usual `vmap` that is the last axis of
+`x` or of the data, often of length 1 to 6, and most of each vector instruction is wasted.
+"""
+
+import collections
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.extend.core import Literal
+
+from jaxmc import tuning
+from jaxmc.draws import PyTree
+from jaxmc.xla import compat
+from jaxmc.xla.fusion import barrier
+
+_FEWEST_LANES = 16
+# A reduction this short is spelled out, so that it fuses with its neighbours.
+_LONGEST_UNROLLED = 8
+
+# Storing an array costs about as much as this many operations on it.
+_STORE = 10
+
+_ELEMENTWISE = frozenset(
+    """abs add add_any and atan2 ceil clamp convert_element_type cos div eq erf erf_inv erfc exp
+    expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg
+    nextafter not or pow rem rsqrt select_n shift_left shift_right_arithmetic shift_right_logical
+    sign sin sqrt square stop_gradient sub tanh xor""".split()  # noqa: SIM905
+)
+_REDUCTIONS = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+_VIEWS = frozenset(["broadcast_in_dim", "reshape", "squeeze", "slice", "split", "unstack"])
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+class _Lanes(NamedTuple):
+    """An array with the batch as an extra, last axis."""
+
+    array: Array
+    work: int = 0  # operations since it was last stored, which each user would repeat
+
+
+def _stored(value: Any, least_work: int) -> Any:
+    if isinstance(value, _Lanes) and value.work >= least_work:
+        return _Lanes(barrier(value.array))
+    return value
+
+
+def _spread(value: Any, shape: tuple[int, ...], size: int) -> Array:
+    """Any operand of an elementwise operation at the full shape, with lanes."""
+    if isinstance(value, _Lanes):
+        axes = (*range(value.array.ndim - 1), len(shape))
+        return lax.broadcast_in_dim(value.array, (*shape, size), axes)
+    return lax.broadcast_in_dim(value, (*shape, size), tuple(range(jnp.ndim(value))))
+
+
+def _reduce(combine: Callable, array: Array, axes: tuple[int, ...]) -> Array:
+    for axis in sorted(axes, reverse=True):
+        terms = [lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
+        array = functools.reduce(combine, terms)
+    return array
+
+
+def _apply(eqn: Any, operands: list, size: int) -> list[Array]:
+    """One equation of which at least one operand has lanes."""
+    name, params, shape = eqn.primitive.name, eqn.params, eqn.outvars[0].aval.shape
+    first = operands[0].array if isinstance(operands[0], _Lanes) else operands[0]
+    if name in _ELEMENTWISE:
+        return [eqn.primitive.bind(*(_spread(o, shape, size) for o in operands), **params)]
+    if name == "broadcast_in_dim":
+        axes = (*params["broadcast_dimensions"], len(shape))
+        return [lax.broadcast_in_dim(first, (*shape, size), axes)]
+    if name in ("reshape", "squeeze") and (name == "squeeze" or params["dimensions"] is None):
+        return [first.reshape(*shape, size)]
+    if name == "concatenate":
+        parts = [_spread(o, v.aval.shape, size) for o, v in zip(operands, eqn.invars, strict=True)]
+        return [lax.concatenate(parts, params["dimension"])]
+    if name == "stack":
+        parts = [_spread(o, eqn.invars[0].aval.shape, size) for o in operands]
+        return [jnp.stack(parts, params["axis"])]
+    if name in _REDUCTIONS and all(0 < first.shape[a] <= _LONGEST_UNROLLED for a in params["axes"]):
+        return [_reduce(_REDUCTIONS[name], first, params["axes"])]
+    return _vmapped(eqn, operands)
+
+
+def _vmapped(eqn: Any, operands: list) -> list[Array]:
+    mapped = [-1 if isinstance(operand, _Lanes) else None for operand in operands]
+    arrays = [operand.array if isinstance(operand, _Lanes) else operand for operand in operands]
+    return jax.vmap(functools.partial(_bind, eqn), (mapped,), -1)(arrays)
+
+
+def _apply_in_loops(eqn: Any, operands: list, size: int) -> list[_Lanes]:
+    """`_apply`, with barriers that keep each fused loop a plain pass along the lanes."""
+    name, elements = eqn.primitive.name, eqn.outvars[0].aval.size
+    fuses = name in _ELEMENTWISE or name in _REDUCTIONS or name in _VIEWS
+    operands = [
+        _stored(operand, _STORE // 2) if not fuses or atom.aval.size != elements else operand
+        for operand, atom in zip(operands, eqn.invars, strict=True)
+    ]
+    arrays = _apply(eqn, operands, size)
+    if not fuses:
+        return [_Lanes(array) for array in barrier(arrays)]
+    work = min(_STORE, sum(operand.work for operand in operands if isinstance(operand, _Lanes)))
+    if name in _REDUCTIONS:
+        work = (work + 1) * eqn.invars[0].aval.size // max(elements, 1)
+    return [_Lanes(array, work + (name in _ELEMENTWISE)) for array in arrays]
+
+
+def _bind(eqn: Any, operands: list) -> list[Array]:
+    results = compat.bind(eqn.primitive, operands, eqn.params)
+    return results if eqn.primitive.multiple_results else [results]
+
+
+def _is_elementwise(closed: Any) -> bool:
+    def qualifies(eqn: Any) -> bool:
+        name = eqn.primitive.name
+        if name in _CALLS:
+            return _is_elementwise(eqn.params[_CALLS[name]])
+        return name in _ELEMENTWISE or (name == "broadcast_in_dim" and not eqn.invars[0].aval.shape)
+
+    return all(map(qualifies, closed.jaxpr.eqns))
+
+
+def _evaluate(closed: Any, inputs: list, size: int) -> list:
+    jaxpr = closed.jaxpr
+    # An elementwise function is one loop, inside which a value is shared without being stored.
+    one_loop = _is_elementwise(closed)
+    values: dict[Any, Any] = {}
+
+    def read(atom: Any) -> Any:
+        dtype = atom.aval.dtype
+        return jnp.asarray(atom.val, dtype) if isinstance(atom, Literal) else values[atom]
+
+    atoms = (*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars)
+    uses = collections.Counter(atom for atom in atoms if not isinstance(atom, Literal))
+
+    def write(variables: Any, results: Any) -> None:
+        for variable, result in zip(variables, results, strict=True):
+            values[variable] = (
+                _stored(result, _STORE) if uses[variable] > 1 and not one_loop else result
+            )
+
+    write((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs))
+    for eqn in jaxpr.eqns:
+        operands = [read(atom) for atom in eqn.invars]
+        if not any(isinstance(operand, _Lanes) for operand in operands):
+            results: list = _bind(eqn, operands)
+        elif not eqn.outvars:
+            results = _vmapped(eqn, operands)
+        elif eqn.primitive.name in _CALLS:
+            results = _evaluate(eqn.params[_CALLS[eqn.primitive.name]], operands, size)
+        else:
+            results = _apply_in_loops(eqn, operands, size)
+        write(eqn.outvars, results)
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def lanes_last(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`fn`, which must close over no tracer, with that layout under the nearest `vmap`."""
+    wrapped = custom_vmap(fn)
+
+    @wrapped.def_vmap
+    def batch(size: int, batched: list, *args: PyTree) -> tuple[PyTree, PyTree]:
+        if size < _FEWEST_LANES or not tuning.current().shapes_loops:
+            leaves, tree = jax.tree.flatten(args)
+            axes = [0 if has else None for has in jax.tree.leaves(batched)]
+            results = jax.vmap(lambda own: fn(*jax.tree.unflatten(tree, own)), (axes,))(leaves)
+            return results, jax.tree.map(lambda _: True, results)
+        row = jax.tree.map(lambda has, leaf: leaf[0] if has else leaf, tuple(batched), args)
+        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*row)
+        inputs = [
+            _Lanes(barrier(jnp.moveaxis(leaf, 0, -1))) if has else leaf
+            for has, leaf in zip(jax.tree.leaves(batched), jax.tree.leaves(args), strict=True)
+        ]
+        results, tree = _evaluate(closed, inputs, size), jax.tree.structure(shapes)
+        arrays = [
+            jnp.moveaxis(_stored(r, 1).array, -1, 0) if isinstance(r, _Lanes) else r
+            for r in results
+        ]
+        have_lanes = [isinstance(result, _Lanes) for result in results]
+        return jax.tree.unflatten(tree, arrays), jax.tree.unflatten(tree, have_lanes)
+
+    return wrapped
