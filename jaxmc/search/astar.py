@@ -18,7 +18,9 @@ from jaxmc.measures.product import MARGIN, Product, Region
 from jaxmc.processes.gumbel import truncate
 from jaxmc.search.fringe import Fringe
 from jaxmc.search.incumbents import Incumbents
-from jaxmc.tracing.problem import PROBE_DEPTH, URGENT, Problem, has_no_bound
+from jaxmc.search.limits import PROBE_DEPTH, URGENT, has_no_bound
+from jaxmc.search.regions import check_split, split, upper_bound
+from jaxmc.tracing.problem import Problem
 from jaxmc.xla.lanes_last import lanes_last
 
 
@@ -71,17 +73,17 @@ def expand(problem: Problem, node: Node) -> tuple[Incumbents, Array, Node, Array
     value = problem.log_density(x)
 
     # Each child's next arrival comes after the parent's: a Gumbel truncated at the parent's.
-    regions, atom = problem.split(node.region, x)
+    regions, atom = split(problem, node.region, x)
     seeds = noise.words_of_shape(node.seed, (2,))
     masses = jax.vmap(base.log_mass)(regions)
     value, gumbels = _hand_down(
         base, node.region, value, masses + noise.gumbel(seeds, base.float_dtype)
     )
     gumbels = truncate(gumbels, node.gumbel[None])
-    bounds, undefined = jax.vmap(problem.bound)(regions)
+    bounds, undefined = jax.vmap(upper_bound, (None, 0))(problem, regions)
     bounds = jnp.minimum(bounds, node.bound)
     children = Node(regions, gumbels, bounds, seeds, jnp.full(2, node.depth + 1))
-    verdict, own_bound = problem.verdict_of_split(x, value, regions, bounds, masses)
+    verdict, own_bound = check_split(problem, x, value, regions, bounds, masses)
 
     # Where floats give out, the density is weighted up, so that mass there cannot go unnoticed.
     far, margin = base.shell(Region(x, x))

@@ -18,7 +18,9 @@ from jaxmc.batching.stages import select, solve_in_stages
 from jaxmc.draws import Draws, PyTree, Status
 from jaxmc.measures.product import Region, edge
 from jaxmc.search.incumbents import Incumbents, first_only
-from jaxmc.tracing.problem import PROBE_DEPTH, Problem
+from jaxmc.search.limits import PROBE_DEPTH
+from jaxmc.search.regions import check_point, upper_bound
+from jaxmc.tracing.problem import Problem
 from jaxmc.xla.lanes_last import lanes_last
 
 _FIRST_STAGE_STEPS = 1024
@@ -49,7 +51,7 @@ def _bound_everywhere(problem: Problem) -> tuple[Array, Array]:
         )
 
     regions: Region = jax.tree.map(with_inner, problem.base.root(), problem.base.support())
-    (whole, inner), undefined = jax.vmap(problem.bound)(regions)
+    (whole, inner), undefined = jax.vmap(upper_bound, (None, 0))(problem, regions)
     return jnp.where(whole > inner + 1, jnp.inf, whole), undefined[0]
 
 
@@ -129,7 +131,7 @@ class _Stage:
         horizons = jnp.where(allowed, horizons, jnp.inf)
         best = race.best.admit(gumbels, x, jnp.zeros(self.block, bool), problem.base.discrete)
 
-        verdicts = problem.verdict(values, race.bound)
+        verdicts = check_point(problem, values, race.bound)
         unbounded = race.bound == jnp.inf
         fault = verdicts.max()
         stops = (horizons <= best.gumbel[-1]) | (verdicts != 0) | unbounded

@@ -17,7 +17,9 @@ from jaxmc.batching.stages import select
 from jaxmc.draws import PyTree, Status
 from jaxmc.measures.product import MARGIN, Region
 from jaxmc.processes.gumbel import truncate
-from jaxmc.tracing.problem import PROBE_DEPTH, URGENT, Problem
+from jaxmc.search.limits import PROBE_DEPTH, URGENT
+from jaxmc.search.regions import check_split, split, upper_bound
+from jaxmc.tracing.problem import Problem
 from jaxmc.xla.lanes_last import lanes_last
 
 # With this many points that have no finite bound, they are not isolated poles.
@@ -71,10 +73,10 @@ def visit(problem: Problem, cell: Cell, distinct: Array) -> Visit:
     seeds, coin, wait = ((words[0][at], words[1][at]) for at in (slice(2), 2, 3))
 
     proposed = cell.depth > 0
-    regions, atom = problem.split(cell.region, x)
+    regions, atom = split(problem, cell.region, x)
     regions = select(proposed, regions, jax.tree.map(lambda end: end[None], cell.region))
     atom &= proposed
-    bounds, undefined = jax.vmap(problem.bound)(regions)
+    bounds, undefined = jax.vmap(upper_bound, (None, 0))(problem, regions)
     bounds = jnp.minimum(bounds, cell.bound)
     masses = jax.vmap(base.log_mass)(regions) + cell.log_share
 
@@ -84,7 +86,7 @@ def visit(problem: Problem, cell: Cell, distinct: Array) -> Visit:
     vast = base.is_vast(cell.region)
     value = jnp.where(vast & ~(far & (value <= cell.bound) & (value < jnp.inf)), -jnp.inf, value)
 
-    verdict, _ = problem.verdict_of_split(x, value, regions, bounds, masses)
+    verdict, _ = check_split(problem, x, value, regions, bounds, masses)
     pole = atom & (bounds[0] == jnp.inf) & (not base.discrete)
     weighted = value + jnp.where(pole, MARGIN, margin)
     ceiling = cell.bound + base.shell(cell.region)[1]

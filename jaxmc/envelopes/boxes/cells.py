@@ -14,6 +14,7 @@ from jaxmc.envelopes.boxes.chart import Chart, image, rounding
 from jaxmc.envelopes.boxes.parts import Parts
 from jaxmc.envelopes.boxes.planes import Plane
 from jaxmc.measures.product import Region
+from jaxmc.search.regions import upper_bound
 from jaxmc.tracing.problem import Problem
 
 # A plane this far above the density at its own anchor is held up by the far ends of its box.
@@ -124,7 +125,7 @@ def bounded(problem: Problem, chart: Chart, cell: Cell) -> tuple[Cell, Array]:
     else:
         is_end = lambda node: isinstance(node, bounds.Enclosure)  # noqa: E731
         ends = (jax.tree.map(lambda e, i=i: e[i], tangents.x, is_leaf=is_end) for i in (0, 1))
-        density = _flat(-jnp.inf, problem.bound(Region(*ends))[0], parts)
+        density = _flat(-jnp.inf, upper_bound(problem, Region(*ends))[0], parts)
 
     sloped, interval = tangents.plane(density), _flat(density.lower, density.upper, parts)
     best = tangents.plane(interval).or_lighter(sloped)

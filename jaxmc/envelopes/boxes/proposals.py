@@ -8,6 +8,7 @@ from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes.boxes.chart import Chart
 from jaxmc.envelopes.boxes.parts import Parts
 from jaxmc.envelopes.boxes.planes import Plane
+from jaxmc.search.regions import check_point
 from jaxmc.tracing.problem import Problem
 
 
@@ -41,7 +42,7 @@ def compare(
     value = jnp.where(outside, -jnp.inf, value)
     fall = (plane.slope * (z - plane.corner)).sum()
     height = plane.top + fall
-    verdict = problem.verdict(value, height, fall)
-    squeezed = (plane.gap < jnp.inf) & (problem.verdict(height - plane.gap, value, fall) != 0)
+    verdict = check_point(problem, value, height, fall)
+    squeezed = (plane.gap < jnp.inf) & (check_point(problem, height - plane.gap, value, fall) != 0)
     verdict = jnp.where((verdict == 0) & squeezed, np.int32(Status.BOUND_VIOLATED), verdict)
     return value, jnp.where(value > -jnp.inf, jnp.minimum(value - height, 0.0), -jnp.inf), verdict

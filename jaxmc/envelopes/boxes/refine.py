@@ -15,7 +15,8 @@ from jaxmc.envelopes.boxes.cells import Cell
 from jaxmc.envelopes.boxes.chart import Chart
 from jaxmc.envelopes.boxes.parts import Parts
 from jaxmc.measures.product import MARGIN, Region
-from jaxmc.tracing.problem import PROBE_DEPTH, URGENT, Problem, has_no_bound
+from jaxmc.search.limits import PROBE_DEPTH, URGENT, has_no_bound
+from jaxmc.tracing.problem import Problem
 from jaxmc.xla import packing
 from jaxmc.xla.lanes_last import lanes_last
 
