@@ -100,7 +100,7 @@ class Normal(Base):
     """Independent normals, truncated to `[low, high]` and renormalised to mass 1.
 
     `x` has the broadcast shape of the four parameters. Masses and draws keep their accuracy on
-    narrow intervals and any number of scales into a tail.
+    narrow intervals and any number of scales into a tail. An end that is left out is infinite.
 
     >>> tail = jaxmc.Normal(0.0, 1.0, low=30.0)
     >>> _, points = jaxmc.exponential_race(jax.random.key(0), tail, 100)
@@ -108,17 +108,26 @@ class Normal(Base):
     True
     """
 
+    # With no end given these stand in. They are then no leaves, so `jit` knows that they are open.
+    low, high = -math.inf, math.inf
+
     def __init__(
         self,
         loc: ArrayLike,
         scale: ArrayLike,
-        low: ArrayLike = -math.inf,
-        high: ArrayLike = math.inf,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
     ) -> None:
         self.loc = as_parameter(loc, "Normal")
         self.scale = as_parameter(scale, "Normal")
-        self.low = as_parameter(low, "Normal")
-        self.high = as_parameter(high, "Normal")
+        if low is not None or high is not None:
+            self.low = as_parameter(-math.inf if low is None else low, "Normal")
+            self.high = as_parameter(math.inf if high is None else high, "Normal")
+
+    @property
+    def truncated(self) -> bool:
+        """Whether an end was given. This is static, so it is known under a trace."""
+        return "low" in vars(self) or "high" in vars(self)
 
     def _parameters(self) -> list[Array]:
         return broadcast_floats(self.loc, self.scale, self.low, self.high)
@@ -129,7 +138,7 @@ class Normal(Base):
 
     def _mode(self) -> Array:
         loc, _, low, high = self._parameters()
-        return jnp.clip(loc, low, high)
+        return jnp.clip(loc, low, high) if self.truncated else loc
 
     def _log_ratio_to_mode(self, x: Array) -> Array:
         """Measured from the mode of the truncated law, the huge terms of a far tail cancel."""
@@ -154,10 +163,13 @@ class Normal(Base):
         return height + drift + jnp.log(mass)
 
     def log_mass(self, low: Array, high: Array) -> Array:
-        return self._log_width(low, high) - self._log_width(*self.support())
+        whole = self._log_width(*self.support()) if self.truncated else _LOG_SQRT_2PI
+        return self._log_width(low, high) - whole
 
     def log_density(self, x: Array) -> Array:
-        scale = self._parameters()[1]
+        loc, scale, _, _ = self._parameters()
+        if not self.truncated:
+            return -0.5 * ((x - loc) / scale) ** 2 - (_LOG_SQRT_2PI + jnp.log(scale))
         return self._log_ratio_to_mode(x) - (self._log_width(*self.support()) + jnp.log(scale))
 
     def quantile(self, u: Array, low: Array, high: Array) -> Array:
