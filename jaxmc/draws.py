@@ -134,17 +134,24 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def raise_on_failure(status: Any, result: Any = None, detail: str | Callable[[], str] = "") -> None:
+def concrete(value: Any) -> Any:
+    """A NumPy array, or None under a trace. An eager `jax.grad` wraps values that are known."""
+    value = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
+    return None if value is None else np.asarray(value)
+
+
+def raise_on_failure(
+    status: Any,
+    result: Any = None,
+    detail: str = "",
+    describe: Callable[[Status], str] = lambda status: status.remedy,
+) -> None:
     """Raise `SamplingError` if `status` is concrete and not `EXACT` everywhere."""
-    if isinstance(status, jax.core.Tracer):
-        # An eager `jax.grad` wraps values that are known all the same.
-        status = status.to_concrete_value()
-    codes = np.asarray(0 if status is None else status)
-    if not codes.any():
+    codes = concrete(status)
+    if codes is None or not codes.any():
         return
     # A fault in the target explains a spent budget, so the highest code is reported.
     worst = Status(int(codes.max()))
     count = np.count_nonzero(codes == worst)
-    detail = detail() if callable(detail) else detail
-    parts = (f"{worst.name} in {count} of {codes.size} draws.", detail, worst.remedy)
+    parts = (f"{worst.name} in {count} of {codes.size} draws.", detail, describe(worst))
     raise SamplingError(" ".join(filter(None, parts)), worst, result)

@@ -1,7 +1,7 @@
 """A density to sample, together with the base that it is relative to."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,24 +13,30 @@ from jaxmc.measures.base import is_discrete
 from jaxmc.measures.product import Product
 
 _FUNCTIONS = ("log_density", "bound", "split")
+_FIELDS = ("args", *_FUNCTIONS)
 
 
+@jax.tree_util.register_static
 class _Static:
-    """A plain callable in a pytree's structure. One that cannot be hashed goes by identity."""
+    """A leaf that is not data, moved into a pytree's structure. Unhashable ones go by identity."""
 
-    def __init__(self, fn: Callable) -> None:
-        self.fn = fn
+    def __init__(self, value: Any) -> None:
+        self.value = value
         try:
-            hash(fn)
-            self.identity: Any = fn
+            hash(value)
+            self.identity: Any = value
         except TypeError:
-            self.identity = id(fn)
+            self.identity = id(value)
 
     def __hash__(self) -> int:
         return hash(self.identity)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Static) and self.identity == other.identity
+
+
+def _is_static(node: Any) -> bool:
+    return isinstance(node, _Static)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -40,9 +46,10 @@ class Target:
     Args:
         log_density: returns a scalar. Over a `Box` it is the usual log density; over a prior such
             as `Normal` it is the log likelihood. It may close over arrays and tracers, or be a
-            callable pytree. Like any function under `jit`, it must not read mutable state.
+            callable pytree. Each call of a sampler traces it anew, and so sees what it reads.
         base: a base, or a dict or tuple of bases. `x` has its structure and shapes.
-        args: a tuple of arrays or pytrees. New values of the same shapes never recompile.
+        args: a tuple of arrays or pytrees, such as equinox or flax modules. New values of the same
+            shapes never recompile.
         bound: `bound(low, high, *args)`, an upper bound of `log_density` on the box whose
             inclusive ends are `low` and `high`. By default it is derived from `log_density`.
         split: `split(low, high, x, *args)` returns `(axis, position)` for a box and the point just
@@ -85,31 +92,36 @@ class Target:
 
     def evaluate(self, x: PyTree) -> Array:
         """`log_density(x, *args)`."""
-        with promotion_for(x):
+        with evaluating(x):
             return jnp.asarray(self.log_density(x, *self.args))
 
-    def tree_flatten(self) -> tuple[tuple, tuple]:
-        functions = [getattr(self, name) for name in _FUNCTIONS]
-        static = tuple(None if holds_only_arrays(fn) else _Static(fn) for fn in functions)
-        traced = [None if fixed else fn for fn, fixed in zip(functions, static, strict=True)]
-        return (self.base, self.args, *traced), static
+    def tree_flatten(self) -> tuple[tuple, None]:
+        def hide(leaf: Any) -> Any:
+            return _Static(leaf) if callable(leaf) or isinstance(leaf, str) else leaf
+
+        return (self.base, *jax.tree.map(hide, [getattr(self, name) for name in _FIELDS])), None
 
     @classmethod
-    def tree_unflatten(cls, static: tuple, children: tuple) -> "Target":
+    def tree_unflatten(cls, _: None, children: tuple) -> "Target":
+        def reveal(node: Any) -> Any:
+            return node.value if _is_static(node) else node
+
         target = object.__new__(cls)
-        target.base, target.args, *traced = children
-        for name, fixed, fn in zip(_FUNCTIONS, static, traced, strict=True):
-            setattr(target, name, fixed.fn if fixed else fn)
+        target.base, *rest = children
+        vars(target).update(
+            zip(_FIELDS, jax.tree.map(reveal, rest, is_leaf=_is_static), strict=True)
+        )
         return target
 
 
-def holds_only_arrays(fn: Any) -> bool:
-    """Whether `fn` is a pytree, such as `jax.tree_util.Partial`, whose leaves are all data."""
-    return not any(callable(leaf) or isinstance(leaf, str) for leaf in jax.tree.leaves(fn))
+@contextlib.contextmanager
+def evaluating(x: PyTree) -> Iterator[None]:
+    """The settings under which a user's function of `x` runs.
 
-
-def promotion_for(x: PyTree) -> contextlib.AbstractContextManager:
-    """The user did not choose the dtype of a discrete `x`, so it may always mix with floats."""
-    if any(hasattr(leaf, "dtype") and is_discrete(leaf) for leaf in jax.tree.leaves(x)):
-        return jax.numpy_dtype_promotion("standard")
-    return contextlib.nullcontext()
+    Its products must be as precise as their bounds, and accelerators default to TF32 or bfloat16.
+    The user did not choose the dtype of a discrete `x`, so it may always mix with floats.
+    """
+    discrete = any(hasattr(leaf, "dtype") and is_discrete(leaf) for leaf in jax.tree.leaves(x))
+    promotion = jax.numpy_dtype_promotion("standard") if discrete else contextlib.nullcontext()
+    with promotion, jax.default_matmul_precision("highest"):
+        yield

@@ -14,9 +14,10 @@ from jax import Array
 
 from jaxmc import tuning
 from jaxmc.batching.rows import Rows, solve_one
-from jaxmc.envelopes.boxes import partition, proposals
+from jaxmc.envelopes.boxes import partition
 from jaxmc.envelopes.boxes.parts import Parts
-from jaxmc.envelopes.boxes.planes import Plane
+from jaxmc.envelopes.planes import Plane, descent
+from jaxmc.envelopes.running import build_row
 from jaxmc.tracing.problem import Problem
 
 _CELLS = 512
@@ -39,7 +40,7 @@ def _quantiles_from_below(planes: Plane, masses: Array) -> Array:
     cell = jnp.minimum(jnp.searchsorted(totals, wanted), len(masses) - 1)
     below = jnp.clip((wanted - jnp.append(0.0, totals)[cell]) / masses[cell], 0.0, 1.0)
     plane = jax.tree.map(lambda leaf: leaf[cell], planes)
-    corner, length, share = (a[:, 0] for a in jax.vmap(proposals.descent)(plane))
+    corner, length, share = (a[:, 0] for a in jax.vmap(descent)(plane))
     # Counted from the downhill end, the mass of a tail keeps its digits.
     drop = jnp.where(plane.slope[:, 0] > 0, 1 - share + below * share, 1 - below * share)
     gentle = jnp.where(plane.slope[:, 0] > 0, 1 - below, below)
@@ -48,9 +49,10 @@ def _quantiles_from_below(planes: Plane, masses: Array) -> Array:
 
 
 def _edges(problem: Problem) -> tuple[Array, Array]:
-    built = partition.build(problem, _CELLS, draws=1e12, max_steps=100_000)
+    built = build_row(partition.Boxes(_CELLS, np.inf, max_steps=100_000), problem)
+    assert isinstance(built, partition.Partition)
     slots, parts = jnp.arange(_CELLS, dtype=np.int32), Parts(problem.base)
-    used = slots < built.regions
+    used = slots < built.report.regions
     (last,) = (end.reshape(()) for end in jax.tree.leaves(problem.base.root().high))
     lows = jnp.where(used, built.cells_at(parts, slots).plane.low[:, 0], last)
     order = jnp.argsort(lows)
@@ -63,7 +65,7 @@ def _edges(problem: Problem) -> tuple[Array, Array]:
     spread = (upper[_BULK // 2] - lower[_BULK // 2]) * jnp.asarray(_DISTANCES, lows.dtype)
     rings = jnp.clip(lower[_BULK - 1] + jnp.concatenate([-spread, spread]), lows.min(), last)
     cuts = jnp.concatenate([lows, last[None], lower, upper, rings])
-    return jnp.sort(cuts), built.status == 0
+    return jnp.sort(cuts), built.report.status == 0
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxmc import bounds, tuning
 from jaxmc.batching import devices
-from jaxmc.draws import PyTree
+from jaxmc.draws import PyTree, is_concrete
 from jaxmc.xla.compat import vary_like, varying_unchecked
 
 
@@ -72,10 +72,14 @@ class Rows:
         if together == 1:
             rows = jnp.arange(self.count, dtype=np.int32)
             return jax.lax.map(lambda row: fn(self.inputs(self.take(row))), rows)
+        return self.in_passes(lambda own: self.vmap(fn, self.take(own)), together)
+
+    def in_passes(self, fn: Callable[[Array], PyTree], together: int) -> PyTree:
+        """`fn(row numbers)` on at most `together` at a time. The last pass may run past the end."""
         passes = -(-self.count // together)
         together = -(-self.count // passes)
         rows = jnp.arange(passes * together, dtype=np.int32).reshape(passes, together)
-        results = jax.lax.map(lambda own: self.vmap(fn, self.take(own)), rows)
+        results = jax.lax.map(fn, rows)
         return jax.tree.map(lambda r: r.reshape(rows.size, *r.shape[2:])[: self.count], results)
 
 
@@ -83,10 +87,24 @@ class Rows:
 Solver = Callable[[Rows], PyTree]
 
 
-def configured_jit(fn: Callable) -> Callable:
-    """`jit` with a static first argument. A new tuning or bounding rule makes it retrace."""
+_nothing_traced = jax.jit(lambda: np.int32(0))
 
-    @functools.partial(jax.jit, static_argnums=(0, 1))
+
+def runs_eagerly(operands: PyTree) -> bool:
+    """Whether a call on these runs now, on one device, and under no trace."""
+    leaves = jax.tree.leaves(operands)
+    if not is_concrete(leaves) or not is_concrete(_nothing_traced()):
+        return False
+    return all(len(leaf.devices()) == 1 for leaf in leaves if isinstance(leaf, Array))
+
+
+def configured_jit(fn: Callable, donates: bool = False) -> Callable:
+    """`jit` with a static first argument. A new tuning or bounding rule makes it retrace.
+
+    If it `donates`, its first operand is used up.
+    """
+
+    @functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=(2,) * donates)
     def compiled(context: tuple[tuning.Tuning, int], static: Hashable, *operands: PyTree) -> PyTree:
         with tuning.use(context[0]):
             return fn(static, *operands)

@@ -1,6 +1,8 @@
-"""Draws from a partition: the envelope's race, thinned to the target's.
+"""Turns any envelope into draws: accept-reject on its race, a block of proposals at a time.
 
-Proposal `i` depends on the seed and on `i` alone, so the size of a block changes no draw.
+Proposal i comes a wait W_i ~ Exp(1) after the one before, and is accepted if u_i < ratio(x_i). The
+waits since the last acceptance add up to T ~ Exp(Z / B), so log B - log T is Gumbel(log Z).
+Proposal i depends on the seed and on i alone, so the size of a block changes no draw.
 """
 
 import functools
@@ -11,98 +13,100 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc import noise, tuning
-from jaxmc.draws import Draws, Status, blank_failures
-from jaxmc.envelopes.boxes import proposals
-from jaxmc.envelopes.boxes.partition import Partition
-from jaxmc.envelopes.boxes.parts import Parts
+from jaxmc import noise
+from jaxmc.draws import Draws, PyTree, Status, blank_failures
+from jaxmc.envelopes.protocol import Envelope, Proposals
+from jaxmc.tracing import rounding
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla import checks
 from jaxmc.xla.compaction import positions, running_count, take
 from jaxmc.xla.fusion import barrier
-from jaxmc.xla.lanes_last import lanes_last
-
-_NARROW = 6  # columns
-
-_compare = lanes_last(jax.jit(proposals.compare))
 
 
-class _Block(NamedTuple):
-    cell: Array  # [block]
-    z: Array  # [D, block]
-    rest: list  # of [block, ...]
-    u: Array  # [block], decides acceptance
-    wait: Array  # [block], the time since the proposal before, at rate 1
+class Excess(NamedTuple):
+    """The highest log ratio so far, and its point. It should be at most 0."""
+
+    log_ratio: Array
+    x: PyTree
 
 
-class _Stream(NamedTuple):
-    draws: Draws  # [count]; the entries from `done` on mean nothing yet
+class Stream(NamedTuple):
+    value: PyTree  # [room, *x.shape]; the entries from `done` on mean nothing yet
+    gumbel: Array  # [room]
+    steps: Array  # [room], the proposals that each draw took
     done: Array
     time: Array  # spent on the next draw so far
-    steps: Array  # likewise
+    spent: Array  # likewise, in proposals
     proposed: noise.Words  # a 64-bit count, high word first
-    fault: Array
+    status: Array  # the worst of any proposal
     overspent: Array  # whether some draw took more than its budget
+    excess: Excess | None
 
 
-def _rows_last(table: Array, rows: Array) -> Array:
-    """`table[rows].T`. A narrow table is read column by column, which spares the transpose."""
-    rows = jnp.minimum(rows, len(table) - 1)
-    if 0 < table.shape[1] <= _NARROW:
-        columns = range(table.shape[1])
-        return jnp.stack([barrier(take(table.ravel(), rows * len(columns) + i)) for i in columns])
-    return barrier(
-        barrier(table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)).T
+def start(problem: Problem, envelope: Envelope, count: int) -> Stream:
+    room, dtype = max(count, envelope.pass_size(problem, count)[0]), problem.base.float_dtype
+    x, zero = problem.base.example(), jnp.int32(0)
+    nowhere = Excess(jnp.full((), -jnp.inf, dtype), jax.tree.map(jnp.zeros_like, x))
+    return Stream(
+        value=jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), x),
+        gumbel=jnp.zeros(room, dtype),
+        steps=jnp.zeros(room, np.int32),
+        done=zero,
+        time=jnp.zeros((), dtype),
+        spent=zero,
+        proposed=(jnp.uint32(0), jnp.uint32(0)),
+        status=envelope.report.status,
+        overspent=jnp.bool(False),
+        excess=nowhere if envelope.touches else None,
     )
 
 
-def _propose(parts: Parts, partition: Partition, seed: noise.Words, numbers: Array) -> _Block:
-    per_uniform = parts.float_dtype.itemsize // 4
-    streams = -(-(1 + per_uniform * (2 + parts.size)) // 2)
-    hashed = barrier(
-        noise.threefry(seed, numbers[None], np.arange(streams, dtype=np.uint32)[:, None])
-    )
-    words = [word[stream] for stream in range(streams) for word in hashed]
-    # One word fills a float32; a float64 takes two.
-    lows = words[2::2] if per_uniform == 2 else [jnp.uint32(2**31)] * len(words)
-    pairs = zip(words[1::per_uniform], lows, strict=False)
-    u, waiting, *by_axis = (noise.uniform(pair, parts.float_dtype) for pair in pairs)
-
-    bits = len(partition.tickets).bit_length() - 1
-    cell = barrier(take(partition.tickets, (words[0] >> (32 - bits)).astype(np.int32)))
-    descent = _rows_last(partition.descents, cell).reshape(3, parts.size, len(cell))
-    along = barrier(jnp.stack(by_axis[: parts.size])) if parts.size else descent[0]
-    rest = []
-    if parts.rest:
-        regions = partition.cells_at(parts, cell).rest
-        assert regions is not None
-        rest = jax.vmap(parts.rest.draw)(noise.threefry(seed, numbers, streams), regions)
-    return barrier(_Block(cell, proposals.descend(along, *descent), rest, u, -jnp.log1p(-waiting)))
+def unfinished(stream: Stream, count: int, max_steps: int) -> Array:
+    return (stream.done < count) & (stream.spent < max_steps) & (stream.status == 0)
 
 
-def _decide(problem: Problem, partition: Partition, block: _Block) -> tuple[Array, Array]:
-    """Which proposals are accepted, and the verdict. The squeeze spares most an evaluation."""
-    size = len(block.cell)
-    sure = block.u < take(partition.sure, block.cell)
-    sure, unsure = barrier((sure, ~sure & (block.u < take(partition.kept, block.cell))))
+def _select(state: PyTree, indices: Array) -> PyTree:
+    return jax.tree.map(lambda leaf: take(leaf, indices), state)
+
+
+class _Decision(NamedTuple):
+    accepted: Array  # [block]
+    status: Array
+    state: PyTree
+
+
+def _decide(
+    problem: Problem, envelope: Envelope, block: Proposals, together: int
+) -> tuple[_Decision, Array]:
+    """Also returns an upper bound of each log ratio. The squeeze spares most their evaluation."""
+    size = len(block.u)
+    if block.squeeze is None:
+        log_ratio, status, state = envelope.log_ratio(problem, block.state)
+        state = block.state if state is None else state
+        return _Decision(block.u < jnp.exp(log_ratio), status.max(), state), log_ratio
+
+    sure = block.u < block.squeeze[0]
+    sure, unsure = barrier((sure, ~sure & (block.u < block.squeeze[1])))
     ranks = running_count(unsure)
     pending, count = positions(unsure, ranks), ranks[-1]
-    together = tuning.current().fit(problem.elements, min(size, tuning.current().max_lanes))
 
-    def evaluate(index: Array, carry: tuple) -> tuple:
-        accepted, fault = carry
+    def evaluate(index: Array, carry: tuple[_Decision, Array]) -> tuple[_Decision, Array]:
+        decision, ceiling = carry
         at = lax.dynamic_slice_in_dim(pending, index * together, together)
         live = index * together + jnp.arange(together, dtype=np.int32) < count
-        cell = take(block.cell, at)
-        planes = partition.cells_at(Parts(problem.base), cell).plane
-        _, ratio, verdict = jax.vmap(_compare, (None, None, 0, 0, 0))(
-            problem, partition.chart, planes, take(block.z, at).T, [leaf[at] for leaf in block.rest]
-        )
-        passes = take(block.u, at) < take(partition.kept, cell) * jnp.exp(ratio)
-        accepted = accepted.at[jnp.where(live, at, size)].set(passes, mode="drop")
-        return accepted, jnp.maximum(fault, jnp.where(live, verdict, 0).max())
+        log_ratio, status, state = envelope.log_ratio(problem, _select(decision.state, at))
 
-    passes = (count + together - 1) // together
-    return lax.fori_loop(jnp.int32(0), passes, evaluate, (sure, jnp.int32(0)))
+        def write(old: Array, new: Array) -> Array:
+            return old.at[..., jnp.where(live, at, size)].set(new, mode="drop")
+
+        return _Decision(
+            write(decision.accepted, take(block.u, at) < jnp.exp(log_ratio)),
+            jnp.maximum(decision.status, jnp.where(live, status, 0).max()),
+            decision.state if state is None else jax.tree.map(write, decision.state, state),
+        ), write(ceiling, log_ratio)
+
+    first = _Decision(sure, jnp.int32(0), block.state), jnp.log(block.squeeze[1])
+    return lax.fori_loop(jnp.int32(0), (count + together - 1) // together, evaluate, first)
 
 
 def _append(kept: Array, new: Array, done: Array) -> Array:
@@ -117,77 +121,90 @@ def _append(kept: Array, new: Array, done: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(kept, padded[:size], start, 0)
 
 
-def _advance(
+def advance(
     problem: Problem,
-    partition: Partition,
+    envelope: Envelope,
     seed: noise.Words,
-    size: int,
+    stream: Stream,
+    count: int,
     max_steps: int,
-    stream: _Stream,
-) -> _Stream:
+) -> Stream:
     """Make one block of proposals, and append those that are accepted."""
-    parts, (high, low) = Parts(problem.base), stream.proposed
+    (size, together), (high, low) = envelope.pass_size(problem, count), stream.proposed
     numbers = low + jnp.arange(size, dtype=np.uint32)
-    block = _propose(parts, partition, barrier(noise.threefry(seed, high)), numbers)
-    accepted, fault = _decide(problem, partition, block)
-    ranks = running_count(accepted)
-    sources, count = positions(accepted, ranks), ranks[-1]
+    block = envelope.propose(problem, barrier(noise.threefry(seed, high)), numbers)
+    checks.assert_shape([block.u, block.wait], (size,))
+    checks.assert_tree_shape_suffix(block.state, (size,))
+    decision, ceiling = _decide(problem, envelope, block, together)
+    ranks = running_count(decision.accepted)
+    sources, found = positions(decision.accepted, ranks), ranks[-1]
 
     # A draw's time and steps are those of all proposals since the draw before.
-    owner = ranks - accepted.astype(np.int32)
-    time = jnp.zeros(size + 1, parts.float_dtype).at[0].set(stream.time)
+    owner = ranks - decision.accepted.astype(np.int32)
+    time = jnp.zeros(size + 1, block.wait.dtype).at[0].set(stream.time)
     time = time.at[owner].add(block.wait, mode="promise_in_bounds", wrap_negative_indices=False)
-    steps = barrier(jnp.diff(jnp.concatenate([-1 - stream.steps[None], sources, sources[-1:]])))
+    steps = barrier(jnp.diff(jnp.concatenate([-1 - stream.spent[None], sources, sources[-1:]])))
 
-    z, rest = barrier(take(block.z, sources)), [leaf[sources] for leaf in block.rest]
-    value = jax.vmap(functools.partial(proposals.point, parts, partition.chart), (1, 0))(z, rest)
-    new = value, partition.log_rate - jnp.log(time[:size]), steps[:size]
-    kept = stream.draws.value, stream.draws.gumbel, stream.draws.steps
-    value, gumbel, spent = jax.tree.map(lambda a, b: _append(a, b, stream.done), kept, barrier(new))
-    return _Stream(
-        Draws(value, gumbel, stream.draws.status, spent),
-        stream.done + count,
-        time[count],
-        steps[count],
-        (high + (low + size == 0).astype(np.uint32), low + size),
-        jnp.maximum(stream.fault, fault),
-        stream.overspent | (steps > max_steps).any(),
+    points = envelope.points(problem, barrier(_select(decision.state, sources)))
+    new = barrier((points, envelope.log_mass - jnp.log(time[:size]), steps[:size]))
+    append = functools.partial(_append, done=stream.done)
+    excess = stream.excess
+    if excess is not None:
+        worst = lax.argmax(ceiling, 0, np.int32)[None]
+        rival = Excess(
+            take(ceiling, worst), envelope.points(problem, _select(decision.state, worst))
+        )
+        higher = rival.log_ratio[0] > excess.log_ratio
+        excess = jax.tree.map(lambda a, b: jnp.where(higher, a[0], b), rival, excess)
+    return Stream(
+        value=jax.tree.map(append, stream.value, new[0]),
+        gumbel=append(stream.gumbel, new[1]),
+        steps=append(stream.steps, new[2]),
+        done=stream.done + found,
+        time=time[found],
+        spent=steps[found],
+        proposed=(high + (low + size == 0).astype(np.uint32), low + size),
+        status=jnp.maximum(stream.status, decision.status),
+        overspent=stream.overspent | (steps > max_steps).any(),
+        excess=excess,
     )
 
 
-def draw(
-    problem: Problem, partition: Partition, seed: noise.Words, count: int, max_steps: int
-) -> Draws:
-    """`count` draws, in the order of their acceptance."""
-    base, tune = problem.base, tuning.current()
-    size = min(tune.fit(2 * base.size, tune.max_proposals), max(256, 1 << (count - 1).bit_length()))
-    room = max(count, size)
+def finish(
+    problem: Problem, envelope: Envelope, stream: Stream, count: int, max_steps: int
+) -> tuple[Draws, Array]:
+    """The draws in the order of their acceptance, and the rounding error of the density at them."""
+    probes = min(count, rounding.PROBES)
+    seen = jnp.arange(probes, dtype=np.int32) < stream.done
 
-    def unfinished(stream: _Stream) -> Array:
-        return (stream.done < count) & (stream.steps < max_steps) & (stream.fault == 0)
+    def probe(drawn: Array, typical: Array, *worst: Array) -> Array:
+        known = jnp.where(
+            lax.broadcast_in_dim(seen, drawn[:probes].shape, (0,)), drawn[:probes], typical[None]
+        )
+        return jnp.concatenate([known, *(leaf[None] for leaf in worst)])
 
-    value = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), base.example())
-    draws = Draws(
-        value, jnp.zeros(room, base.float_dtype), *(jnp.zeros(room, np.int32) for _ in range(2))
-    )
-    zero, no_time, origin = (
-        jnp.int32(0),
-        jnp.zeros((), base.float_dtype),
-        (jnp.uint32(0), jnp.uint32(0)),
-    )
-    stream = _Stream(draws, zero, no_time, zero, origin, partition.status, jnp.bool(False))
-    advance = functools.partial(_advance, problem, partition, seed, size, max_steps)
-    stream = lax.while_loop(unfinished, advance, stream)
+    worst = [] if stream.excess is None else [stream.excess.x]
+    points = jax.tree.map(probe, stream.value, envelope.typical_point(problem), *worst)
+    found = rounding.at_points(problem, points)
+    status = stream.status
+    if stream.excess is not None:
+        last = jax.tree.map(lambda leaf: leaf[-1], found)
+        violated = (status == 0) & (stream.excess.log_ratio > last.allowance)
+        status = jnp.where(violated, np.int32(Status.BOUND_VIOLATED), status)
+    found = jax.tree.map(lambda leaf: leaf[:probes], found)
+    imprecise, error = rounding.judge(found, seen & (status == 0), jnp.ones(probes, bool))
+    status = jnp.where(imprecise & rounding.may_explain(status), np.int32(Status.IMPRECISE), status)
 
     def mark_failures(carry: tuple[Array, Draws]) -> tuple[Array, Draws]:
-        draws = carry[1]
-        finished = (jnp.arange(room, dtype=np.int32) < stream.done) & (draws.steps <= max_steps)
-        status = jnp.where(finished, np.int32(Status.EXACT), np.int32(Status.OUT_OF_STEPS))
-        status = jnp.where(stream.fault != 0, stream.fault, status)
-        marked = draws._replace(status=status, steps=jnp.minimum(draws.steps, max_steps))
+        _, draws = carry
+        finished = jnp.arange(len(draws.steps), dtype=np.int32) < stream.done
+        own = jnp.where(finished & (draws.steps <= max_steps), 0, np.int32(Status.OUT_OF_STEPS))
+        steps = jnp.minimum(draws.steps, max_steps)
+        marked = draws._replace(status=jnp.where(status != 0, status, own), steps=steps)
         return jnp.bool(False), blank_failures(marked)
 
     # A loop that runs once at the most works in place, so success costs no pass over the draws.
-    failed = (stream.done < count) | (stream.fault != 0) | stream.overspent
-    _, draws = lax.while_loop(lambda carry: carry[0], mark_failures, (failed, stream.draws))
-    return jax.tree.map(lambda leaf: leaf[:count], draws)
+    failed = (stream.done < count) | (status != 0) | stream.overspent
+    draws = Draws(stream.value, stream.gumbel, jnp.zeros_like(stream.steps), stream.steps)
+    _, draws = lax.while_loop(lambda carry: carry[0], mark_failures, (failed, draws))
+    return jax.tree.map(lambda leaf: leaf[:count], draws), error

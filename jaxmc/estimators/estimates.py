@@ -15,14 +15,14 @@ from jaxmc.arguments import as_count, as_key
 from jaxmc.autodiff.rule import with_derivative
 from jaxmc.autodiff.scores import has_density
 from jaxmc.batching.rows import Rows, configured_jit, solve_one
-from jaxmc.draws import PyTree, raise_on_failure
+from jaxmc.draws import PyTree
 from jaxmc.estimators import averages, race
 from jaxmc.estimators.gradients import Inputs, Quantity, ScoreRule, averaged
-from jaxmc.samplers.entry import MAX_STEPS
-from jaxmc.target import Target, promotion_for
+from jaxmc.samplers import choice
+from jaxmc.samplers.entry import MAX_STEPS, check
+from jaxmc.target import Target
 from jaxmc.tracing.closure import Closure
 from jaxmc.tracing.problem import Problem
-from jaxmc.xla.compat import varying_unchecked
 
 
 class Estimate(NamedTuple):
@@ -106,9 +106,7 @@ def expectation(
     problem = Problem.of(target, usage)
     if not callable(fn):
         raise TypeError(f"fn must be a function, not {type(fn).__name__}. Call {usage}.")
-    x = problem.base.example()
-    with varying_unchecked(), promotion_for(x):
-        closure, shapes = Closure.trace(fn, (x,), ())
+    closure, shapes = Closure.trace(fn, (problem.base.example(),), ())
     leaves, tree = jax.tree.flatten(shapes)
     kinds = jnp.floating, jnp.integer, jnp.bool_
     if not leaves or not all(any(jnp.issubdtype(a.dtype, k) for k in kinds) for a in leaves):
@@ -149,11 +147,10 @@ def _estimate(
     quantity: Quantity, key: Array, problem: Problem, fn: Closure | None, budget: tuple, throw: bool
 ) -> tuple[list[Array], list[Array]]:
     key = as_key(key, f"{quantity}(key, target, ...)")
-    count, max_steps = as_count(budget[0], "num_draws"), as_count(budget[1], "max_steps")
-    max_regions = None if budget[2] is None else as_count(budget[2], "max_regions", least=2)
-    drawn = race.run(key, problem, count, max_steps, max_regions)
+    outcome = choice.draw(key, problem, (as_count(budget[0], "num_draws"),), *budget[1:])
     if throw:
-        raise_on_failure(drawn.status, detail=lambda: problem.base.complaint()[1])
+        check(outcome, problem)
+    drawn = race.of(outcome.draws, outcome.log_mass)
     values, errors, moments = _summarise(quantity, *lax.stop_gradient((problem, fn)), drawn)
     return with_derivative(ScoreRule(quantity), values, Inputs(problem, fn, drawn, moments)), errors
 

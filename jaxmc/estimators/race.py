@@ -1,24 +1,14 @@
 """Exact draws, and what the times of their race say about log Z."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import digamma, logsumexp, polygamma
 
-from jaxmc import noise, tuning
-from jaxmc.batching.rows import Rows, configured_jit, solve_one
 from jaxmc.draws import Draws, PyTree
-from jaxmc.envelopes import thinning
-from jaxmc.envelopes.boxes import partition
-from jaxmc.samplers.astar import astar_solver
-from jaxmc.samplers.entry import solve_each
-from jaxmc.samplers.envelope import as_regions
-from jaxmc.samplers.sample import most_searches
-from jaxmc.tracing.problem import Problem
 
 
 class Race(NamedTuple):
@@ -53,42 +43,9 @@ def _from_proposals(draws: Draws, log_rate: Array) -> Race:
     return Race(draws.value, draws.status, log_z, variance, jnp.log(proposals / count) - log_rate)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Thinned:
-    """Solves rows of `(problem, seed)`. Rows that share their problem share its envelope."""
-
-    count: int
-    max_steps: int
-    capacity: int
-
-    def __call__(self, rows: Rows) -> Race:
-        def build(problem: Problem) -> partition.Partition:
-            return partition.build(problem, self.capacity, self.count, self.max_steps)
-
-        first, _ = rows.first()
-        shared = None if 0 in rows.axes[: len(jax.tree.leaves(first))] else build(first)
-
-        def race(inputs: tuple) -> Race:
-            problem, seed = inputs
-            cells = shared or build(problem)
-            draws = thinning.draw(problem, cells, seed, self.count, self.max_steps)
-            return _from_proposals(draws, cells.log_rate)
-
-        return rows.map(race, tuning.current().envelopes)
-
-
-@configured_jit
-def _run(task: tuple[int, int, int | None], key: Array, problem: Problem) -> Race:
-    count, max_steps, max_regions = task
-    if count <= most_searches(problem) and max_regions is None:
-        race = _from_times(solve_each(astar_solver(None, max_steps, None), key, problem, (count,)))
-    else:
-        solver = _Thinned(count, max_steps, as_regions(max_regions, problem, count))
-        race = solve_one(solver, (problem, noise.seed_words(key)))
-    rounding = float(jnp.finfo(race.log_z.dtype).eps) * (jnp.abs(race.log_z) + math.log(count))
-    return race._replace(variance=race.variance + rounding**2)
-
-
-def run(key: Array, problem: Problem, count: int, max_steps: int, max_regions: int | None) -> Race:
-    """`count` draws by the method that `sample` would choose. They are constants to autodiff."""
-    return _run((count, max_steps, max_regions), key, lax.stop_gradient(problem))
+@jax.jit
+def of(draws: Draws, log_mass: Array | None) -> Race:
+    """From `[count]` draws, and the log mass of their envelope if they had one."""
+    race = _from_times(draws) if log_mass is None else _from_proposals(draws, log_mass)
+    size = jnp.abs(race.log_z) + math.log(len(draws.status))
+    return race._replace(variance=race.variance + (float(jnp.finfo(size.dtype).eps) * size) ** 2)

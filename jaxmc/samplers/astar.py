@@ -168,4 +168,4 @@ def astar_fixed_depth(
     solver = _FixedDepth(depth, min(as_count(width, "width"), 1 << min(depth - 1, 31)))
     if solver.capacity > _LARGEST_FRINGE:
         raise ValueError(f"depth * width must be below {_LARGEST_FRINGE}. Lower one, or use astar.")
-    return finish(solve_each(solver, key, problem, shape, guess=True), problem, throw=False)
+    return finish(solve_each(solver, key, problem, shape), problem, throw=False, guess=True)

@@ -1,18 +1,23 @@
 """What every sampler does before and after its search."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxmc import noise
+from jaxmc import noise, tuning
 from jaxmc.arguments import as_count, as_key, as_shape
 from jaxmc.autodiff import pathwise
 from jaxmc.autodiff.no_gradient import forbid_gradient
-from jaxmc.batching.rows import Solver, configured_jit, rowwise
-from jaxmc.draws import Draws, Status, blank_unless, is_concrete, raise_on_failure
+from jaxmc.batching.rows import Rows, Solver, configured_jit, rowwise, solve_one
+from jaxmc.draws import Draws, PyTree, Status, blank_unless, is_concrete, raise_on_failure
+from jaxmc.envelopes.running import Outcome
+from jaxmc.samplers import diagnosis
 from jaxmc.target import Target
+from jaxmc.tracing import rounding
 from jaxmc.tracing.problem import Problem
 
 Shape = Sequence[int] | int
@@ -36,29 +41,84 @@ def prepare(name: str, key: Array, target: Target, shape: Shape) -> tuple[Array,
 
 
 @configured_jit
-def _solve_each(task: tuple[Solver, tuple, bool], key: Array, problem: Problem) -> Draws:
-    solver, shape, guess = task
+def _solve_each(task: tuple[Solver, tuple], key: Array, problem: Problem) -> Draws:
+    solver, shape = task
     seeds = noise.words_of_shape(noise.seed_words(key), (math.prod(shape),))
     draws = rowwise(solver, problem, seeds)
-    draws = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), draws)
-    unfinished = draws.status == Status.OUT_OF_STEPS.value
-    keep = draws.exact | (guess & unfinished & (draws.gumbel > -math.inf))
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), draws)
+
+
+def solve_each(solver: Solver, key: Array, problem: Problem, shape: tuple) -> Draws:
+    """One search per draw, on rows of `(problem, seed)`. Failures still hold their best points."""
+    return _solve_each((solver, shape), key, problem)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rounding:
+    """Solves rows of `(problem, points, drawn, known)` for `rounding.judge`."""
+
+    def __call__(self, rows: Rows) -> tuple[Array, Array]:
+        def judge(inputs: tuple) -> tuple[Array, Array]:
+            problem, points, *flags = inputs
+            return rounding.judge(rounding.at_points(problem, points), *flags)
+
+        (problem, _, drawn, _), tune = rows.first(), tuning.current()
+        return rows.map(judge, tune.fit(len(drawn) * problem.elements, tune.max_proposals))
+
+
+def check_rounding(problem: Problem, points: PyTree, drawn: Array, known: Array) -> tuple:
+    """Whether rounding changes the law, and its size, at the first of some `[*shape]` points."""
+    if not drawn.size:
+        return jnp.bool(False), jnp.zeros((), problem.base.float_dtype)
+
+    def first(leaf: Array) -> Array:
+        return leaf.reshape(drawn.size, *leaf.shape[drawn.ndim :])[: rounding.PROBES]
+
+    return solve_one(_Rounding(), (problem, *jax.tree.map(first, (points, drawn, known))))
+
+
+@configured_jit
+def _certify(guess: bool, draws: Draws, problem: Problem) -> tuple[Draws, Array]:
+    known = draws.gumbel > -math.inf
+    imprecise, error = check_rounding(problem, draws.value, draws.exact, known)
+    spoilt = imprecise & rounding.may_explain(draws.status)
+    draws = draws._replace(status=jnp.where(spoilt, Status.IMPRECISE.value, draws.status))
+    keep = draws.exact | (guess & (draws.status == Status.OUT_OF_STEPS.value) & known)
     value, gumbel = blank_unless(keep, (draws.value, draws.gumbel))
-    return draws._replace(value=value, gumbel=gumbel)
+    return draws._replace(value=value, gumbel=gumbel), error
 
 
-def solve_each(
-    solver: Solver, key: Array, problem: Problem, shape: tuple, guess: bool = False
-) -> Draws:
-    """One search per draw, on rows of `(problem, seed)`. `guess` keeps unfinished draws."""
-    return _solve_each((solver, shape, guess), key, problem)
+def certify(draws: Draws, problem: Problem, guess: bool = False) -> tuple[Draws, Array]:
+    """Searched draws with their failures blanked, and the rounding error of the density at them.
+
+    `guess` keeps the best point of a search that is merely unfinished.
+    """
+    return _certify(guess, draws, jax.lax.stop_gradient(problem))
 
 
-def finish(draws: Draws, problem: Problem, throw: bool, detail: Callable[[], str] = str) -> Draws:
+def deliver(outcome: Outcome, problem: Problem, throw: bool, detail: Callable = str) -> Draws:
     """Raise for a concrete failure, and give the draws their derivatives."""
+    draws = outcome.draws
     if throw:
-        raise_on_failure(draws.status, draws, lambda: problem.base.complaint()[1] or detail())
+        check(outcome, problem, detail)
     # A Poisson process gains and loses points as its intensity moves, which no path shows.
     if isinstance(draws, Draws) and not is_concrete(problem) and pathwise.applies(problem):
         return pathwise.with_pathwise_derivative(draws, problem)
     return forbid_gradient(draws, problem, _NO_GRADIENT)
+
+
+def check(outcome: Outcome, problem: Problem, detail: Callable = str) -> None:
+    """Raise for a concrete failure."""
+
+    def describe(status: Status) -> str:
+        cause = diagnosis.describe(status, problem, outcome.report, outcome.rounding)
+        return f"{detail()} {cause}".strip()
+
+    raise_on_failure(outcome.draws.status, outcome.draws, describe=describe)
+
+
+def finish(
+    draws: Draws, problem: Problem, throw: bool, detail: Callable = str, guess: bool = False
+) -> Draws:
+    """`certify` and `deliver` the result of `solve_each`."""
+    return deliver(Outcome(*certify(draws, problem, guess)), problem, throw, detail)

@@ -17,13 +17,15 @@ from jaxmc.arguments import as_count
 from jaxmc.batching.rows import Rows, configured_jit, rowwise
 from jaxmc.batching.stages import select, solve_in_stages
 from jaxmc.draws import PyTree, SamplingError, Status, blank_unless, is_concrete
+from jaxmc.envelopes.running import Outcome
 from jaxmc.processes.points import Points
-from jaxmc.samplers.entry import MAX_STEPS, finish, prepare
+from jaxmc.samplers.entry import MAX_STEPS, check_rounding, deliver, prepare
 from jaxmc.search import os_star as os_star_step
 from jaxmc.search.incumbents import Incumbents
 from jaxmc.search.os_star_queue import pack_one
 from jaxmc.target import Target
 from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.rounding import may_explain
 from jaxmc.xla import packing
 
 _STEPS_PER_POINT = 100
@@ -115,16 +117,19 @@ def _append(arrays: PyTree, length: Array, rows: PyTree, keep: Array) -> tuple[P
 
 
 @configured_jit
-def _realise(solver: _Thinning, key: Array, problem: Problem) -> tuple[Points, Array]:
-    """The points in order of arrival, and whether there were too many."""
+def _realise(solver: _Thinning, key: Array, problem: Problem) -> tuple[Points, Array, Array]:
+    """The points in order of arrival, whether there were too many, and the rounding at them."""
     seeds = noise.words_of_shape(noise.seed_words(key), (1,))
     gumbel, x, found, status = jax.tree.map(lambda a: a[0], rowwise(solver, problem, seeds))
+    filled = jnp.arange(solver.max_points, dtype=np.int32) < found
+    imprecise, error = check_rounding(problem, x, filled & (status == 0), filled)
+    status = jnp.where(imprecise & may_explain(status), Status.IMPRECISE.value, status)
     count = jnp.where(status == 0, found, -1)
     present = jnp.arange(solver.max_points, dtype=np.int32) < count
     order = jnp.argsort(jnp.where(present, -gumbel, jnp.inf))
     value = blank_unless(present, jax.tree.map(lambda leaf: leaf[order], x))
     overflow = (found > solver.max_points) & (status == Status.OUT_OF_STEPS.value)
-    return Points(value, count, status), overflow
+    return Points(value, count, status), overflow, error
 
 
 def poisson_process(
@@ -164,7 +169,7 @@ def poisson_process(
     widest = tune.fit(2 * problem.elements, tune.max_lanes)
     width = min(widest, max(16, 1 << (max_points // 16).bit_length()))
     solver = _Thinning(max_points, as_count(max_steps, "max_steps"), width)
-    points, overflow = _realise(solver, key, problem)
+    points, overflow, error = _realise(solver, key, jax.lax.stop_gradient(problem))
     if throw and is_concrete(overflow) and overflow:
         raise SamplingError(
             f"OUT_OF_STEPS: the process has more than max_points={max_points} points. Call again "
@@ -172,4 +177,4 @@ def poisson_process(
             Status.OUT_OF_STEPS,
             points,
         )
-    return finish(points, problem, throw)  # type: ignore[arg-type, return-value]
+    return deliver(Outcome(points, error), problem, throw)  # type: ignore[arg-type, return-value]

@@ -1,26 +1,11 @@
 """The front door, which picks the method."""
 
-import math
-
 from jax import Array
 
-from jaxmc.arguments import as_count
 from jaxmc.draws import Draws
-from jaxmc.samplers.astar import astar_solver
-from jaxmc.samplers.entry import MAX_STEPS, Shape, finish, prepare, solve_each
-from jaxmc.samplers.envelope import Thin, as_regions, thin
+from jaxmc.samplers import choice
+from jaxmc.samplers.entry import MAX_STEPS, Shape, deliver, prepare
 from jaxmc.target import Target
-from jaxmc.tracing.problem import Problem
-
-
-def most_searches(problem: Problem) -> int:
-    """Up to this many draws, a search for each is faster than building an envelope."""
-    size = problem.base.size
-    if size <= 3 and not problem.costly:
-        return 128
-    # Elsewhere only an envelope has the coordinates and the slopes that the target needs.
-    small = size == 1 or (size <= 3 and problem.given_bound is not None)
-    return 16 if small or problem.base.discrete else 0
 
 
 def sample(
@@ -31,6 +16,7 @@ def sample(
     max_steps: int = MAX_STEPS,
     max_regions: int | None = None,
     throw: bool = True,
+    progress: bool = False,
 ) -> Draws:
     """Exact, independent draws, by the fastest method for this target and number of draws.
 
@@ -44,6 +30,7 @@ def sample(
         max_steps: the most proposals for one draw.
         max_regions: the most regions of the envelope. Giving it selects that method.
         throw: whether a failure raises `SamplingError`. Under a trace there is only the status.
+        progress: whether to show a progress bar. Under a trace there is none.
 
     Returns:
         `Draws` whose `value` has shape `[*shape, *x.shape]`.
@@ -54,9 +41,6 @@ def sample(
     3.0
     """
     key, problem, shape = prepare("sample", key, target, shape)
-    count, max_steps = math.prod(shape), as_count(max_steps, "max_steps")
-    if count == 0 or (count <= most_searches(problem) and max_regions is None):
-        draws = solve_each(astar_solver(None, max_steps, None), key, problem, shape)
-        return finish(draws, problem, throw)
-    solver = Thin(shape, max_steps, as_regions(max_regions, problem, count))
-    return thin(solver, key, problem, None, throw)
+    return deliver(
+        choice.draw(key, problem, shape, max_steps, max_regions, progress), problem, throw
+    )

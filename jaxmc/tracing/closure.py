@@ -9,12 +9,13 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
 from jaxmc.draws import PyTree
-from jaxmc.target import holds_only_arrays
-from jaxmc.xla.compat import is_in_jax
+from jaxmc.target import evaluating
+from jaxmc.xla import compat
 
 _DERIVATIVE_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 
@@ -23,32 +24,58 @@ def _is_jaxpr(value: Any) -> bool:
     return hasattr(value, "eqns")
 
 
-def _content(value: Any) -> Hashable:
+def _content(value: Any, rules: bool = True) -> Hashable:
     """What two equal programs, or two equal parameters of an equation, have in common."""
     if _is_jaxpr(value):
-        consts = tuple(map(_content, getattr(value, "consts", ())))
-        return _equations(getattr(value, "jaxpr", value)), consts
+        jaxpr, consts = compat.open_jaxpr(value)
+        return _equations(jaxpr, rules), _content(list(consts))
     if isinstance(value, tuple | list):
-        return tuple(map(_content, value))
+        return tuple(_content(item, rules) for item in value)
     if isinstance(value, type) or not (hasattr(value, "__array__") or isinstance(value, float)):
-        return value if isinstance(value, Hashable) else object()
-    if isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(
-        getattr(value, "dtype", float), jax.dtypes.prng_key
-    ):
+        try:
+            hash(value)
+        except TypeError:
+            return object()
+        return value
+    if isinstance(value, jax.core.Tracer):
         return object()
+    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
     array = np.asarray(value)
     return array.dtype.name, array.shape, array.tobytes()
 
 
-def _parameters(params: dict[str, Any]) -> Hashable:
-    """Derivative rules are new objects in every trace. JAX's own follow from their function."""
-    callee = params.get("call_jaxpr")
-    if callee is not None and is_in_jax(callee.jaxpr.debug_info.func_src_info):
-        params = {name: value for name, value in params.items() if name not in _DERIVATIVE_RULES}
-    return tuple((name, _content(value)) for name, value in params.items())
+def _derivative(eqn: Any) -> Hashable:
+    """What a custom derivative computes today. The rule itself is a new object in every trace."""
+    rule = eqn.params.get("jvp_jaxpr_fun")
+    source = "" if rule is None else str(rule.debug_info.func_src_info)
+    # JAX's own rules follow from their function, but `defjvps` wraps a user's rule in one of JAX's.
+    if compat.is_in_jax(source) and "custom_derivatives" not in source:
+        return None
+
+    # What the function closes over comes first, and has no derivative.
+    skip = eqn.params.get("num_consts", 0)
+
+    def pull_back(*operands: Any) -> Any:
+        def inexact_results(*free: Any) -> list:
+            results = compat.bind(eqn.primitive, (*operands[:skip], *free), eqn.params)
+            return [r for r in results if jnp.issubdtype(r.dtype, jnp.inexact)]
+
+        results, pull = jax.vjp(inexact_results, *operands[skip:])
+        return pull(results)
+
+    try:
+        return _content(jax.make_jaxpr(pull_back)(*(_abstract(v.aval) for v in eqn.invars)), False)
+    except Exception:  # A rule that cannot be traced here may still work elsewhere.
+        return object()
 
 
-def _equations(jaxpr: Any) -> Hashable:
+def _parameters(eqn: Any, rules: bool) -> Hashable:
+    plain = [(k, _content(v, rules)) for k, v in eqn.params.items() if k not in _DERIVATIVE_RULES]
+    return *plain, _derivative(eqn) if rules and len(plain) < len(eqn.params) else None
+
+
+def _equations(jaxpr: Any, rules: bool = True) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -61,7 +88,7 @@ def _equations(jaxpr: Any) -> Hashable:
         (
             eqn.primitive,
             tuple(map(name, (*eqn.invars, *eqn.outvars))),
-            _parameters(eqn.params),
+            _parameters(eqn, rules),
         )
         for eqn in jaxpr.eqns
     )
@@ -91,45 +118,66 @@ class _Program:
         return isinstance(other, _Program) and self.content == other.content
 
 
-def _apply(fn: Callable, *arguments: PyTree) -> PyTree:
-    return fn(*arguments)
-
-
-def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
+def _abstract(aval: Any) -> jax.ShapeDtypeStruct:
     """The shape and dtype alone: the program must not depend on where its data live."""
-    try:
-        aval = jax.typeof(leaf)
-    except TypeError:
-        raise TypeError(
-            f"args must hold arrays and numbers, not {type(leaf).__name__}. "
-            "Bind anything else with functools.partial or a closure."
-        ) from None
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def _is_data(leaf: Any) -> bool:
+    try:
+        jax.typeof(leaf)
+    except TypeError:
+        return False
+    return True
+
+
+def snapshot(tree: PyTree) -> PyTree:
+    """Copies the NumPy arrays, which JAX may otherwise read after the caller has changed them."""
+
+    def own(leaf: Any) -> Any:
+        on_host = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | np.generic)
+        return np.array(leaf) if on_host else leaf
+
+    return jax.tree.map(own, tree)
 
 
 @jax.tree_util.register_pytree_node_class
 class Closure:
     """`lambda *inputs: fn(*inputs, *args)`, traced for inputs shaped like the examples."""
 
-    def __init__(self, program: _Program, consts: list, owned: list, args: list) -> None:
-        self.program, self.consts, self.owned, self.args = program, consts, owned, args
+    def __init__(self, program: _Program, consts: list, args: list) -> None:
+        self.program, self.consts, self.args = program, consts, args
 
     @classmethod
     def trace(cls, fn: Callable, examples: tuple, args: tuple) -> tuple["Closure", PyTree]:
-        """The closure, and the shapes of its result."""
-        owned = (fn,) if holds_only_arrays(fn) else ()
-        if owned:
-            fn = _apply
-        elif not isinstance(fn, Hashable):
-            fn = fn.__call__
-        first, last = jax.tree.map(_abstract, (owned, args))
-        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*first, *examples, *last)
-        program = _Program(traced.jaxpr, jax.tree.structure(shapes))
-        data = list(traced.consts), jax.tree.leaves(owned), jax.tree.leaves(args)
-        return cls(program, *data), shapes
+        """The closure, and the shapes of its result. Leaves that are not data are constants."""
+        leaves, tree = jax.tree.flatten((fn, args))
+
+        def with_data(is_data: Callable[[Any], bool]) -> tuple[Closure, PyTree]:
+            data = {at: leaf for at, leaf in enumerate(leaves) if is_data(leaf)}
+
+            # New each time: JAX would reuse the trace of an old function, stale values and all.
+            def call(inputs: tuple, values: list) -> PyTree:
+                given = dict(enumerate(leaves)) | dict(zip(data, values, strict=True))
+                fn, args = jax.tree.unflatten(tree, given.values())
+                return fn(*inputs, *args)
+
+            types = [_abstract(jax.typeof(leaf)) for leaf in data.values()]
+            with compat.varying_unchecked(), evaluating(examples):
+                traced, shapes = jax.make_jaxpr(call, return_shape=True)(examples, types)
+                program = _Program(traced.jaxpr, jax.tree.structure(shapes))
+            return cls(program, *snapshot((list(traced.consts), list(data.values())))), shapes
+
+        try:
+            return with_data(_is_data)
+        except (TypeError, IndexError):
+            # A Python number may be a setting, such as a size or a module's `inference` flag.
+            if not any(isinstance(leaf, int | float) for leaf in leaves):
+                raise
+        return with_data(lambda leaf: _is_data(leaf) and not isinstance(leaf, int | float))
 
     def __call__(self, *inputs: PyTree) -> PyTree:
-        operands = *self.owned, *jax.tree.leaves(inputs), *self.args
+        operands = *jax.tree.leaves(inputs), *self.args
         results = jax.core.eval_jaxpr(self.program.jaxpr, self.consts, *operands)
         return jax.tree.unflatten(self.program.out_tree, results)
 
@@ -139,7 +187,7 @@ class Closure:
         return max(_sizes(self.program.jaxpr), default=1)
 
     def tree_flatten(self) -> tuple[tuple, _Program]:
-        return (self.consts, self.owned, self.args), self.program
+        return (self.consts, self.args), self.program
 
     @classmethod
     def tree_unflatten(cls, program: _Program, data: tuple) -> "Closure":

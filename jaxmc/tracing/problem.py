@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc import bounds
 from jaxmc.draws import PyTree
 from jaxmc.measures.product import Product
-from jaxmc.target import Target, promotion_for
-from jaxmc.tracing.closure import Closure
+from jaxmc.target import Target
+from jaxmc.tracing.closure import Closure, snapshot
 from jaxmc.xla.compat import varying_unchecked
 
 # Kept for as long as a compiled sampler holds the program, so that an eager call traces nothing.
@@ -42,19 +43,18 @@ class Problem(NamedTuple):
                 f"Expected a jaxmc.Target, not {type(target).__name__}. Call {usage}, "
                 "with target = jaxmc.Target(log_density, base)."
             )
-        base = Product(target.base)
+        base = Product(snapshot(target.base))
         x, bound, split = base.example(), None, None
-        with varying_unchecked(), promotion_for(x):
-            density, shapes = Closure.trace(target.log_density, (x,), target.args)
-            _require_scalar(shapes, "log_density", "Add its terms up with .sum().")
-            if target.bound is not None:
-                bound, shapes = Closure.trace(target.bound, (x, x), target.args)
-                _require_scalar(shapes, "bound", "Return one upper bound for the whole box.")
-            if target.split is not None:
-                split, shapes = Closure.trace(target.split, (x, x, x), target.args)
-                sizes = [leaf.size for leaf in jax.tree.leaves(shapes)]
-                if not isinstance(shapes, tuple | list) or sizes != [1, 1]:
-                    raise TypeError("split must return two scalars, (axis, position).")
+        density, shapes = Closure.trace(target.log_density, (x,), target.args)
+        _require_scalar(shapes, "log_density", "Add its terms up with .sum().")
+        if target.bound is not None:
+            bound, shapes = Closure.trace(target.bound, (x, x), target.args)
+            _require_scalar(shapes, "bound", "Return one upper bound for the whole box.")
+        if target.split is not None:
+            split, shapes = Closure.trace(target.split, (x, x, x), target.args)
+            sizes = [leaf.size for leaf in jax.tree.leaves(shapes)]
+            if not isinstance(shapes, tuple | list) or sizes != [1, 1]:
+                raise TypeError("split must return two scalars, (axis, position).")
         return Problem(base, density, bound, split)
 
     @property
@@ -78,6 +78,15 @@ class Problem(NamedTuple):
     def costly(self) -> bool:
         """Whether bounding a region outweighs the bookkeeping of a search."""
         return self.sloped or self.elements > 64
+
+    def coordinate_names(self) -> list[str]:
+        """A name for each flattened coordinate of `x`, such as `w[2]`."""
+        names = []
+        for path, leaf in jax.tree.leaves_with_path(self.base.example()):
+            keyed = path and isinstance(path[0], jax.tree_util.DictKey)
+            stem = (str(path[0].key) if keyed else "x") + jax.tree_util.keystr(path[bool(keyed) :])
+            names += [stem + (str(list(at)) if at else "") for at in np.ndindex(leaf.shape)]
+        return names
 
     def log_density(self, x: PyTree) -> Array:
         return jnp.asarray(self.density(x)).astype(self.base.float_dtype)

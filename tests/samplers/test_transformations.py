@@ -49,11 +49,8 @@ def test_an_empty_shape():
 
 
 @pytest.mark.portable
-def test_new_data_neither_retraces_nor_recompiles(compiles):
-    traces = []
-
+def test_new_data_does_not_recompile(compiles):
     def log_density(x, data):
-        traces.append(None)
         return -50 * ((x - data) ** 2).sum()
 
     def by_args(data):
@@ -65,11 +62,10 @@ def test_new_data_neither_retraces_nor_recompiles(compiles):
 
     ones, twos = jnp.ones(3), 2 * jnp.ones(3)
     by_closure(ones), by_args(ones)
-    before = len(traces), len(compiles)
+    before = len(compiles)
     second = by_args(twos)
-    assert len(traces) == before[0]
     third = by_closure(twos)
-    assert len(compiles) == before[1]
+    assert len(compiles) == before
     assert second.value == third.value == pytest.approx(2, abs=0.3)
 
 

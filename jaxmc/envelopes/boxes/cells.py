@@ -12,7 +12,7 @@ from jaxmc.draws import PyTree
 from jaxmc.envelopes.boxes import anchors
 from jaxmc.envelopes.boxes.chart import Chart, image, rounding
 from jaxmc.envelopes.boxes.parts import Parts
-from jaxmc.envelopes.boxes.planes import Plane
+from jaxmc.envelopes.planes import Plane
 from jaxmc.measures.product import Region
 from jaxmc.search.regions import upper_bound
 from jaxmc.tracing.problem import Problem

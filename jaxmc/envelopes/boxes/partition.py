@@ -1,46 +1,106 @@
-"""A refined envelope, in the form that draws are made from."""
+"""A partition into boxes as an envelope, and the method that builds it."""
 
-import math
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxmc.draws import Status
-from jaxmc.envelopes.boxes import chart, refine
+from jaxmc import noise, tuning
+from jaxmc.draws import PyTree, Status
+from jaxmc.envelopes.boxes import chart, proposals, refine
 from jaxmc.envelopes.boxes.cells import Cell, root
 from jaxmc.envelopes.boxes.parts import Parts
+from jaxmc.envelopes.lookup import Lookup
+from jaxmc.envelopes.planes import descend
+from jaxmc.envelopes.protocol import Cause, Proposals, Report, random_numbers
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import packing
-from jaxmc.xla.compaction import running_count
+from jaxmc.xla.compaction import take
+from jaxmc.xla.fusion import barrier
+from jaxmc.xla.lanes_last import lanes_last
 
-_TICKETS_PER_CELL = 32
+_NARROW = 6  # columns
+
+_compare = lanes_last(jax.jit(proposals.compare))
+
+
+class _State(NamedTuple):
+    cell: Array  # [block]
+    z: Array  # [D, block]
+    rest: list  # of [..., block]
+
+
+def _rows_last(table: Array, rows: Array) -> Array:
+    """`table[rows].T`. A narrow table is read column by column, which spares the transpose."""
+    rows = jnp.minimum(rows, len(table) - 1)
+    if 0 < table.shape[1] <= _NARROW:
+        columns = range(table.shape[1])
+        return jnp.stack([barrier(take(table.ravel(), rows * len(columns) + i)) for i in columns])
+    return barrier(
+        barrier(table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)).T
+    )
 
 
 class Partition(NamedTuple):
-    """A proposal picks a ticket uniformly, which names a cell.
-
-    A cell holds a whole number of tickets, a little more than its share of the envelope's mass. The
-    proposals in excess are rejected, so rounding the shares biases nothing, however rare a cell is.
-    """
+    """A proposal picks a cell by its mass, and then a point under the cell's plane."""
 
     chart: chart.Chart
     cells: Array  # [capacity, words], packed
-    descents: Array  # [capacity, 3 D], from `proposals.descent`
-    # The spare tickets name an extra cell, which rejects everything.
-    kept: Array  # [capacity + 1], the share of a cell's proposals that is not in excess
-    sure: Array  # [capacity + 1], the share that falls under the squeeze
-    tickets: Array  # [a power of two]
-    log_rate: Array  # of proposals in the race: the log mass that all tickets stand for
-    log_bounds: tuple[Array, Array]
-    log_acceptance: Array  # an estimate
-    regions: Array
-    status: Array
+    descents: Array  # [capacity, 3 D], from `planes.descent`
+    lookup: Lookup
+    sure: Array  # [capacity + 1], the share of a cell's proposals that falls under the squeeze
+    heaviest: Array  # the cell with the most estimated mass
+    report: Report
+
+    @property
+    def log_mass(self) -> Array:
+        return self.lookup.log_mass
+
+    @property
+    def touches(self) -> bool:
+        return False
 
     def cells_at(self, parts: Parts, indices: Array) -> Cell:
         packed = self.cells.at[indices].get(mode="clip", wrap_negative_indices=False)
         return packing.unpack(packed, root(parts, self.chart))
+
+    def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
+        tune = tuning.current()
+        wanted = max(256, 1 << (draws - 1).bit_length())
+        size = min(tune.fit(2 * problem.base.size, tune.max_proposals), wanted)
+        return size, tune.fit(problem.elements, min(size, tune.max_lanes))
+
+    def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals:
+        parts = Parts(problem.base)
+        bits, u, wait, along = random_numbers(seed, numbers, parts.size, parts.float_dtype)
+        cell = self.lookup.pick(bits)
+        descent = _rows_last(self.descents, cell).reshape(3, parts.size, len(cell))
+        rest = []
+        if parts.rest:
+            seeds = noise.threefry(seed, numbers, 2 + parts.size + 1)
+            regions = self.cells_at(parts, cell).rest
+            assert regions is not None
+            rest = jax.vmap(parts.rest.draw, out_axes=-1)(seeds, regions)
+        state, u, wait = barrier((_State(cell, descend(along, *descent), rest), u, wait))
+        return Proposals(state, u, wait, (take(self.sure, cell), take(self.lookup.kept, cell)))
+
+    def log_ratio(self, problem: Problem, state: _State) -> tuple[Array, Array, None]:
+        planes = self.cells_at(Parts(problem.base), state.cell).plane
+        _, ratio, status = jax.vmap(_compare, (None, None, 0, -1, -1))(
+            problem, self.chart, planes, state.z, state.rest
+        )
+        return ratio + jnp.log(take(self.lookup.kept, state.cell)), status, None
+
+    def points(self, problem: Problem, state: _State) -> PyTree:
+        parts = Parts(problem.base)
+        return jax.vmap(lambda z, rest: proposals.point(parts, self.chart, z, rest), -1)(*state[1:])
+
+    def typical_point(self, problem: Problem) -> PyTree:
+        parts = Parts(problem.base)
+        cell = jax.tree.map(lambda leaf: leaf[0], self.cells_at(parts, self.heaviest[None]))
+        return proposals.point(parts, self.chart, cell.anchor, cell.rest.low if cell.rest else [])
 
 
 def default_capacity(problem: Problem, draws: float) -> int:
@@ -52,41 +112,50 @@ def default_capacity(problem: Problem, draws: float) -> int:
     return min(capacity, 1 << (affordable.bit_length() - 1))
 
 
-def build(problem: Problem, capacity: int, draws: float, max_steps: int) -> Partition:
-    parts, coordinates = Parts(problem.base), chart.choose(problem)
-    state = refine.refine(problem, coordinates, capacity, draws, max_steps)
-    status, total = refine.status(state), state.total
+class _Progress(NamedTuple):
+    chart: chart.Chart
+    cells: refine.Refinement
 
-    size = 1 << (_TICKETS_PER_CELL * capacity - 1).bit_length()
-    masses = refine.Masses(*state.masses)
-    upper = masses.upper
-    live = (upper > -jnp.inf) & (status == 0)
-    # Rounding up adds at most one ticket to each cell.
-    per_mass = (size - live.sum(dtype=np.int32)).astype(parts.float_dtype) * 0.9999
-    weights = jnp.where(live, jnp.exp(upper - upper.max()), 0.0)
-    per_mass /= weights.sum()
-    shares = jnp.where(live, weights * per_mass, 0.0)
-    counts = jnp.ceil(shares)
-    ends = jnp.cumsum(counts.astype(np.int32), dtype=np.int32)
-    # Ticket `i` belongs to the first cell that ends after it.
-    boundaries = jnp.zeros(size, np.int32).at[ends].add(1, mode="drop")
-    kept = shares / jnp.maximum(counts, 1)
-    log_rate = upper.max() + (math.log(size) - jnp.log(per_mass))
-    return Partition(
-        coordinates,
-        state.cells,
-        state.descents,
-        jnp.append(kept, 0.0),
-        jnp.append(jnp.where(live, kept * jnp.exp(masses.lower - upper), 0.0), 0.0),
-        running_count(boundaries),
-        log_rate,
-        _bracket(total, status),
-        jnp.minimum(
-            jnp.nan_to_num(total.estimate - total.upper, nan=-jnp.inf, neginf=-jnp.inf), 0.0
-        ),
-        state.used,
-        status,
-    )
+
+@dataclasses.dataclass(frozen=True)
+class Boxes:
+    """Refines up to `capacity` cells, or fewer where that is faster for this many `draws`."""
+
+    capacity: int
+    draws: float
+    max_steps: int
+
+    def side_by_side(self, problem: Problem) -> int:
+        return tuning.current().envelopes
+
+    def start(self, problem: Problem) -> _Progress:
+        coordinates = chart.choose(problem)
+        return _Progress(coordinates, refine.start(problem, coordinates, self.capacity))
+
+    def unfinished(self, problem: Problem, state: _Progress) -> Array:
+        return refine.unfinished(problem, state.cells, self.draws, self.max_steps)
+
+    def refine(self, problem: Problem, state: _Progress) -> _Progress:
+        return state._replace(cells=refine.refine(problem, *state))
+
+    def progress(self, state: _Progress) -> tuple[Array, Array]:
+        total = state.cells.total
+        ratio = jnp.nan_to_num(total.estimate - total.upper, nan=-jnp.inf, neginf=-jnp.inf)
+        return state.cells.used, jnp.minimum(ratio, 0.0)
+
+    def finish(self, problem: Problem, state: _Progress) -> Partition:
+        cells = state.cells
+        status, masses = refine.status(cells), refine.Masses(*cells.masses)
+        upper = jnp.where(status == 0, masses.upper, -jnp.inf)
+        lookup = Lookup.of(upper)
+        squeezed = jnp.where(upper > -jnp.inf, jnp.exp(masses.lower - upper), 0.0)
+        regions, log_acceptance = self.progress(state)
+        bracket = _bracket(cells.total, status)
+        report = Report(
+            status, log_acceptance, regions, bracket, jnp.int32(Cause.NONE), jnp.int32(-1)
+        )
+        sure, heaviest = lookup.kept * jnp.append(squeezed, 0.0), jnp.argmax(masses.estimate)
+        return Partition(state.chart, cells.cells, cells.descents, lookup, sure, heaviest, report)
 
 
 def _bracket(total: refine.Masses, status: Array) -> tuple[Array, Array]:

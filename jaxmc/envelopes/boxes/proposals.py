@@ -7,20 +7,9 @@ from jax import Array
 from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes.boxes.chart import Chart
 from jaxmc.envelopes.boxes.parts import Parts
-from jaxmc.envelopes.boxes.planes import Plane
+from jaxmc.envelopes.planes import Plane
 from jaxmc.search.regions import check_point
 from jaxmc.tracing.problem import Problem
-
-
-def descent(plane: Plane) -> tuple[Array, Array, Array]:
-    """What `descend` needs: the uphill corner, the signed length of an e-fold, and the share."""
-    length, share = plane.falls()
-    return plane.corner, jnp.where(plane.slope > 0, length, -length), share
-
-
-def descend(u: Array, corner: Array, length: Array, share: Array) -> Array:
-    """Truncated exponentials that run downhill from the corner, from uniforms."""
-    return corner + length * jnp.log1p(-u * share)
 
 
 def point(parts: Parts, chart: Chart, z: Array, rest: list) -> PyTree:

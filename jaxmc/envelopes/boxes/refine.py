@@ -14,6 +14,7 @@ from jaxmc.envelopes.boxes import cells, cuts, proposals
 from jaxmc.envelopes.boxes.cells import Cell
 from jaxmc.envelopes.boxes.chart import Chart
 from jaxmc.envelopes.boxes.parts import Parts
+from jaxmc.envelopes.planes import descend, descent
 from jaxmc.measures.product import MARGIN, Region
 from jaxmc.search.limits import PROBE_DEPTH, URGENT, has_no_bound
 from jaxmc.tracing.problem import Problem
@@ -39,7 +40,7 @@ class Masses(NamedTuple):
 
 class Refinement(NamedTuple):
     cells: Array  # [capacity, words], packed
-    descents: Array  # [capacity, 3 D], from `proposals.descent`
+    descents: Array  # [capacity, 3 D], from `planes.descent`
     masses: Array  # [fields of Masses, capacity]
     priority: Array  # [capacity]
     used: Array
@@ -71,7 +72,7 @@ def _assess(problem: Problem, chart: Chart, cell: Cell, atom: Array, number: Arr
     # The trial points are the same for every key: they steer the cuts and never become draws.
     seed = (number, cell.depth.astype(np.uint32))
     u = noise.uniform(noise.words_of_shape(seed, (parts.size,)), parts.float_dtype)
-    z = proposals.descend(u, *proposals.descent(plane))
+    z = descend(u, *descent(plane))
     rest = parts.rest.draw(seed, cell.rest) if parts.rest and cell.rest else []
     value, ratio, verdict = proposals.compare(problem, chart, plane, z, rest)
     far = ((z < chart.shell_low) | (z > chart.shell_high)).any()
@@ -107,9 +108,9 @@ def _assess(problem: Problem, chart: Chart, cell: Cell, atom: Array, number: Arr
     urgent = (upper == jnp.inf) | (undefined & (cell.depth <= PROBE_DEPTH))
     priority = jnp.minimum(jnp.maximum(masses.unsure, masses.shell + MARGIN + 2), URGENT / 2)
     priority = jnp.where(urgent, URGENT * cell.depth.astype(parts.float_dtype), priority)
-    descent = jnp.concatenate(proposals.descent(plane))
+    packed = jnp.concatenate(descent(plane))
     priority = jnp.where(atom, -jnp.inf, priority)
-    return cell._replace(plane=plane), descent, jnp.stack(masses), priority, verdict
+    return cell._replace(plane=plane), packed, jnp.stack(masses), priority, verdict
 
 
 def _first_verdict(problem: Problem, parts: Parts, chart: Chart) -> Array:
@@ -136,10 +137,9 @@ def _covers_everything(state: Refinement) -> Array:
     return (total.upper < jnp.inf) & (total.shell + MARGIN <= total.estimate)
 
 
-def refine(
-    problem: Problem, chart: Chart, capacity: int, draws: float, max_steps: int
-) -> Refinement:
-    """Refine up to `capacity` cells, and stop early where that is faster for this many `draws`."""
+def refine(problem: Problem, chart: Chart, state: Refinement) -> Refinement:
+    """One round of cuts."""
+    capacity = len(state.priority)
     parts, tune = Parts(problem.base), tuning.current()
     root = cells.root(parts, chart)
     most = min(capacity, max(16, capacity // 128))
@@ -180,45 +180,51 @@ def refine(
             state.total,
         )
 
-    def cut_the_worst(state: Refinement) -> Refinement:
-        priorities, slots = lax.top_k(state.priority, most)
-        # Not `priorities[0]`: XLA turns a `top_k` that is sliced into a full sort.
-        worthwhile = priorities > jnp.minimum(state.total.estimate, priorities.max()) - 2.5
-        count = jnp.clip(worthwhile.sum(dtype=np.int32), 1, jnp.maximum(16, state.used // 3))
-        count = jnp.minimum(count, capacity - state.used)
+    priorities, slots = lax.top_k(state.priority, most)
+    # Not `priorities[0]`: XLA turns a `top_k` that is sliced into a full sort.
+    worthwhile = priorities > jnp.minimum(state.total.estimate, priorities.max()) - 2.5
+    count = jnp.clip(worthwhile.sum(dtype=np.int32), 1, jnp.maximum(16, state.used // 3))
+    count = jnp.minimum(count, capacity - state.used)
 
-        tries = jnp.int32(1)
-        if axes > 1:
-            loose = packing.unpack(state.cells[slots], root).loose
-            loose &= np.arange(most, dtype=np.int32) < count
-            tries = jnp.where(2 * loose.sum(dtype=np.int32) > count, np.int32(axes), tries)
-        places, each = lax.div(lanes, tries), together // tries
+    tries = jnp.int32(1)
+    if axes > 1:
+        loose = packing.unpack(state.cells[slots], root).loose
+        loose &= np.arange(most, dtype=np.int32) < count
+        tries = jnp.where(2 * loose.sum(dtype=np.int32) > count, np.int32(axes), tries)
+    places, each = lax.div(lanes, tries), together // tries
 
-        def some(index: Array, state: Refinement) -> Refinement:
-            ranks = index * each + places
-            live = (ranks < count) & (places < each)
-            return cut(state, slots[jnp.minimum(ranks, count - 1)], live, tries)
+    def some(index: Array, state: Refinement) -> Refinement:
+        ranks = index * each + places
+        live = (ranks < count) & (places < each)
+        return cut(state, slots[jnp.minimum(ranks, count - 1)], live, tries)
 
-        state = lax.fori_loop(jnp.int32(0), (count + each - 1) // each, some, state)
-        return state._replace(total=_total(state.masses))
+    state = lax.fori_loop(jnp.int32(0), (count + each - 1) // each, some, state)
+    return state._replace(total=_total(state.masses))
 
-    def unfinished(state: Refinement) -> Array:
-        total, top = state.total, state.priority.max()
-        evaluations = math.log(max(draws, 1)) + total.unsure - total.estimate
-        enough = evaluations < jnp.log(
-            _CUT_COST * max(1, parts.size / 2) * state.used.astype(parts.float_dtype)
-        )
-        enough &= total.upper - total.estimate < math.log(max(max_steps / 100, 1.1))
-        done = (enough & _covers_everything(state) & (top < URGENT)) | _is_improper(total)
-        return ~done & (state.fault == 0) & (state.used < capacity) & (top > -jnp.inf)
 
+def unfinished(problem: Problem, state: Refinement, draws: float, max_steps: int) -> Array:
+    """Whether more cuts are possible, and pay for this many `draws`."""
+    parts, capacity = Parts(problem.base), len(state.priority)
+    total, top = state.total, state.priority.max()
+    evaluations = math.log(min(max(draws, 1), 1e12)) + total.unsure - total.estimate
+    enough = evaluations < jnp.log(
+        _CUT_COST * max(1, parts.size / 2) * state.used.astype(parts.float_dtype)
+    )
+    enough &= total.upper - total.estimate < math.log(max(max_steps / 100, 1.1))
+    done = (enough & _covers_everything(state) & (top < URGENT)) | _is_improper(total)
+    return ~done & (state.fault == 0) & (state.used < capacity) & (top > -jnp.inf)
+
+
+def start(problem: Problem, chart: Chart, capacity: int) -> Refinement:
+    parts = Parts(problem.base)
+    root = cells.root(parts, chart)
     first = np.arange(capacity) == 0
     priority = jnp.where(first, URGENT, -jnp.inf).astype(parts.float_dtype)
     masses = (
         jnp.full((len(Masses._fields), capacity), -jnp.inf, parts.float_dtype).at[0, 0].set(jnp.inf)
     )
     packed = packing.pack(jax.tree.map(lambda leaf: leaf[None], root))
-    state = Refinement(
+    return Refinement(
         jnp.broadcast_to(packed, (capacity, packed.shape[1])),
         jnp.zeros((capacity, 3 * parts.size), parts.float_dtype),
         masses,
@@ -227,7 +233,6 @@ def refine(
         _first_verdict(problem, parts, chart),
         Masses(*masses[:, 0]),
     )
-    return lax.while_loop(unfinished, cut_the_worst, state)
 
 
 def status(state: Refinement) -> Array:

@@ -45,7 +45,7 @@ def test_a_coarse_envelope_is_slow_but_right():
     assert fine.log_normalizer_bounds[1] < coarse.log_normalizer_bounds[1]
     draws = coarse.sample(KEY, (200_000,))
     cases.assert_posterior(draws, "clutter-2")
-    rate = np.exp(cases.CLUTTER[2][0] - float(coarse.partition.log_rate))
+    rate = np.exp(cases.CLUTTER[2][0] - float(coarse.partition.log_mass))
     assert rate < 0.8
     laws.assert_frequencies(
         np.minimum(draws.steps, 500) - 1, stats.geom.pmf(np.arange(1, 501), rate)

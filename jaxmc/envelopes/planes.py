@@ -44,3 +44,14 @@ class Plane(NamedTuple):
         """This plane, unless `other` surely has less mass."""
         mass, rival = (jnp.where(jnp.isnan(p.top), jnp.inf, p.log_mass()) for p in (self, other))
         return jax.tree.map(lambda a, b: jnp.where(rival < mass, b, a), self, other)
+
+
+def descent(plane: Plane) -> tuple[Array, Array, Array]:
+    """What `descend` needs: the uphill corner, the signed length of an e-fold, and the share."""
+    length, share = plane.falls()
+    return plane.corner, jnp.where(plane.slope > 0, length, -length), share
+
+
+def descend(u: Array, corner: Array, length: Array, share: Array) -> Array:
+    """Truncated exponentials that run downhill from the corner, from uniforms."""
+    return corner + length * jnp.log1p(-u * share)

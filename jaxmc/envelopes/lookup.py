@@ -1,0 +1,48 @@
+"""Picks a cell in proportion to its mass, with one read of a table (Marsaglia 1963).
+
+A cell with the share s of the mass holds ceil(s · n) of the table's entries, for an n a little
+below their number. Its proposals are then kept with probability s · n / ceil(s · n), so rounding
+the shares biases nothing, however rare a cell is.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.xla.compaction import running_count, take
+from jaxmc.xla.fusion import barrier
+
+_ENTRIES_PER_CELL = 32
+# Leaves room in the table for the rounding of the shares' sum.
+_FILL = 0.9999
+
+
+class Lookup(NamedTuple):
+    """The spare entries name an extra cell, number `cells`, which keeps nothing."""
+
+    table: Array  # [a power of two], cell numbers
+    kept: Array  # [cells + 1]
+    log_mass: Array  # that all entries together stand for
+
+    @staticmethod
+    def of(log_masses: Array) -> "Lookup":
+        size = 1 << (_ENTRIES_PER_CELL * len(log_masses) - 1).bit_length()
+        live, highest = log_masses > -jnp.inf, log_masses.max()
+        weights = jnp.where(live, jnp.exp(log_masses - highest), 0.0)
+        # Rounding up adds at most one entry to each cell.
+        per_weight = (size - live.sum(dtype=np.int32)).astype(weights.dtype) * _FILL / weights.sum()
+        shares = jnp.where(live, weights * per_weight, 0.0)
+        counts = jnp.ceil(shares)
+        ends = jnp.cumsum(counts.astype(np.int32), dtype=np.int32)
+        # Entry `i` belongs to the first cell that ends after it.
+        table = running_count(jnp.zeros(size, np.int32).at[ends].add(1, mode="drop"))
+        kept = jnp.append(shares / jnp.maximum(counts, 1), 0.0)
+        return Lookup(table, kept, highest + (math.log(size) - jnp.log(per_weight)))
+
+    def pick(self, bits: Array) -> Array:
+        """A cell for each word of 32 random bits."""
+        needed = len(self.table).bit_length() - 1
+        return barrier(take(self.table, (bits >> (32 - needed)).astype(np.int32)))

@@ -1,0 +1,42 @@
+"""The progress bar of an eager call: first the envelope, then the draws."""
+
+import math
+from typing import Any
+
+
+class Progress:
+    """Shows nothing, and imports nothing, unless it is enabled."""
+
+    def __init__(self, enabled: bool) -> None:
+        self._enabled, self._stage = enabled, ""
+        self._bar: Any = None
+
+    def __enter__(self) -> "Progress":
+        self._show("envelope", None, 0, "regions", "compiling")
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def refined(self, regions: Any, log_acceptance: Any) -> None:
+        rate = math.exp(min(float(log_acceptance), 0.0))
+        self._show("envelope", None, int(regions), "regions", f"acceptance about {rate:.2g}")
+
+    def drawn(self, count: int, done: Any, proposed: tuple[Any, Any]) -> None:
+        rate = int(done) / max(1, (int(proposed[0]) << 32) + int(proposed[1]))
+        self._show("draws", count, min(int(done), count), "draws", f"acceptance {rate:.2g}")
+
+    def _show(self, stage: str, total: int | None, done: int, unit: str, note: str) -> None:
+        if not self._enabled:
+            return
+        if stage != self._stage:
+            from tqdm.auto import tqdm
+
+            if self._bar is not None:
+                self._bar.set_postfix_str(self._bar.postfix.replace("compiling", "ready"))
+                self._bar.close()
+            self._bar, self._stage = tqdm(desc=stage, total=total, unit=f" {unit}"), stage
+        self._bar.set_postfix_str(note, refresh=False)
+        self._bar.update(done - self._bar.n)
+        self._bar.refresh()

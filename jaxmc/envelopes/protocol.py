@@ -1,0 +1,126 @@
+"""What an envelope is, and what builds one.
+
+An envelope of a density f is a measure of known mass B that can be sampled, and whose density is
+nowhere below f. Its race has rate B. Keeping each proposal x with probability
+
+    ratio(x) = f(x) / (the envelope's density at x)
+
+leaves the race of f (Lemma 8 of the paper), whose points are independent draws.
+"""
+
+import enum
+from collections.abc import Hashable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc import noise
+from jaxmc.draws import PyTree
+from jaxmc.tracing.problem import Problem
+from jaxmc.xla.fusion import barrier
+
+
+class Cause(enum.IntEnum):
+    """Why an envelope cannot give draws, where its status leaves that open."""
+
+    NONE = 0
+    OPEN_TAIL = 1  # mass could not be excluded far out along `Report.coordinate`
+    LOW_ACCEPTANCE = 2
+    NO_HULL = 3  # a term of a ridge sum has no hull of finite mass
+    COLLINEAR = 4
+    SEPARABLE = 5
+    NO_FIT = 6
+    UNRESOLVED = 7  # there is mass at scales that floats cannot tell apart
+    NEGATIVE_SCALE = 8
+
+
+class Report(NamedTuple):
+    """What is known of an envelope before any draw. All fields are scalars."""
+
+    status: Array
+    log_acceptance: Array  # an estimate
+    regions: Array
+    log_bounds: tuple[Array, Array]  # these surely hold log Z
+    cause: Array
+    coordinate: Array  # the flattened coordinate of x that the cause concerns, or -1
+
+
+class Proposals(NamedTuple):
+    """A block of proposals. Proposal `i` depends on the seed and on `i` alone."""
+
+    state: PyTree  # the envelope's own; leaves are [..., block]
+    u: Array  # [block], uniform: the proposal is accepted if this is below its ratio
+    wait: Array  # [block], the time since the proposal before, in a race of rate 1
+    #: `[block]` each, cheap bounds below and above the ratio. Only `u` between them needs more.
+    squeeze: tuple[Array, Array] | None = None
+
+
+class Envelope(Protocol):
+    """A pytree of fixed shapes. States have the proposals on their last axis."""
+
+    @property
+    def log_mass(self) -> Array:
+        """log B."""
+
+    @property
+    def report(self) -> Report: ...
+
+    @property
+    def touches(self) -> bool:
+        """Whether ratios come so near 1 that only the density's rounding can judge an excess."""
+
+    def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
+        """How many proposals to make at once, and how many of their ratios: powers of two."""
+
+    def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals: ...
+
+    def log_ratio(self, problem: Problem, state: PyTree) -> tuple[Array, Array, PyTree | None]:
+        """The log ratios, the status of each, and the state again if this has completed it."""
+
+    def points(self, problem: Problem, state: PyTree) -> PyTree:
+        """The proposals as `[block, *x.shape]`."""
+
+    def typical_point(self, problem: Problem) -> PyTree:
+        """Where the envelope has much of its mass. It stands in for draws if there are none."""
+
+
+class Method(Hashable, Protocol):
+    """Builds an envelope in rounds, so that an eager call can report on them and be interrupted."""
+
+    def side_by_side(self, problem: Problem) -> int:
+        """How many targets of a batch to work on at once."""
+
+    def start(self, problem: Problem) -> Any:
+        """The state before the first round, or None for a method that needs no rounds."""
+
+    def unfinished(self, problem: Problem, state: Any) -> Array: ...
+
+    def refine(self, problem: Problem, state: Any) -> Any: ...
+
+    def progress(self, state: Any) -> tuple[Array, Array]:
+        """The regions in use, and the log of the estimated acceptance rate."""
+
+    def finish(self, problem: Problem, state: Any) -> Envelope: ...
+
+
+def random_numbers(
+    seed: noise.Words, numbers: Array, count: int, dtype: np.dtype
+) -> tuple[Array, Array, Array, Array]:
+    """For each proposal: 32 spare bits, `u`, `wait` and `count` more uniforms, `[count, block]`.
+
+    They use the streams of `seed` up to `2 + count`.
+    """
+    per_uniform = dtype.itemsize // 4
+    streams = -(-(1 + per_uniform * (2 + count)) // 2)
+    hashed = barrier(
+        noise.threefry(seed, numbers[None], np.arange(streams, dtype=np.uint32)[:, None])
+    )
+    words = [word[stream] for stream in range(streams) for word in hashed]
+    # One word fills a float32; a float64 takes two.
+    lows = words[2::2] if per_uniform == 2 else [jnp.uint32(2**31)] * len(words)
+    pairs = zip(words[1::per_uniform], lows, strict=False)
+    u, waiting, *rest = (noise.uniform(pair, dtype) for pair in pairs)
+    more = barrier(jnp.stack(rest[:count])) if count else jnp.zeros((0, len(u)), dtype)
+    return words[0], u, -jnp.log1p(-waiting), more

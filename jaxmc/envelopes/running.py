@@ -1,0 +1,224 @@
+"""Runs a method and the thinning loop: whole under a trace, and in short slices when eager.
+
+Between two slices Python can show progress and notice Ctrl-C. Slices change no draw.
+"""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc import noise
+from jaxmc.batching.rows import Rows, configured_jit, runs_eagerly, solve_one
+from jaxmc.draws import Draws, PyTree
+from jaxmc.envelopes import thinning
+from jaxmc.envelopes.progress import Progress
+from jaxmc.envelopes.protocol import Envelope, Method, Report
+from jaxmc.envelopes.thinning import Stream
+from jaxmc.tracing.problem import Problem
+
+_SLICE_SECONDS = 0.25
+# Rows that advance side by side get this many proposals for each draw, and a few blocks more.
+_SHARED_PROPOSALS, _SHARED_BLOCKS = 4, 8
+_MANY = 1 << 30
+
+
+class Outcome(NamedTuple):
+    draws: Draws
+    rounding: Array  # the error of the log density at the draws, in nats
+    report: Report | None = None  # of the envelope, if there was one
+    log_mass: Array | None = None
+
+
+def _repeat(unfinished: Callable, step: Callable, state: PyTree, rounds: Any = None) -> PyTree:
+    """`step` until finished, or for at most `rounds`."""
+    if rounds is None:
+        return lax.while_loop(unfinished, step, state)
+    return lax.while_loop(
+        lambda pair: (pair[0] < rounds) & unfinished(pair[1]),
+        lambda pair: (pair[0] + 1, step(pair[1])),
+        (jnp.int32(0), state),
+    )[1]
+
+
+def _refine(method: Method, problem: Problem, state: PyTree, rounds: Any = None) -> PyTree:
+    unfinished, refine = (functools.partial(f, problem) for f in (method.unfinished, method.refine))
+    return _repeat(unfinished, refine, state, rounds)
+
+
+def build_row(method: Method, problem: Problem) -> Envelope:
+    """The envelope of one row, inside a solver."""
+    state = method.start(problem)
+    return method.finish(problem, None if state is None else _refine(method, problem, state))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Build:
+    method: Method
+
+    def __call__(self, rows: Rows) -> Envelope:
+        together = self.method.side_by_side(rows.first())
+        return rows.map(functools.partial(build_row, self.method), together)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Thin:
+    """Solves rows of `(problem, envelope, seed)`. Without an envelope, `method` builds one."""
+
+    method: Method | None
+    shape: tuple[int, ...]
+    max_steps: int
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    def unfinished(self, stream: Stream) -> Array:
+        return thinning.unfinished(stream, self.count, self.max_steps)
+
+    def thin(self, inputs: tuple, stream: Stream, rounds: Any = None) -> Stream:
+        def step(stream: Stream) -> Stream:
+            problem, envelope, seed = inputs
+            return thinning.advance(problem, envelope, seed, stream, self.count, self.max_steps)
+
+        return _repeat(self.unfinished, step, stream, rounds)
+
+    def finish(self, inputs: tuple, stream: Stream) -> Outcome:
+        problem, envelope, _ = inputs
+        draws, error = thinning.finish(problem, envelope, stream, self.count, self.max_steps)
+        draws = jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), draws)
+        return Outcome(draws, error, envelope.report, envelope.log_mass)
+
+    def __call__(self, rows: Rows) -> Outcome:
+        problem, given, _ = rows.first()
+        # Rows that share their problem share its envelope.
+        shared, together = None, 1
+        if self.method is not None and 0 not in rows.axes[: len(jax.tree.leaves(problem))]:
+            shared = build_row(self.method, problem)
+        if ready := given or shared:
+            widest, own = (ready.pass_size(problem, n)[0] for n in (_MANY, self.count))
+            together = widest // own
+        elif self.method is not None:
+            together = self.method.side_by_side(problem)
+
+        def complete(inputs: tuple, built: Envelope | None) -> tuple:
+            return inputs[0], inputs[1] or shared or built, inputs[2]
+
+        def begin(inputs: tuple, limited: bool) -> tuple[Envelope | None, Stream]:
+            built = None
+            if self.method is not None and shared is None:
+                built = build_row(self.method, inputs[0])
+            own = complete(inputs, built)
+            blocks = _SHARED_PROPOSALS * self.count // own[1].pass_size(own[0], self.count)[0]
+            stream = thinning.start(own[0], own[1], self.count)
+            return built, self.thin(own, stream, blocks + _SHARED_BLOCKS if limited else None)
+
+        def finish(inputs: tuple, built: Envelope | None, stream: Stream) -> Outcome:
+            return self.finish(complete(inputs, built), stream)
+
+        if min(together, rows.count) == 1:
+            return rows.map(lambda inputs: finish(inputs, *begin(inputs, False)))
+
+        def side_by_side(numbers: Array) -> Outcome:
+            """A row that needs many more proposals than the others finishes on its own."""
+            leaves = rows.take(numbers)
+            built, streams = rows.vmap(functools.partial(begin, limited=True), leaves)
+
+            def alone(streams: Stream) -> Stream:
+                at = jnp.argmax(jax.vmap(self.unfinished)(streams))
+                envelope, stream = jax.tree.map(lambda leaf: leaf[at], (built, streams))
+                stream = self.thin(complete(rows.inputs(rows.take(numbers[at])), envelope), stream)
+                return jax.tree.map(lambda old, new: old.at[at].set(new), streams, stream)
+
+            streams = lax.while_loop(lambda s: jax.vmap(self.unfinished)(s).any(), alone, streams)
+            return rows.vmap(finish, leaves, built, streams)
+
+        return rows.in_passes(side_by_side, together)
+
+
+@configured_jit
+def _solve_traced(solver: _Thin, key: Array, problem: Problem, given: Envelope | None) -> Outcome:
+    return solve_one(solver, (problem, given, noise.seed_words(key)))
+
+
+_build_traced = configured_jit(solve_one)
+_start = configured_jit(lambda method, problem: method.start(problem))
+_finish = configured_jit(lambda method, problem, state: method.finish(problem, state))
+_open_stream = configured_jit(lambda count, *inputs: thinning.start(inputs[0], inputs[1], count))
+_close_stream = {
+    donates: configured_jit(lambda solver, stream, inputs: solver.finish(inputs, stream), donates)
+    for donates in (False, True)
+}
+
+
+@functools.partial(configured_jit, donates=True)
+def _refine_slice(method: Method, state: PyTree, problem: Problem, rounds: Array) -> tuple:
+    state = _refine(method, problem, state, rounds)
+    return state, (method.unfinished(problem, state), method.progress(state))
+
+
+@functools.partial(configured_jit, donates=True)
+def _thin_slice(solver: _Thin, stream: Stream, inputs: tuple, rounds: Array) -> tuple:
+    problem, envelope, key = inputs
+    stream = solver.thin((problem, envelope, noise.seed_words(key)), stream, rounds)
+    return stream, (solver.unfinished(stream), (stream.done, stream.proposed))
+
+
+def _in_slices(run: Callable[[PyTree, Any], tuple], state: PyTree, show: Callable) -> PyTree:
+    """Calls `run(state, rounds)` with as many rounds as fit a slice, until it has finished."""
+    rounds, unfinished = 4.0, True
+    while unfinished:
+        before = time.perf_counter()
+        state, news = run(state, np.int32(rounds))
+        unfinished, facts = jax.device_get(news)
+        show(*facts)
+        rounds *= min(4.0, max(0.5, _SLICE_SECONDS / (time.perf_counter() - before)))
+        rounds = min(max(rounds, 1.0), 1e6)
+    return state
+
+
+def _build_eagerly(method: Method, problem: Problem, bar: Progress) -> Envelope:
+    state = _start(method, problem)
+    if state is not None:
+        state = _in_slices(lambda s, n: _refine_slice(method, s, problem, n), state, bar.refined)
+    return _finish(method, problem, state)
+
+
+def build(method: Method, problem: Problem, progress: bool = False) -> Envelope:
+    problem = lax.stop_gradient(problem)
+    if not runs_eagerly(problem):
+        return _build_traced(_Build(method), problem)
+    with Progress(progress) as bar:
+        return _build_eagerly(method, jax.device_put(problem), bar)
+
+
+def draw(
+    source: Method | Envelope,
+    key: Array,
+    problem: Problem,
+    shape: tuple[int, ...],
+    max_steps: int,
+    progress: bool = False,
+) -> Outcome:
+    """Draws from an envelope, or from the one that a method builds."""
+    method, given = (source, None) if hasattr(source, "refine") else (None, source)
+    solver, problem = _Thin(method, shape, max_steps), lax.stop_gradient(problem)  # type: ignore[arg-type]
+    if not runs_eagerly((key, problem, given)):
+        return _solve_traced(solver, key, problem, given)
+    problem = jax.device_put(problem)
+    with Progress(progress) as bar:
+        envelope = given or _build_eagerly(method, problem, bar)  # type: ignore[arg-type]
+        solver, inputs = _Thin(None, shape, max_steps), (problem, envelope, key)
+        stream = _open_stream(solver.count, problem, envelope)
+        if stream.status == 0:
+            show = functools.partial(bar.drawn, solver.count)
+            stream = _in_slices(lambda s, n: _thin_slice(solver, s, inputs, n), stream, show)
+        # The draws take over the stream's memory if it is of their shape.
+        return _close_stream[stream.gumbel.shape == shape](solver, stream, inputs)

@@ -1,0 +1,68 @@
+"""Why a call failed, in words."""
+
+import math
+
+import jax
+from jax import Array
+
+from jaxmc import bounds
+from jaxmc.draws import Status, concrete
+from jaxmc.envelopes.protocol import Cause, Report
+from jaxmc.tracing.problem import Problem
+
+_DERIVED = (
+    "The log density at a point was above a bound that jaxmc derived. That is a fault in jaxmc: "
+    "please report it with the target. Until it is mended, try float64, spell the density another "
+    "way, or pass a `bound` of your own."
+)
+_EASIER = (
+    "Try a larger max_regions, a base that leaves out absurd values, or a reparameterisation that "
+    "makes the target closer to normal; jaxmc.explain(target) says what stands in the way of a "
+    "better method. Failing that, use an MCMC method such as NUTS."
+)
+_CAUSES = {
+    Cause.OPEN_TAIL: (
+        "With {regions} regions the envelope could not exclude mass far out along {coordinate}, so "
+        "no proposal was made. Give that coordinate finite ends or a prior with light tails. "
+    )
+    + _EASIER,
+    Cause.LOW_ACCEPTANCE: "With {regions} regions the envelope reached an acceptance rate {rate}. "
+    + _EASIER,
+}
+
+
+def _coordinate(problem: Problem, index: int) -> str:
+    names = problem.coordinate_names()
+    return names[index] if 0 <= index < len(names) else "some coordinate"
+
+
+def _rate(log_acceptance: float) -> str:
+    rate = math.exp(min(log_acceptance, 0.0))
+    return f"of about {rate:.1e}" if rate > 1e-30 else "below 1e-30"
+
+
+def describe(
+    status: Status, problem: Problem, report: Report | None = None, rounding: Array | None = None
+) -> str:
+    """The cause of a concrete failure, and its remedy."""
+    report, rounding = jax.tree.map(concrete, (report, rounding))
+    if complaint := problem.base.complaint()[1]:
+        return f"{complaint} {status.remedy}"
+    if status == Status.BOUND_VIOLATED and problem.given_bound is None:
+        registered = " If it uses a rule that you registered, check that first."
+        return _DERIVED + registered * bool(bounds.rules_version())
+    if status == Status.IMPRECISE and rounding is not None and rounding > 0:
+        size = f"Where its mass is, the log density is off by about {rounding:.2g} nats."
+        return f"{size} {status.remedy}"
+    if report is None or (report.status != status and status != Status.OUT_OF_STEPS):
+        return status.remedy
+    cause = Cause(int(report.cause))
+    if cause == Cause.NONE and status == Status.OUT_OF_STEPS:
+        cause = Cause.LOW_ACCEPTANCE
+    if cause not in _CAUSES:
+        return status.remedy
+    return _CAUSES[cause].format(
+        regions=report.regions,
+        coordinate=_coordinate(problem, int(report.coordinate)),
+        rate=_rate(float(report.log_acceptance)),
+    )

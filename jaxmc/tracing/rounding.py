@@ -1,0 +1,238 @@
+"""How much floating point disturbs a log density at a point.
+
+This is running error analysis by reverse-mode differentiation (Linnainmaa 1976). Each operation
+whose result v depends on x is rounded, as if it gave v + δ·m, where m is |v|, or the size of the
+terms that a sum cancels. The δ are independent, with a deviation of about ε/5 for the precision ε.
+To first order the log density f then has an error of variance
+
+    Σ (ε/5)² (∂f/∂δ)²,
+
+and one backward pass gives every ∂f/∂δ. What does not depend on x is data, and is taken as exact.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Literal
+
+from jaxmc import tuning
+from jaxmc.draws import PyTree, Status
+from jaxmc.tracing.closure import Closure
+from jaxmc.tracing.problem import Problem
+from jaxmc.xla import compat
+
+#: A deviation above this, in nats, makes errors of 0.1 common.
+TOLERATED = 0.025
+#: How many draws of a call stand for the target's mass.
+PROBES = 64
+
+# A point is held to its bound within this many deviations, and the rounding of the bound itself.
+_SIGMAS, _BOUND_ULPS = 6.0, 170.0
+# Terms have cancelled if the error is this many times the rounding of the result.
+_CANCELLED = 100.0
+# A rounding is uniform within half a spacing, and a spacing is between ε/2 and ε times the value.
+_DEVIATION = 0.2
+# Operations that round, and by how many times the rounding of a sum.
+_ROUNDINGS = {
+    **dict.fromkeys(("add", "add_any", "sub", "mul", "div", "square", "integer_pow", "sqrt"), 1),
+    **dict.fromkeys(("reduce_sum", "reduce_prod", "cumsum", "dot_general", "scatter-add"), 1),
+    **dict.fromkeys(("exp", "log", "log1p", "sin", "cos", "tan", "logistic", "rsqrt", "pow"), 1),
+    **dict.fromkeys(("conv_general_dilated", "triangular_solve", "cholesky", "cumprod"), 1),
+    **dict.fromkeys(("custom_jvp_call", "convert_element_type", "atan2", "atan", "cbrt"), 1),
+    **dict.fromkeys(("expm1", "exp2", "tanh", "sinh", "cosh", "erf", "erfc", "erf_inv"), 2),
+    **dict.fromkeys(("asin", "acos", "asinh", "acosh", "atanh", "lgamma", "digamma"), 2),
+    **dict.fromkeys(("bessel_i0e", "bessel_i1e"), 2),
+}
+
+
+class Rounding(NamedTuple):
+    """In nats, at one point."""
+
+    value: Array  # the log density itself
+    error: Array  # the deviation of its computed value, or of a sum over the floats near x
+    shift: Array  # how much it changes if x itself is rounded
+
+    @property
+    def allowance(self) -> Array:
+        """How far the computed value may be above a bound that the true one touches."""
+        eps = float(jnp.finfo(self.value.dtype).eps)
+        return _BOUND_ULPS * eps * (1 + jnp.abs(self.value)) + _SIGMAS * (self.error + self.shift)
+
+
+class _Perturbed:
+    """Evaluates a jaxpr with a δ in each operation that rounds.
+
+    Without `deltas` it only records their types in `made`, a list that nests as the loops do.
+    """
+
+    def __init__(self, deltas: list | None) -> None:
+        self.deltas, self.made = None if deltas is None else iter(deltas), list[Any]()
+
+    def run(self, closed: Any, operands: Sequence, varies: Sequence[bool]) -> tuple[list, list]:
+        jaxpr, consts = compat.open_jaxpr(closed)
+        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *operands), strict=True))
+        varying = {v for v, flag in zip(jaxpr.invars, varies, strict=True) if flag}
+
+        def read(atoms: Sequence) -> tuple[list, list]:
+            found = [a.val if isinstance(a, Literal) else values[a] for a in atoms]
+            return found, [not isinstance(a, Literal) and a in varying for a in atoms]
+
+        for eqn in jaxpr.eqns:
+            results, flags = self._equation(eqn, *read(eqn.invars))
+            values.update(zip(eqn.outvars, results, strict=True))
+            varying.update(v for v, flag in zip(eqn.outvars, flags, strict=True) if flag)
+        return read(jaxpr.outvars)
+
+    def _equation(self, eqn: Any, operands: list, varies: list[bool]) -> tuple[list, list]:
+        op, params, flags = eqn.primitive.name, eqn.params, [any(varies)] * len(eqn.outvars)
+        if any(varies) and op in compat.CALLS:
+            callee = compat.callee(params)[0]
+            source = compat.open_jaxpr(callee)[0].debug_info.func_src_info
+            # JAX's own functions with a derivative rule, such as `logaddexp`, are stable.
+            if op != "custom_jvp_call" or not compat.is_in_jax(source):
+                return self.run(callee, operands, varies)
+        if op == "stop_gradient":
+            return operands, flags
+        if any(varies) and op == "scan":
+            return self._scan(params, operands, varies), flags
+        if any(varies) and op == "cond":
+            cases = [self.run(b, operands[1:], varies[1:])[0] for b in params["branches"]]
+            return [lax.select_n(operands[0], *own) for own in zip(*cases, strict=True)], flags
+        results = compat.bind(eqn.primitive, operands, params)
+        results = results if eqn.primitive.multiple_results else [results]
+        if any(varies) and _rounds(eqn):
+            results = [self._round(eqn, operands, result) for result in results]
+        return results, flags
+
+    def _round(self, eqn: Any, operands: list, result: Array) -> Array:
+        if self.deltas is None:
+            self.made.append(jax.ShapeDtypeStruct(result.shape, result.dtype))
+            return result
+        op, size = eqn.primitive.name, result
+        if op in ("reduce_sum", "dot_general"):
+            squares = compat.bind(eqn.primitive, [a * a for a in operands], eqn.params)
+            size = jnp.sqrt(squares + result * result)
+        size = size * (_ROUNDINGS[op] * _DEVIATION * float(jnp.finfo(result.dtype).eps))
+        return _plus_nothing(result, next(self.deltas), size)
+
+    def _scan(self, params: dict, operands: list, varies: list[bool]) -> list:
+        first, carried = compat.scan_layout(params)
+        stop, length = first + carried, params["length"]
+        varies = [*varies[:first], *[True] * carried, *varies[stop:]]
+        inner = _Perturbed(None)
+
+        def step(carry: list, sliced: tuple) -> tuple[list, list]:
+            own = inner if self.deltas is None else _Perturbed(sliced[1])
+            own.made.clear()
+            results, _ = own.run(params["jaxpr"], [*operands[:first], *carry, *sliced[0]], varies)
+            return results[:carried], results[carried:]
+
+        sliced = operands[stop:], None if self.deltas is None else next(self.deltas)
+        carry, stacked = lax.scan(step, operands[first:stop], sliced, length, params["reverse"])
+        self.made.append(
+            jax.tree.map(lambda t: jax.ShapeDtypeStruct((length, *t.shape), t.dtype), inner.made)
+        )
+        return [*carry, *stacked]
+
+
+@jax.custom_jvp
+def _plus_nothing(value: Array, delta: Array, size: Array) -> Array:
+    """`value + delta * size` at `delta = 0`, also where `size` is infinite."""
+    return value
+
+
+_plus_nothing.defjvp(lambda at, tangents: (at[0], tangents[0] + tangents[1] * at[2]))
+
+
+def _rounds(eqn: Any) -> bool:
+    op, dtype = eqn.primitive.name, eqn.outvars[0].aval.dtype if eqn.outvars else np.dtype(bool)
+    if op not in _ROUNDINGS or not jnp.issubdtype(dtype, jnp.floating):
+        return False
+    if op == "convert_element_type":
+        source = eqn.invars[0].aval.dtype
+        return jnp.issubdtype(source, jnp.floating) and source.itemsize > dtype.itemsize
+    factors = [a.val for a in eqn.invars if isinstance(a, Literal)] if op in ("mul", "div") else []
+    return not any(np.ndim(c) == 0 and abs(math.frexp(float(c))[0]) == 0.5 for c in factors)
+
+
+def _norm(arrays: list[Array], dtype: Any) -> Array:
+    """Terms that are not finite come from branches that were not taken."""
+    by_shape: dict[tuple, list[Array]] = {}
+    for array in arrays:
+        finite = jnp.where(jnp.isfinite(array), array, 0).astype(dtype)
+        by_shape.setdefault(array.shape, []).append(finite * finite)
+    sums = [functools.reduce(jnp.add, squares).sum() for squares in by_shape.values()]
+    return jnp.sqrt(sum(sums, jnp.zeros((), dtype)))
+
+
+def _at_point(density: Closure, x: PyTree, dtype: Any) -> Rounding:
+    """The rounding of `density` at `x`."""
+    leaves = jax.tree.leaves(x)
+    reals = {i: leaf for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)}
+    closed = jax.make_jaxpr(lambda leaves: density(leaves).astype(dtype))(leaves)
+    recorder = _Perturbed(None)
+
+    def perturbed(run: _Perturbed, reals: dict[int, Array]) -> Array:
+        point = list((dict(enumerate(leaves)) | reals).values())
+        return run.run(closed, point, [True] * len(point))[0][0]
+
+    spacings = {i: jnp.abs(leaf) * (jnp.finfo(leaf.dtype).eps * 0.75) for i, leaf in reals.items()}
+    try:
+        jax.eval_shape(functools.partial(perturbed, recorder), reals)
+        zeros = jax.tree.map(jnp.zeros_like, recorder.made)
+        value, (effects, slopes) = jax.value_and_grad(
+            lambda deltas, reals: perturbed(_Perturbed(deltas), reals), (0, 1)
+        )(zeros, reals)
+        error = _norm(jax.tree.leaves(effects), dtype)
+        shift = _norm([slopes[i] * spacings[i] for i in reals], dtype)
+    except (NotImplementedError, TypeError, ValueError):  # It has no derivative.
+        value = density(leaves).astype(dtype)
+        error, shift = _DEVIATION * jnp.finfo(dtype).eps * jnp.abs(value), jnp.zeros((), dtype)
+
+    # A neighbouring float shows what a gradient cannot: a peak that is narrower than the spacing.
+    # The signs alternate, since a difference of two coordinates may be what is narrow.
+    neighbour, start = list(leaves), 0
+    for i, leaf in reals.items():
+        signs = 1 - 2 * ((start + np.arange(leaf.size)) % 2).reshape(leaf.shape)
+        neighbour[i], start = leaf + spacings[i] * signs.astype(leaf.dtype), start + leaf.size
+    step = jnp.abs(density(neighbour).astype(dtype) - value)
+    step = jnp.where(jnp.isfinite(step), step, 0)
+    # The midpoint rule misses the integral of exp(step · t) over a spacing by step² / 24.
+    return Rounding(value, jnp.maximum(error, step**2 / 24), jnp.maximum(shift, step))
+
+
+def at_points(problem: Problem, points: PyTree) -> Rounding:
+    """The rounding of the log density at points with a leading axis."""
+    count = len(jax.tree.leaves(points)[0])
+    at_point = functools.partial(_at_point, problem.density, dtype=problem.base.float_dtype)
+    if count == 1:
+        return jax.tree.map(lambda a: a[None], at_point(jax.tree.map(lambda a: a[0], points)))
+    if count * problem.elements <= 16 * tuning.current().pass_elements:
+        return jax.vmap(at_point)(points)
+    return lax.map(at_point, points)
+
+
+def judge(found: Rounding, drawn: Array, known: Array) -> tuple[Array, Array]:
+    """Whether rounding changes the law, and its size, from the points that are `known`.
+
+    One that was not `drawn` may be far from the mass, where any log density is huge and so is its
+    rounding. There only cancellation counts. A point counts for a nat at the most, so that a rare
+    one in a funnel's neck does not decide.
+    """
+    eps = float(jnp.finfo(found.value.dtype).eps)
+    cancels = found.error > _CANCELLED * eps * (1 + jnp.abs(found.value))
+    errors = jnp.where(known & (drawn | cancels) & jnp.isfinite(found.value), found.error, 0.0)
+    count = jnp.maximum(known.sum(), 1).astype(errors.dtype)
+    imprecise = jnp.minimum(errors, 1.0).sum() > TOLERATED * count
+    return imprecise, jnp.where(imprecise, errors.sum() / count, 0.0)
+
+
+def may_explain(status: Array) -> Array:
+    """Whether `IMPRECISE` should take the place of this status."""
+    return status <= Status.BOUND_VIOLATED.value

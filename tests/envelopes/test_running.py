@@ -1,0 +1,63 @@
+import _thread
+import threading
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc
+from jaxmc import Box, Target
+from jaxmc.envelopes import running
+
+KEY = jax.random.key(0)
+
+
+def parabola(x, centre):
+    return -((x - centre) ** 2)
+
+
+def target(centre=0.0):
+    return Target(parabola, Box(-jnp.inf, jnp.inf), (centre,))
+
+
+def test_progress_and_the_length_of_slices_change_no_draw(capsys, monkeypatch):
+    quiet = jaxmc.sample(KEY, target(), (200_000,))
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(running, "_SLICE_SECONDS", 0.0)
+    chex.assert_trees_all_equal(quiet, jaxmc.sample(KEY, target(), (200_000,), progress=True))
+    shown = capsys.readouterr().err
+    assert shown.index("regions") < shown.index("200000/200000") and "acceptance" in shown
+
+
+def test_under_a_trace_progress_adds_no_callback():
+    def draw(key):
+        return jaxmc.sample(key, target(), (200_000,), progress=True)
+
+    assert "callback" not in str(jax.make_jaxpr(draw)(KEY))
+
+
+def test_an_interrupt_is_heard_between_slices(monkeypatch):
+    slices = []
+
+    def interrupt(self, *facts):
+        slices.append(facts)
+        thread = threading.Thread(target=_thread.interrupt_main)
+        thread.start()
+        thread.join()
+
+    monkeypatch.setattr(running.Progress, "drawn", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        jaxmc.sample(KEY, target(), (200_000,))
+    ((_, done, _),) = slices
+    assert done < 200_000
+
+
+def test_an_envelope_owns_its_data():
+    host, device = np.zeros((), np.float32), jnp.zeros(())
+    envelopes = [jaxmc.envelope(target(centre)) for centre in (host, device)]
+    host[...] = 5
+    device.delete()
+    for envelope in envelopes:
+        assert abs(envelope.sample(KEY, (200_000,)).value.mean()) < 0.01
