@@ -1,15 +1,15 @@
 """Bounds on a JAX function over a box, derived from its jaxpr.
 
 A function is traced into a `graph`, whose `rewrites` turn compound expressions into single
-operations. The `interpreter` then applies one of the `rules` at each node, to an interval (`span`)
-that may carry a linear form (`forms`).
+operations. The `interpreter` then applies one of the `rules` at each node, to `intervals` that may
+carry affine `forms`.
 """
 
 from jaxmc.bounds import rewrites, rules  # noqa: F401  (importing them fills the tables)
 from jaxmc.bounds.api import enclose, enclose_sloped, propagate
+from jaxmc.bounds.cost import slopes_pay
 from jaxmc.bounds.custom import register
 from jaxmc.bounds.enclosure import Enclosure
-from jaxmc.bounds.payoff import slopes_pay
 from jaxmc.bounds.tables import NoRuleError, rules_version
 
 __all__ = [

@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc.bounds import forms
-from jaxmc.bounds import span as spans
+from jaxmc.bounds import forms, intervals
 from jaxmc.bounds.enclosure import Enclosure
 from jaxmc.bounds.interpreter import Program
-from jaxmc.bounds.span import Affine, Pair, Span
+from jaxmc.bounds.intervals import DenseForm, Interval, Pair
 
 
 def _is_enclosure(x: Any) -> bool:
@@ -31,11 +30,11 @@ def _box(low: Any, high: Any) -> Any:
     return jax.tree.map(lambda *ends: Enclosure(*_common(*ends)), low, high)
 
 
-def _enter(x: Enclosure, offsets: Pair | None) -> Span:
+def _enter(x: Enclosure, offsets: Pair | None) -> Interval:
     if not _is_enclosure(x):
         raise TypeError(f"Every leaf of `x` must be an Enclosure, but one is a {type(x).__name__}.")
     lower, upper = _common(x.lower, x.upper)
-    span = Span(lower, upper)
+    interval = Interval(lower, upper)
     if offsets is not None and x.slope is not None:
         if jnp.shape(x.slope) != (len(offsets[0]), *lower.shape):
             raise ValueError(
@@ -47,24 +46,24 @@ def _enter(x: Enclosure, offsets: Pair | None) -> Span:
             jnp.broadcast_to(jnp.asarray(v, lower.dtype), lower.shape)
             for v in (x.below, x.above, center)
         )
-        low, high = (spans.finite(jnp.asarray(end, lower.dtype)) for end in offsets)
-        affine = Affine(jnp.asarray(x.slope, lower.dtype), below, above, center, (low, high))
-        span = forms.tighten(forms.from_affine(span.ends, affine))
-    return span.but(undefined=x.undefined)
+        low, high = (intervals.finite(jnp.asarray(end, lower.dtype)) for end in offsets)
+        dense = DenseForm(jnp.asarray(x.slope, lower.dtype), below, above, center, (low, high))
+        interval = forms.tighten(forms.from_dense(interval.ends, dense))
+    return interval.but(undefined=x.undefined)
 
 
-def _leave(x: Span, offsets: Pair | None) -> Enclosure:
+def _leave(x: Interval, offsets: Pair | None) -> Enclosure:
     if offsets is None:
-        return Enclosure(*spans.known(*x.ends), undefined=x.undefined)
+        return Enclosure(*intervals.known(*x.ends), undefined=x.undefined)
     if not x.is_float:
         slope = jnp.zeros((len(offsets[0]), *x.shape), x.dtype)
         return Enclosure(*x.ends, slope, *x.ends, x.lower, x.undefined)
-    affine = forms.to_affine(x, offsets if x.line is None else forms.offsets_of(x))
-    ends = spans.known(*x.ends)
-    usable = jnp.isfinite(affine.slope).all(0)
-    below, above = spans.choose(usable, spans.known(affine.below, affine.above), ends)
-    slope = jnp.where(usable[None], affine.slope, 0)
-    return Enclosure(*ends, slope, below, above, affine.center, x.undefined)
+    dense = forms.to_dense(x, offsets if x.form is None else forms.offsets_of(x))
+    ends = intervals.known(*x.ends)
+    usable = jnp.isfinite(dense.slope).all(0)
+    below, above = intervals.choose(usable, intervals.known(dense.below, dense.above), ends)
+    slope = jnp.where(usable[None], dense.slope, 0)
+    return Enclosure(*ends, slope, below, above, dense.center, x.undefined)
 
 
 def propagate(fn: Callable[[Any], Any], x: Any, offsets: Pair | None = None) -> Any:
@@ -130,10 +129,10 @@ def enclose_sloped(fn: Callable[[Any], Any], low: Any, high: Any, anchor: Any = 
         center = lower / 2 + upper / 2 if anchor is None else jnp.asarray(anchors[i], lower.dtype)
         center = jnp.broadcast_to(jnp.where(jnp.isfinite(center), center, 0), lower.shape)
         if anchor is None:
-            center = spans.finite(jnp.clip(center, lower, upper))
+            center = intervals.finite(jnp.clip(center, lower, upper))
         slope = jnp.eye(size, lower.size, -start, lower.dtype).reshape(size, *lower.shape)
         leaves[i] = Enclosure(lower, upper, slope, center, center, center)
-        ends = spans.widen(lower - center, upper - center)
+        ends = intervals.widen(lower - center, upper - center)
         lows.append(ends[0].ravel())
         highs.append(ends[1].ravel())
         start += lower.size

@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 
-from jaxmc.bounds import span as spans
-from jaxmc.bounds.span import Span
+from jaxmc.bounds import intervals
+from jaxmc.bounds.intervals import Interval
 from jaxmc.bounds.tables import CUSTOM
 from jaxmc.bounds.tables import rule as table_rule
 from jaxmc.xla.node import Node
@@ -55,18 +55,18 @@ def register(primitive_or_name: Any, rule: Callable[..., Any] | None = None) -> 
 
 
 @table_rule("custom", nans="anywhere")
-def _custom(node: Node, *operands: Span, side: Any) -> list[Span]:
+def _custom(node: Node, *operands: Interval, side: Any) -> list[Interval]:
     apply, name, params = (node.params[key] for key in ("rule", "name", "params"))
     accepted = inspect.signature(apply).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
         params = {key: value for key, value in params.items() if key in accepted}
-    pairs = apply(*(spans.known(*x.ends) for x in operands), **params)
+    pairs = apply(*(intervals.known(*x.ends) for x in operands), **params)
     assert node.results is not None
     pairs = [pairs] if len(node.results) == 1 else pairs
     sizes = [len(p) if isinstance(p, tuple | list) else None for p in pairs]
     if sizes != [2] * len(node.results):
         raise TypeError(f"The rule for `{name}` must return a (lower, upper) pair for each result.")
     return [
-        Span(jnp.asarray(lower, aval.dtype), jnp.asarray(upper, aval.dtype))
+        Interval(jnp.asarray(lower, aval.dtype), jnp.asarray(upper, aval.dtype))
         for (lower, upper), aval in zip(pairs, node.results, strict=True)
     ]

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc.bounds.tables import CUSTOM, REWRITES, WHOLES
+from jaxmc.bounds.tables import COMPOSITES, CUSTOM, REWRITES
 from jaxmc.xla import compat, graph
 from jaxmc.xla.node import Node, ancestry
 
@@ -60,7 +60,7 @@ class Graph(graph.Graph):
                 settings = {"rule": apply, "name": name, "params": {}}
                 return self._picks(self._add("custom", inputs, settings, avals))
         name = name.lstrip("_")
-        if name in WHOLES and self._computes(WHOLES[name], jaxpr, inputs):
+        if name in COMPOSITES and self._computes(COMPOSITES[name], jaxpr, inputs):
             return [self.make(name, *inputs, like=avals[0])]
         return results
 

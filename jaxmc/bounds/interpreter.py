@@ -1,4 +1,4 @@
-"""Evaluate a graph on spans, one rule per node."""
+"""Evaluate a graph on intervals, one rule per node."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxmc.bounds import forms, storage
 from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.intervals import Interval, constant, either
 from jaxmc.bounds.sides import find_sides
-from jaxmc.bounds.span import Span, constant, either
 from jaxmc.bounds.tables import RULES, NanFlow, NoRuleError
 from jaxmc.xla.node import Node, ancestry
 
@@ -28,7 +28,7 @@ class Program:
         self.order = ancestry(self.outputs)
         self.raises_nan = False  # whether a run met an operation that can make NaNs
 
-    def run(self, arguments: Sequence[Span], side: Any = 1) -> list[Span]:
+    def run(self, arguments: Sequence[Interval], side: Any = 1) -> list[Interval]:
         values: dict[Node, Any] = dict(zip(self.arguments, arguments, strict=True))
         sides = find_sides(self.order, self.outputs)
         tightened = _worth_tightening(self.order, self.outputs)
@@ -63,7 +63,7 @@ class Program:
                 if node.results is None:
                     result = forms.tighten(result) if node in tightened else result
                     result = storage.stored(result) if node in breaks else result
-                    direction = None if result.line is None else side_of(node)
+                    direction = None if result.form is None else side_of(node)
                     result = result.but(side=direction, nonnegative=node.nonnegative)
                 values[node] = result
         return [values[node] for node in self.outputs]
@@ -115,7 +115,7 @@ def _worth_tightening(order: Sequence[Node], outputs: Sequence[Node]) -> set[Nod
 def _is_linear(node: Node) -> bool:
     if node.op in ("mul", "div"):
         return not node.inputs[1].varies or (node.op == "mul" and not node.inputs[0].varies)
-    return node.op in ("add", "sub", "neg", "reduce_sum", "blur")
+    return node.op in ("add", "sub", "neg", "reduce_sum", "round_outward")
 
 
 def _constant(node: Node, operands: list[Any]) -> Any:
@@ -141,7 +141,7 @@ def _may_cancel(node: Node, operands: list[Any], earlier: list[Any]) -> Any:
     return either(*(flags if in_place else map(jnp.any, flags)))
 
 
-def _finish(result: Span, like: Any, operands: list[Span], nans: NanFlow) -> Span:
+def _finish(result: Interval, like: Any, operands: list[Interval], nans: NanFlow) -> Interval:
     """Give a rule's result its full shape, and the NaN flags of its operands."""
     flags = [x.undefined for x in operands if x.undefined is not None and nans != "own"]
     undefined = either(result.undefined, *(map(jnp.any, flags) if nans == "anywhere" else flags))

@@ -14,7 +14,15 @@ _RISING = (
     {"add", "add_any", "max", "min", "exp", "log", "log1p", "sqrt", "softplus", "logaddexp"}
     | {"logsumexp", "reduce_sum", "reduce_max", "reduce_min", "cumsum", "select_n", "assume"}
     | {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "stack"}
-    | {"gather", "dynamic_slice", "convert_element_type", "pick", "scan", "blur", "tame_log"}
+    | {
+        "gather",
+        "dynamic_slice",
+        "convert_element_type",
+        "pick",
+        "scan",
+        "round_outward",
+        "clamped_log",
+    }
 )
 
 

@@ -6,7 +6,7 @@ time to compile a deep function, such as an unrolled recurrence, grows to many m
 
 from collections.abc import Sequence
 
-from jaxmc.bounds.span import Line, Span
+from jaxmc.bounds.intervals import Form, Interval
 from jaxmc.xla.fusion import barrier
 from jaxmc.xla.node import Node
 
@@ -26,8 +26,8 @@ def breaks(order: Sequence[Node]) -> set[Node]:
     return chosen
 
 
-def stored(x: Span) -> Span:
-    """The same span. Its basis stays the same object: that is how lines know they share it."""
-    ends, line, undefined = barrier((x.ends, x.line and x.line[1:], x.undefined))
-    line = x.line and Line(x.line.basis, *line)
-    return x.but(lower=ends[0], upper=ends[1], line=line, undefined=undefined)
+def stored(x: Interval) -> Interval:
+    """The same interval. Its basis stays the same object: that is how forms know they share it."""
+    ends, form, undefined = barrier((x.ends, x.form and x.form[1:], x.undefined))
+    form = x.form and Form(x.form.basis, *form)
+    return x.but(lower=ends[0], upper=ends[1], form=form, undefined=undefined)

@@ -18,8 +18,8 @@ class NoRuleError(NotImplementedError):
         )
 
 
-class Rule(NamedTuple):
-    """`apply(node, *spans)` bounds an operation; `nans` says where its operands' NaNs go.
+class BoundRule(NamedTuple):
+    """`apply(node, *intervals)` bounds an operation; `nans` says where its operands' NaNs go.
 
     A `sided` rule also takes `side`, the sign of the end of its result that matters, or None.
     """
@@ -29,11 +29,11 @@ class Rule(NamedTuple):
     sided: bool
 
 
-RULES: dict[str, Rule] = {}
+RULES: dict[str, BoundRule] = {}
 REWRITES: dict[str, list[Callable[..., Any]]] = {}
 # Functions that are bounded as wholes, once a call of that name proves to be the real one. The name
 # of the operation is that of the call, less any leading underscore.
-WHOLES: dict[str, Callable[..., Any]] = {}
+COMPOSITES: dict[str, Callable[..., Any]] = {}
 # Users' rules by primitive or function name, each with the function to verify, if one was given.
 CUSTOM: dict[str, list[tuple[Callable[..., Any] | None, Callable[..., Any]]]] = {}
 
@@ -41,10 +41,10 @@ CUSTOM: dict[str, list[tuple[Callable[..., Any] | None, Callable[..., Any]]]] = 
 def rule(
     *names: str, nans: NanFlow = "elementwise", sided: bool = False
 ) -> Callable[[Function], Function]:
-    """Enter the decorated `apply(node, *spans)` as the rule for these operations."""
+    """Enter the decorated `apply(node, *intervals)` as the rule for these operations."""
 
     def enter(apply: Function) -> Function:
-        RULES.update(dict.fromkeys(names, Rule(apply, nans, sided)))
+        RULES.update(dict.fromkeys(names, BoundRule(apply, nans, sided)))
         return apply
 
     return enter

@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy import special
 
 from jaxmc.bounds.graph import Graph
-from jaxmc.bounds.tables import WHOLES, rewrite
+from jaxmc.bounds.tables import COMPOSITES, rewrite
 from jaxmc.xla.node import Node
 
 
@@ -75,7 +75,7 @@ _FORMULAS: dict[str, Callable[..., Any]] = {
     "logit": lambda x: lax.log(x / (1 - x)),
 }
 # Newer JAX computes it in branches, which hide its poles.
-WHOLES["logit"] = special.logit
+COMPOSITES["logit"] = special.logit
 
 
 @rewrite(*_FORMULAS)

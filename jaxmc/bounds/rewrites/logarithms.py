@@ -160,26 +160,26 @@ def _log(graph: Graph, node: Node) -> Node | None:
         if link.op in ("logistic", "ndtr") and link.shape == node.shape:
             return graph.make("log_complement", *link.inputs, link=link.op)
     if (found := match(x, ("add", 1, "y"))) and (kernel := _scaled_square(graph, found["y"])):
-        return graph.make("blur", kernel)
+        return graph.make("round_outward", kernel)
     if x.op == "mul" and not x.nonnegative and any(map(_is_exponential, x.inputs)):
         # A negative factor makes both sides NaN.
         return graph.trace(lambda a, b: lax.log(a) + lax.log(b), *x.inputs)
     if not _is_exponential(x):
         return None
     if x.op == "exp":
-        return graph.make("blur", *x.inputs)
+        return graph.make("round_outward", *x.inputs)
     if x.op == "logistic":
         softplus = graph.make("softplus", graph.trace(lax.neg, *x.inputs))
-        return graph.make("blur", graph.trace(lax.neg, softplus))
+        return graph.make("round_outward", graph.trace(lax.neg, softplus))
     if x.op == "ndtr":
         return graph.make("log_ndtr", *x.inputs)
     logs = [graph.trace(lax.log, operand) for operand in x.inputs]
-    # One blur at the end stands for the others, and leaves the patterns in sight.
-    logs = [log.inputs[0] if log.op == "blur" else log for log in logs]
+    # One outward rounding at the end stands for the others, and leaves the patterns in sight.
+    logs = [log.inputs[0] if log.op == "round_outward" else log for log in logs]
     if x.op == "reduce_sum":
         return graph.make("logsumexp", *logs, like=x, axes=tuple(x.params["axes"]))
     if x.op == "add":
-        return graph.make("blur", logaddexp(graph, *logs))
+        return graph.make("round_outward", logaddexp(graph, *logs))
     if x.op in _LOG_OF:
-        return graph.make("blur", graph.trace(_LOG_OF[x.op], *logs))
+        return graph.make("round_outward", graph.trace(_LOG_OF[x.op], *logs))
     return graph.remake(x, logs)

@@ -28,7 +28,7 @@ _LINEAR = {
     "div",
 }
 _KEEP_ZEROS = {"square", "abs", "sqrt", "neg", "broadcast_in_dim", "reshape", "assume"}
-_KEEP_GROWTH = _LINEAR | {"assume", "softplus", "blur"}
+_KEEP_GROWTH = _LINEAR | {"assume", "softplus", "round_outward"}
 
 
 class _Singular(NamedTuple):
@@ -91,18 +91,18 @@ def _singular(node: Node) -> _Singular:
     return _FOUND.get(node, _Singular())
 
 
-def _tame_log(graph: Graph, x: Node, of_size: bool = False) -> Node:
+def _clamped_log(graph: Graph, x: Node, of_size: bool = False) -> Node:
     if x.op == "div" and all(part.varies for part in x.inputs):
-        return graph.trace(lax.sub, *(_tame_log(graph, part, True) for part in x.inputs))
+        return graph.trace(lax.sub, *(_clamped_log(graph, part, True) for part in x.inputs))
     limits = jnp.finfo(x.dtype)
     least = float(limits.tiny)
     if x.op in ("add", "sub"):  # 1 - x is zero, or at least the spacing of the floats near 1
         least = max(least, *(abs(c.literal or 0) * float(limits.eps) / 4 for c in x.inputs))
-    return graph.make("tame_log", graph.trace(lax.abs, x) if of_size else x, least=least)
+    return graph.make("clamped_log", graph.trace(lax.abs, x) if of_size else x, least=least)
 
 
 @rewrite("add", "sub", last=True)
-def _tame_logarithms(graph: Graph, node: Node) -> Node | None:
+def _clamp_logarithms(graph: Graph, node: Node) -> Node | None:
     terms = list(node.inputs)
     for i in (0, 1):
         outdone = _singular(node.inputs[i]).logs & _singular(node.inputs[1 - i]).poles
@@ -111,6 +111,6 @@ def _tame_logarithms(graph: Graph, node: Node) -> Node | None:
             return bool(_singular(x).logs & outdone)
 
         logs = [x for x in ancestry([terms[i]], leads_there) if x.op == "log"]
-        tamed = {x: _tame_log(graph, x.inputs[0]) for x in logs}
-        terms[i] = graph.substitute(terms[i], tamed, leads_there)
+        clamped = {x: _clamped_log(graph, x.inputs[0]) for x in logs}
+        terms[i] = graph.substitute(terms[i], clamped, leads_there)
     return None if tuple(terms) == node.inputs else graph.remake(node, terms)

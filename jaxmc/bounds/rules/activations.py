@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc.bounds import forms
-from jaxmc.bounds import span as spans
+from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.intervals import Interval
 from jaxmc.bounds.rules import arithmetic, elementary, special
 from jaxmc.bounds.rules.curve import Curve, enter
-from jaxmc.bounds.span import Span
 from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
 
@@ -50,7 +49,7 @@ _LINKS = {
 
 
 @rule("log_complement")
-def _log_complement(node: Node, x: Span) -> Span:
+def _log_complement(node: Node, x: Interval) -> Interval:
     """`log(1 - link(x))` as floats compute it.
 
     The subtraction leaves an absolute error of about ε, so the logarithm is off by ε over the
@@ -58,8 +57,8 @@ def _log_complement(node: Node, x: Span) -> Span:
     the curve's own fall from the tangent does not cover.
     """
     curve, quantile = _LINKS[node.params["link"]]
-    eps = spans.epsilon(x.lower)
-    mirrored = arithmetic.multiply(x, spans.constant(-jnp.ones((), x.dtype), -1.0))
+    eps = intervals.epsilon(x.lower)
+    mirrored = arithmetic.multiply(x, intervals.constant(-jnp.ones((), x.dtype), -1.0))
     exact = curve(mirrored)
 
     def error(log_mass: Any) -> Any:
@@ -68,8 +67,8 @@ def _log_complement(node: Node, x: Span) -> Span:
     worst = error(exact.lower)
     drop = jnp.where(worst < 0.5, 2 * worst, jnp.inf)
     ends = exact.lower - drop, exact.upper + error(exact.upper)
-    if exact.line is None:
-        return Span(*ends)
+    if exact.form is None:
+        return Interval(*ends)
     p = forms.point(mirrored)
     value = curve.fn(p)
     k = curve.slope(p, value)
@@ -84,12 +83,14 @@ def _log_complement(node: Node, x: Span) -> Span:
 
 
 @rule("less_softplus")
-def _less_softplus(node: Node, line: Span, curve: Span, t: Span, a: Span, c: Span) -> Span:
+def _less_softplus(
+    node: Node, line: Interval, curve: Interval, t: Interval, a: Interval, c: Interval
+) -> Interval:
     """`a * t - c * softplus(t)`, which for c ≥ 0 is at most `a * t - c * relu(t)`."""
     result = arithmetic.add(line, curve, -1)
     heights = [
-        spans.times(jnp.where(u > 0, a.lower - c.lower, a.lower), u)
+        intervals.times(jnp.where(u > 0, a.lower - c.lower, a.lower), u)
         for u in (*t.ends, jnp.clip(0, *t.ends))
     ]
-    cap = jnp.where(c.lower >= 0, spans.hull(*heights)[1], jnp.inf)
+    cap = jnp.where(c.lower >= 0, intervals.hull(*heights)[1], jnp.inf)
     return result.but(upper=jnp.fmin(result.upper, cap))

@@ -6,19 +6,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.bounds import forms
-from jaxmc.bounds import span as spans
+from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.rules.integers import wrapping
-from jaxmc.bounds.span import Pair, Span
 from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
 
 
-def _center(x: Span) -> Any:
-    return forms.point(x) if x.line is None else x.line.center
+def _center(x: Interval) -> Any:
+    return forms.point(x) if x.form is None else x.form.center
 
 
-def add(a: Span, b: Span, sign: int = 1) -> Span:
+def add(a: Interval, b: Interval, sign: int = 1) -> Interval:
     """`a + sign * b`."""
     low, high = b.ends if sign > 0 else b.ends[::-1]
     operation = jnp.add if sign > 0 else jnp.subtract
@@ -28,115 +27,117 @@ def add(a: Span, b: Span, sign: int = 1) -> Span:
         lower = jnp.where((a.lower == jnp.inf) | (low == sign * jnp.inf), jnp.inf, lower)
         upper = jnp.where((a.upper == -jnp.inf) | (high == -sign * jnp.inf), -jnp.inf, upper)
     if not forms.sloped(a, b):
-        return Span(lower, upper)
+        return Interval(lower, upper)
     center = operation(_center(a), _center(b))
     return forms.combine((lower, upper), [(1, a, None), (sign, b, None)], center)
 
 
-def difference(a: Span, b: Span) -> Span:
+def difference(a: Interval, b: Interval) -> Interval:
     """`a - b`, with what the two have in common taken out of its range."""
     result = add(a, b, -1)
-    return result if a.line is None or b.line is None else forms.tighten(result)
+    return result if a.form is None or b.form is None else forms.tighten(result)
 
 
-def _scaled(ends: Pair, x: Span, factor: Any) -> Span:
-    if x.line is None:
-        return Span(*ends)
+def _scaled(ends: Pair, x: Interval, factor: Any) -> Interval:
+    if x.form is None:
+        return Interval(*ends)
     if isinstance(factor, float) and math.isfinite(factor):
         rounds = abs(math.frexp(factor)[0]) != 0.5
-        return forms.combine(ends, [(factor, x, None)], x.line.center * factor, ulps=rounds)
+        return forms.combine(ends, [(factor, x, None)], x.form.center * factor, ulps=rounds)
     keep = jnp.isfinite(factor)
-    return forms.combine(ends, [(factor, x, None)], x.line.center * factor, keep=keep)
+    return forms.combine(ends, [(factor, x, None)], x.form.center * factor, keep=keep)
 
 
-def multiply(a: Span, b: Span, side: Any = None) -> Span:
+def multiply(a: Interval, b: Interval, side: Any = None) -> Interval:
     if a.exact or b.exact:
         x, c = (b, a) if a.exact else (a, b)
         factor = c.literal if isinstance(c.literal, float) else c.lower
-        return _scaled(spans.scale(factor, *x.ends), x, factor)
+        return _scaled(intervals.scale(factor, *x.ends), x, factor)
     if a.nonnegative and b.nonnegative:
-        ends = spans.times(a.lower, b.lower), spans.times(a.upper, b.upper)
+        ends = intervals.times(a.lower, b.lower), intervals.times(a.upper, b.upper)
     else:
-        ends = spans.product(a.ends, b.ends)
+        ends = intervals.product(a.ends, b.ends)
     return product_within(ends, a, b, side)
 
 
-def product_within(ends: Pair, a: Span, b: Span, side: Any) -> Span:
-    """`a * b`, whose interval is known, with a line."""
+def product_within(ends: Pair, a: Interval, b: Interval, side: Any) -> Interval:
+    """`a * b`, whose interval is known, with a form."""
     if not forms.sloped(a, b):
-        return Span(*ends)
+        return Interval(*ends)
     p, q = forms.point(a), forms.point(b)
     center, at_corner = p * q, False
     if side is not None:
         p, q, at_corner = _expansion_point(a, b, p, q, side)
-    gap = spans.widen(*spans.product((a.lower - p, a.upper - p), (b.lower - q, b.upper - q)), 4)
+    gap = intervals.widen(
+        *intervals.product((a.lower - p, a.upper - p), (b.lower - q, b.upper - q)), 4
+    )
     return forms.tangent(ends, [(q, a, p), (p, b, q)], p * q, gap, bent=at_corner, center=center)
 
 
-def _expansion_point(a: Span, b: Span, p: Any, q: Any, side: Any) -> tuple[Any, Any, Any]:
+def _expansion_point(a: Interval, b: Interval, p: Any, q: Any, side: Any) -> tuple[Any, Any, Any]:
     """Where to take a product's tangent, and whether that is a corner of the two ranges.
 
     At two of the corners, the tangent bounds the product on `side` however far the ranges reach
     (McCormick 1976). One of them is better than `(p, q)` if the ranges are lopsided around that.
     """
-    first, second = spans.choose(side > 0, b.ends[::-1], b.ends)
+    first, second = intervals.choose(side > 0, b.ends[::-1], b.ends)
     down, up = p - a.lower, a.upper - p
     to_first, to_second = jnp.abs(q - first), jnp.abs(q - second)
-    losses = spans.times(down, to_first), spans.times(up, to_second)
-    usual = jnp.maximum(spans.times(up, to_first), spans.times(down, to_second))
-    corner = spans.choose(losses[0] <= losses[1], (a.lower, first), (a.upper, second))
+    losses = intervals.times(down, to_first), intervals.times(up, to_second)
+    usual = jnp.maximum(intervals.times(up, to_first), intervals.times(down, to_second))
+    corner = intervals.choose(losses[0] <= losses[1], (a.lower, first), (a.upper, second))
     better = 4 * jnp.minimum(*losses) < usual
-    return *spans.choose(better, corner, (p, q)), better
+    return *intervals.choose(better, corner, (p, q)), better
 
 
-def reciprocal(x: Span) -> Span:
+def reciprocal(x: Interval) -> Interval:
     positive = (x.lower >= 0) & (x.upper >= 0) & ~jnp.signbit(x.upper) | x.nonnegative
     # A range that starts at -0.0 is taken to start at 0.0.
     negative = jnp.signbit(x.upper) & (x.upper <= 0) & (x.lower < 0)
     lower = jnp.where(positive, 1 / jnp.abs(x.upper), -1 / jnp.abs(x.upper))
     upper = jnp.where(positive, 1 / jnp.abs(x.lower), -1 / jnp.abs(x.lower))
-    ends = spans.choose(positive | negative, (lower, upper), (-jnp.inf, jnp.inf))
-    if x.line is None:
-        return Span(*ends, nonnegative=x.nonnegative)
+    ends = intervals.choose(positive | negative, (lower, upper), (-jnp.inf, jnp.inf))
+    if x.form is None:
+        return Interval(*ends, nonnegative=x.nonnegative)
     p = forms.point(x)
     gaps = [((end - p) / p) ** 2 * inverse for end, inverse in zip(x.ends, ends[::-1], strict=True)]
-    gap = spans.choose(positive, (0, jnp.maximum(*gaps)), (jnp.minimum(*gaps), 0))
-    derivative = jnp.where(positive | negative, spans.unless_underflow(-1 / p / p), jnp.nan)
-    result = forms.tangent(ends, [(derivative, x, p)], 1 / p, spans.widen(*gap, 8))
+    gap = intervals.choose(positive, (0, jnp.maximum(*gaps)), (jnp.minimum(*gaps), 0))
+    derivative = jnp.where(positive | negative, intervals.unless_underflow(-1 / p / p), jnp.nan)
+    result = forms.tangent(ends, [(derivative, x, p)], 1 / p, intervals.widen(*gap, 8))
     return result.but(nonnegative=x.nonnegative)
 
 
-def divide(a: Span, b: Span, side: Any = None) -> Span:
+def divide(a: Interval, b: Interval, side: Any = None) -> Interval:
     if not b.exact:
         return multiply(a, reciprocal(b), side)
     if isinstance(b.literal, float) and b.literal != 0:
         ends = a.ends if b.literal > 0 else a.ends[::-1]
         return _scaled((ends[0] / b.lower, ends[1] / b.lower), a, 1 / b.literal)
-    lower, upper = spans.choose(jnp.signbit(b.lower), a.ends[::-1], a.ends)
+    lower, upper = intervals.choose(jnp.signbit(b.lower), a.ends[::-1], a.ends)
     return _scaled((lower / b.lower, upper / b.lower), a, 1 / b.lower)
 
 
-def _integer_quotient(a: Span, b: Span) -> Span:
-    least, most = spans.extremes(a.dtype)
-    ends = spans.hull(*(lax.div(*jnp.broadcast_arrays(x, y)) for x in a.ends for y in b.ends))
+def _integer_quotient(a: Interval, b: Interval) -> Interval:
+    least, most = intervals.extremes(a.dtype)
+    ends = intervals.hull(*(lax.div(*jnp.broadcast_arrays(x, y)) for x in a.ends for y in b.ends))
     # Division by zero, and of the least integer by -1, give arbitrary values.
     safe = (b.lower > 0) | ((b.upper < 0) & (a.lower > least))
-    return Span(*spans.choose(safe, ends, (least, most)))
+    return Interval(*intervals.choose(safe, ends, (least, most)))
 
 
-def _allow_fusion(source: Node, x: Span) -> Span:
+def _allow_fusion(source: Node, x: Interval) -> Interval:
     """A compiler may or may not round a product before adding it, which shows if terms cancel."""
     if source.op not in ("mul", "div") or any(
         c.literal in (0.5, -0.5, 2, -2) for c in source.inputs
     ):
         return x
-    lower, upper = spans.widen(*x.ends)
+    lower, upper = intervals.widen(*x.ends)
     return x.but(lower=lower, upper=upper)
 
 
 @rule("add", "add_any", "sub")
 @wrapping
-def _add(node: Node, a: Span, b: Span) -> Span:
+def _add(node: Node, a: Interval, b: Interval) -> Interval:
     if node.is_float and not (a.exact or b.exact):
         a, b = map(_allow_fusion, node.inputs, (a, b))
     return add(a, b, -1 if node.op == "sub" else 1)
@@ -144,23 +145,23 @@ def _add(node: Node, a: Span, b: Span) -> Span:
 
 @rule("neg")
 @wrapping
-def _neg(node: Node, x: Span) -> Span:
+def _neg(node: Node, x: Interval) -> Interval:
     return _scaled((-x.upper, -x.lower), x, -1.0)
 
 
 @rule("mul", sided=True)
 @wrapping
-def _mul(node: Node, a: Span, b: Span, side: Any = None) -> Span:
+def _mul(node: Node, a: Interval, b: Interval, side: Any = None) -> Interval:
     return multiply(a, b, side)
 
 
 @rule("div", sided=True)
-def _div(node: Node, a: Span, b: Span, side: Any) -> Span:
+def _div(node: Node, a: Interval, b: Interval, side: Any) -> Interval:
     return divide(a, b, side) if node.is_float else _integer_quotient(a, b)
 
 
 @rule("rem")
-def _rem(node: Node, a: Span, b: Span) -> Span:
+def _rem(node: Node, a: Interval, b: Interval) -> Interval:
     low, high, b_low, b_high = jnp.broadcast_arrays(*a.ends, *b.ends)
     size = jnp.maximum(jnp.abs(b_low), jnp.abs(b_high))
     first, last = lax.rem(low, b_low), lax.rem(high, b_low)
@@ -168,8 +169,8 @@ def _rem(node: Node, a: Span, b: Span) -> Span:
         limit = size
         one_period = (high - low < size / 2) & (first <= last) & ((first < last) | (low == high))
     else:  # x % 0 is x, and the size of the least integer wraps
-        wild = ((b_low <= 0) & (b_high >= 0)) | (b_low == spans.extremes(a.dtype)[0])
-        limit = jnp.where(wild, spans.extremes(a.dtype)[1], size - 1)
+        wild = ((b_low <= 0) & (b_high >= 0)) | (b_low == intervals.extremes(a.dtype)[0])
+        limit = jnp.where(wild, intervals.extremes(a.dtype)[1], size - 1)
         one_period = lax.div(low, b_low) == lax.div(high, b_low)
         one_period &= (b_low != 0) | (low == high)
     signed = not jnp.issubdtype(node.dtype, jnp.unsignedinteger)
@@ -177,16 +178,16 @@ def _rem(node: Node, a: Span, b: Span) -> Span:
     if signed and not node.is_float:
         least = jnp.where(wild, jnp.minimum(low, 0), least)
     coarse = least, jnp.minimum(jnp.maximum(high, 0), limit)
-    return Span(*spans.choose(one_period & (b_low == b_high), (first, last), coarse))
+    return Interval(*intervals.choose(one_period & (b_low == b_high), (first, last), coarse))
 
 
-@rule("blur")
-def _blur(node: Node, x: Span) -> Span:
+@rule("round_outward")
+def _round_outward(node: Node, x: Interval) -> Interval:
     """An exact stand-in for an expression that rounds to about 1 before a logarithm."""
-    error = spans.epsilon(x.lower)
-    line = x.line
-    if line is not None:
-        line = line._replace(
-            gain=forms.gain_of(x), below=line.below - error, above=line.above + error
+    error = intervals.epsilon(x.lower)
+    form = x.form
+    if form is not None:
+        form = form._replace(
+            coefficient=forms.coefficient_of(x), below=form.below - error, above=form.above + error
         )
-    return Span(*spans.widen(x.lower - error, x.upper + error), line)
+    return Interval(*intervals.widen(x.lower - error, x.upper + error), form)

@@ -9,9 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc.bounds import forms
-from jaxmc.bounds import span as spans
-from jaxmc.bounds.span import Pair, Span
+from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.tables import rule
 
 
@@ -48,27 +47,27 @@ class Curve:
             return self.derivative(x, value)
         return jax.jvp(self.fn, (x,), (jnp.ones_like(x),))[1]
 
-    def __call__(self, x: Span) -> Span:
+    def __call__(self, x: Interval) -> Interval:
         x, undefined = restrict(x, *self.domain)
         values = self.fn(x.lower), self.fn(x.upper)
         if self.turn is None:
             ends = values if self.rising else values[::-1]
         else:
             extreme = self.fn(jnp.clip(self.turn, *x.ends))
-            least, most = spans.hull(*values)
+            least, most = intervals.hull(*values)
             ends = (extreme, most) if self.rising else (least, extreme)
         return self.with_tangent(x, values, ends).but(undefined=undefined)
 
-    def with_tangent(self, x: Span, values: Pair, ends: Pair) -> Span:
-        """Add a line to the interval `ends`, given the `values` at the ends of `x`."""
-        if x.line is None:
-            return Span(*ends)
+    def with_tangent(self, x: Interval, values: Pair, ends: Pair) -> Interval:
+        """Add a form to the interval `ends`, given the `values` at the ends of `x`."""
+        if x.form is None:
+            return Interval(*ends)
         p = forms.point(x)
         value = self.fn(p)
         k = self.slope(p, value)
 
         def gap_at(u: Any, height: Any) -> Pair:
-            return gap(height, value, spans.times(k, u - p), self.ulps)
+            return gap(height, value, intervals.times(k, u - p), self.ulps)
 
         gaps = [gap_at(u, height) for u, height in zip(x.ends, values, strict=True)]
         if self.twin is not None:
@@ -76,11 +75,11 @@ class Curve:
             gaps.append(gap_at(twin, self.fn(twin)))
         elif self.inflections:
             gaps += self._piecewise_gaps(x, values, p, k, gap_at)
-        below: Any = jnp.minimum(spans.hull(*(g[0] for g in gaps))[0], 0)
-        above: Any = jnp.maximum(spans.hull(*(g[1] for g in gaps))[1], 0)
+        below: Any = jnp.minimum(intervals.hull(*(g[0] for g in gaps))[0], 0)
+        above: Any = jnp.maximum(intervals.hull(*(g[1] for g in gaps))[1], 0)
         bent: Any = True
         if self.inflections:
-            bent = ~spans.either(*((x.lower < u) & (u < x.upper) for u in self.inflections))
+            bent = ~intervals.either(*((x.lower < u) & (u < x.upper) for u in self.inflections))
             convex: Any = self.convex
             for u in self.inflections:
                 convex = (x.upper <= u) ^ convex
@@ -88,12 +87,12 @@ class Curve:
         else:
             below, above = (0, above) if self.convex else (below, 0)
         if self.noise:
-            error = self.noise * spans.epsilon(value)
+            error = self.noise * intervals.epsilon(value)
             below, above = below - error, above + error
         return forms.tangent(ends, [(k, x, p)], value, (below, above), bent=bent, ulps=self.ulps)
 
     def _piecewise_gaps(
-        self, x: Span, values: Pair, p: Any, k: Any, gap_at: Callable[[Any, Any], Pair]
+        self, x: Interval, values: Pair, p: Any, k: Any, gap_at: Callable[[Any, Any], Pair]
     ) -> list[Pair]:
         """Between inflections the gap lies between its chord and the tangents at its ends."""
         first, last = ((u, v, self.slope(u, v)) for u, v in zip(x.ends, values, strict=True))
@@ -116,26 +115,29 @@ class Curve:
                 (s_v * a - s_u * b + s_u * s_v * (v - u)) / width
                 for a, b in zip(g_u, g_v, strict=True)
             ]
-            gaps += [g_u, spans.choose(turns, spans.widen(crossing[0], crossing[1], 8), g_u)]
+            gaps += [
+                g_u,
+                intervals.choose(turns, intervals.widen(crossing[0], crossing[1], 8), g_u),
+            ]
         return gaps
 
 
 def gap(height: Any, value: Any, rise: Any, ulps: float = 2) -> Pair:
     """Bounds on `height - (value + rise)` that allow for its cancellation."""
     difference = height - value - rise
-    slack = (ulps + 2) * spans.epsilon(value) * jnp.abs(spans.finite(height - value))
-    slack += 4 * spans.epsilon(value) * jnp.abs(spans.finite(rise))
+    slack = (ulps + 2) * intervals.epsilon(value) * jnp.abs(intervals.finite(height - value))
+    slack += 4 * intervals.epsilon(value) * jnp.abs(intervals.finite(rise))
     return difference - slack, difference + slack
 
 
-def restrict(x: Span, start: float, stop: float) -> tuple[Span, Any]:
+def restrict(x: Interval, start: float, stop: float) -> tuple[Interval, Any]:
     """Clip `x` to a domain, and say where it may have been outside."""
     undefined = None
     if start > -math.inf and not (x.nonnegative and start <= 0):
         undefined = ~(x.lower >= start)
         x = x.but(lower=jnp.fmax(x.lower, start), upper=jnp.maximum(x.upper, start))
     if stop < math.inf:
-        undefined = spans.either(undefined, ~(x.upper <= stop))
+        undefined = intervals.either(undefined, ~(x.upper <= stop))
         x = x.but(lower=jnp.minimum(x.lower, stop), upper=jnp.fmin(x.upper, stop))
     return x, undefined
 

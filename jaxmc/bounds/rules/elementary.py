@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from jaxmc.bounds.intervals import Interval, largest, unless_underflow
 from jaxmc.bounds.rules.curve import Curve, enter, restrict
-from jaxmc.bounds.span import Span, largest, unless_underflow
 from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
 
@@ -42,8 +42,8 @@ LOG1P = Curve(lax.log1p, lambda x, value: 1 / (1 + x), convex=False, domain=(-1.
 SOFTPLUS = Curve(softplus, lambda x, value: sigmoid(x))
 
 
-@rule("tame_log")
-def _tame_log(node: Node, x: Span) -> Span:
+@rule("clamped_log")
+def _clamped_log(node: Node, x: Interval) -> Interval:
     """A logarithm whose infinities are outdone by a pole elsewhere in the same sum."""
     x, undefined = restrict(x, *POSITIVE)
     lower, upper = (jnp.clip(end, node.params["least"], largest(end)) for end in x.ends)

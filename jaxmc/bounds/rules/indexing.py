@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc.bounds import span as spans
+from jaxmc.bounds import intervals
+from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.rules.structure import move
-from jaxmc.bounds.span import Pair, Span
 from jaxmc.bounds.tables import NoRuleError, rule
 from jaxmc.xla.node import Node
 
@@ -66,10 +66,10 @@ def _extreme(
 def _lookup(
     read: Read,
     spread: Callable[[Any], Any],
-    x: Span,
+    x: Interval,
     sizes: Sequence[int],
-    starts: Sequence[tuple[int, Span, bool]],
-) -> Span:
+    starts: Sequence[tuple[int, Interval, bool]],
+) -> Interval:
     """Bound a read of slices of `sizes`, given each start's axis, range and whether it varies."""
     axes, ranges = [], []
     for axis, start, varies in starts:
@@ -82,16 +82,16 @@ def _lookup(
     def search(pick: Any, table: Any) -> Any:
         return _extreme(pick, read, spread, table, axes, ranges)
 
-    (lower, upper), flags = spans.known(*x.ends), x.undefined
+    (lower, upper), flags = intervals.known(*x.ends), x.undefined
     if x.exact and x.is_float:  # NaN entries bound nothing
         flags = jnp.isnan(x.lower)
-        lower, upper = spans.choose(flags, (jnp.inf, -jnp.inf), x.ends)
+        lower, upper = intervals.choose(flags, (jnp.inf, -jnp.inf), x.ends)
     undefined = None if flags is None else search(jnp.maximum, flags)
-    return Span(search(jnp.minimum, lower), search(jnp.maximum, upper), undefined=undefined)
+    return Interval(search(jnp.minimum, lower), search(jnp.maximum, upper), undefined=undefined)
 
 
 @rule("dynamic_slice", nans="own")
-def _dynamic_slice(node: Node, x: Span, *starts: Span) -> Span:
+def _dynamic_slice(node: Node, x: Interval, *starts: Interval) -> Interval:
     if all(start.exact for start in starts):
         return move(lambda v: node.bind(v, *(start.lower for start in starts)), [x])
     ranges = [(axis, start, not start.exact) for axis, start in enumerate(starts)]
@@ -105,7 +105,7 @@ def _varying_columns(indices: Node) -> list[bool]:
 
 
 @rule("gather", nans="own")
-def _gather(node: Node, x: Span, indices: Span) -> Span:
+def _gather(node: Node, x: Interval, indices: Interval) -> Interval:
     numbers, sizes = node.params["dimension_numbers"], node.params["slice_sizes"]
     if indices.exact:
         zero = np.zeros((), node.dtype).item()
@@ -122,7 +122,7 @@ def _gather(node: Node, x: Span, indices: Span) -> Span:
         return lax.expand_dims(v, numbers.offset_dims)
 
     columns = [
-        (axis, Span(indices.lower[..., i], indices.upper[..., i]), varies)
+        (axis, Interval(indices.lower[..., i], indices.upper[..., i]), varies)
         for i, (axis, varies) in enumerate(
             zip(numbers.start_index_map, _varying_columns(node.inputs[1]), strict=True)
         )
@@ -132,17 +132,19 @@ def _gather(node: Node, x: Span, indices: Span) -> Span:
         return result
     top = jnp.iinfo(indices.dtype).max
     limits = [(c, min(x.shape[axis] - sizes[axis], top)) for axis, c, _ in columns]
-    maybe = spread(spans.either(*((c.lower < 0) | (c.upper > last) for c, last in limits)))
-    surely = spread(spans.either(*((c.upper < 0) | (c.lower > last) for c, last in limits)))
+    maybe = spread(intervals.either(*((c.lower < 0) | (c.upper > last) for c, last in limits)))
+    surely = spread(intervals.either(*((c.upper < 0) | (c.lower > last) for c, last in limits)))
     fill = jnp.asarray(node.params["fill_value"], node.dtype)
     hull = jnp.fmin(result.lower, fill), jnp.fmax(result.upper, fill)
     if x.is_float and math.isnan(node.params["fill_value"]):
-        return result.but(undefined=spans.either(result.undefined, maybe))
-    ends = spans.choose(surely, (fill, fill), spans.choose(maybe, hull, result.ends))
-    return Span(*ends, undefined=result.undefined)
+        return result.but(undefined=intervals.either(result.undefined, maybe))
+    ends = intervals.choose(surely, (fill, fill), intervals.choose(maybe, hull, result.ends))
+    return Interval(*ends, undefined=result.undefined)
 
 
-def _write(node: Node, write: Any, x: Span, updates: Span, indices: Sequence[Span]) -> Span:
+def _write(
+    node: Node, write: Any, x: Interval, updates: Interval, indices: Sequence[Interval]
+) -> Interval:
     """A write is exact at known indices. At unknown ones, any update may land anywhere."""
     adds = node.op == "scatter-add"
     at = [index.lower for index in indices]
@@ -153,20 +155,20 @@ def _write(node: Node, write: Any, x: Span, updates: Span, indices: Sequence[Spa
         gains = jnp.minimum(updates.lower, 0), jnp.maximum(updates.upper, 0)
         anywhere = x.lower + gains[0].sum(dtype=x.dtype), x.upper + gains[1].sum(dtype=x.dtype)
     else:
-        least, most = spans.known(*updates.ends)
+        least, most = intervals.known(*updates.ends)
         anywhere = jnp.minimum(x.lower, least.min()), jnp.maximum(x.upper, most.max())
-    moving = spans.either(*((index.lower != index.upper).any() for index in indices))
+    moving = intervals.either(*((index.lower != index.upper).any() for index in indices))
     flags = [v.undefined.any() for v in (x, updates) if v.undefined is not None]
-    return Span(*spans.choose(moving, anywhere, placed), undefined=spans.either(*flags))
+    return Interval(*intervals.choose(moving, anywhere, placed), undefined=intervals.either(*flags))
 
 
 @rule("dynamic_update_slice", nans="own")
-def _update_slice(node: Node, x: Span, updates: Span, *starts: Span) -> Span:
+def _update_slice(node: Node, x: Interval, updates: Interval, *starts: Interval) -> Interval:
     return _write(node, lambda at, v, new: node.bind(v, new, *at), x, updates, starts)
 
 
 @rule("scatter", "scatter-min", "scatter-max", nans="own")
-def _scatter(node: Node, x: Span, indices: Span, updates: Span) -> Span:
+def _scatter(node: Node, x: Interval, indices: Interval, updates: Interval) -> Interval:
     if node.op == "scatter" and node.params["update_jaxpr"] is not None:
         raise NoRuleError("`.at[].apply`")
     return _write(node, lambda at, v, new: node.bind(v, *at, new), x, updates, [indices])
@@ -174,7 +176,7 @@ def _scatter(node: Node, x: Span, indices: Span, updates: Span) -> Span:
 
 @rule("scatter-add", nans="own")
 @wrapping
-def _scatter_add(node: Node, x: Span, indices: Span, updates: Span) -> Span:
+def _scatter_add(node: Node, x: Interval, indices: Interval, updates: Interval) -> Interval:
     def write(at: Sequence[Any], v: Any, new: Any) -> Any:
         numbers, mode = node.params["dimension_numbers"], node.params["mode"]
         return lax.scatter_add(v, at[0].astype(node.inputs[1].dtype), new, numbers, mode=mode)

@@ -6,16 +6,16 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxmc.bounds import span as spans
-from jaxmc.bounds.span import Span
+from jaxmc.bounds import intervals
+from jaxmc.bounds.intervals import Interval
 from jaxmc.xla.node import Node
 
 
-def wrapping(apply: Callable[..., Span]) -> Callable[..., Span]:
+def wrapping(apply: Callable[..., Interval]) -> Callable[..., Interval]:
     """Make a rule safe for integers, by running it again in floats to see overflow."""
 
     @functools.wraps(apply)
-    def checked(node: Node, *operands: Span, **side: Any) -> Span:
+    def checked(node: Node, *operands: Interval, **side: Any) -> Interval:
         result = apply(node, *operands, **side)
         if not jnp.issubdtype(node.dtype, jnp.integer):
             return result
@@ -29,6 +29,6 @@ def wrapping(apply: Callable[..., Span]) -> Callable[..., Span]:
         fits = (shadow.lower >= float(info.min) * margin) & (shadow.upper <= info.max * margin)
         if info.min == 0:  # floats cannot tell a small negative difference from zero
             fits &= real(result.lower) - shadow.lower < info.max / 2
-        return Span(*spans.choose(fits, result.ends, spans.extremes(node.dtype)))
+        return Interval(*intervals.choose(fits, result.ends, intervals.extremes(node.dtype)))
 
     return checked

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.bounds import forms
-from jaxmc.bounds import span as spans
+from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.intervals import DenseForm, Interval, Pair
 from jaxmc.bounds.rules import reductions
 from jaxmc.bounds.rules.integers import wrapping
-from jaxmc.bounds.span import Affine, Pair, Span
 from jaxmc.bounds.tables import NoRuleError, rule
 from jaxmc.xla.node import Node
 
@@ -36,26 +35,26 @@ class LinearMap(NamedTuple):
         if not jnp.issubdtype(lower.dtype, jnp.floating):
             return self.extreme(lower, upper), self.extreme(upper, lower)
         # The largest float stands in for ∞: a zero weight hides it, and any other leaves it huge.
-        lower, upper = map(spans.finite, spans.known(lower, upper))
-        huge = spans.largest(lower) ** 0.7
+        lower, upper = map(intervals.finite, intervals.known(lower, upper))
+        huge = intervals.largest(lower) ** 0.7
         least, most = self.extreme(lower, upper), self.extreme(upper, lower)
         return jnp.where(least > -huge, least, -jnp.inf), jnp.where(most < huge, most, jnp.inf)
 
-    def __call__(self, x: Span) -> Span:
+    def __call__(self, x: Interval) -> Interval:
         ends = self.image(*x.ends)
-        if x.line is None:
-            return Span(*ends)
+        if x.form is None:
+            return Interval(*ends)
         apply = functools.partial(self.apply, self.weights)
-        slope, below, above, center, offsets = forms.to_affine(x, forms.offsets_of(x))
-        rest = self.image(*spans.widen(below, above, 2))
-        return forms.from_affine(
-            ends, Affine(jax.vmap(apply)(slope), *rest, apply(center), offsets)
+        slope, below, above, center, offsets = forms.to_dense(x, forms.offsets_of(x))
+        rest = self.image(*intervals.widen(below, above, 2))
+        return forms.from_dense(
+            ends, DenseForm(jax.vmap(apply)(slope), *rest, apply(center), offsets)
         )
 
 
 @rule("dot_general", nans="anywhere")
 @wrapping
-def _dot(node: Node, a: Span, b: Span) -> Span:
+def _dot(node: Node, a: Interval, b: Interval) -> Interval:
     weights, x = (a.lower, b) if a.exact else (b.lower, a)
     summed, batch = (pair[::-1] if a.exact else pair for pair in node.params["dimension_numbers"])
     count, free = len(batch[0]), len(x.shape) - len(summed[0]) - len(batch[0])
@@ -72,7 +71,7 @@ def _dot(node: Node, a: Span, b: Span) -> Span:
 
 @rule("conv_general_dilated", nans="anywhere")
 @wrapping
-def _convolution(node: Node, a: Span, b: Span) -> Span:
+def _convolution(node: Node, a: Interval, b: Interval) -> Interval:
     if not (a.exact or b.exact):
         raise NoRuleError("a convolution of two arrays that both vary")
 
@@ -84,7 +83,7 @@ def _convolution(node: Node, a: Span, b: Span) -> Span:
 
 
 @rule("quadratic_form", nans="anywhere")
-def _quadratic_form(node: Node, x: Span, matrix: Span) -> Span:
+def _quadratic_form(node: Node, x: Interval, matrix: Interval) -> Interval:
     """`x @ matrix @ x` along the last axis, which keeps its sign if the matrix is definite."""
 
     def apply(weights: Any, v: Any) -> Any:
@@ -94,28 +93,30 @@ def _quadratic_form(node: Node, x: Span, matrix: Span) -> Span:
     diagonal = jnp.diag(symmetric)
     sign = jnp.sign(diagonal[0])
     # The margin covers the rounding of the factor, and of the form itself.
-    margin = 4 * len(diagonal) * spans.epsilon(diagonal)
+    margin = 4 * len(diagonal) * intervals.epsilon(diagonal)
     factor = jnp.linalg.cholesky(sign * (symmetric - margin * jnp.diag(diagonal)))
     definite = jnp.isfinite(factor).all() & (sign != 0)
     off_diagonal = symmetric - jnp.diag(diagonal)
 
     def bound(ends: Pair) -> Pair:
-        least, most = spans.magnitude(*ends)
-        own = spans.scale(jnp.broadcast_to(diagonal, least.shape), least**2, most**2)
-        cross = spans.product(ends, LinearMap(apply, off_diagonal).image(*ends))
+        least, most = intervals.magnitude(*ends)
+        own = intervals.scale(jnp.broadcast_to(diagonal, least.shape), least**2, most**2)
+        cross = intervals.product(ends, LinearMap(apply, off_diagonal).image(*ends))
         naive = (own[0] + cross[0]).sum(-1), (own[1] + cross[1]).sum(-1)
-        size = (spans.magnitude(*LinearMap(apply, factor).image(*ends))[0] ** 2).sum(-1)
-        signed = spans.choose(sign > 0, (size, jnp.inf), (-jnp.inf, -size))
-        return spans.choose(definite, spans.meet(naive, signed), naive)
+        size = (intervals.magnitude(*LinearMap(apply, factor).image(*ends))[0] ** 2).sum(-1)
+        signed = intervals.choose(sign > 0, (size, jnp.inf), (-jnp.inf, -size))
+        return intervals.choose(definite, intervals.meet(naive, signed), naive)
 
     ends = bound(x.ends)
-    if x.line is None:
-        return Span(*ends)
+    if x.form is None:
+        return Interval(*ends)
     p = forms.point(x)
     half = apply(symmetric, p)
     value = (half * p).sum(-1)
-    slack = 4 * spans.epsilon(p) * (apply(jnp.abs(matrix.lower), jnp.abs(p)) * jnp.abs(p)).sum(-1)
-    low, high = spans.widen(*bound((x.lower - p, x.upper - p)), 8)
+    slack = (
+        4 * intervals.epsilon(p) * (apply(jnp.abs(matrix.lower), jnp.abs(p)) * jnp.abs(p)).sum(-1)
+    )
+    low, high = intervals.widen(*bound((x.lower - p, x.upper - p)), 8)
     anything = jnp.full_like(p, -jnp.inf), jnp.full_like(p, jnp.inf)
     change = forms.combine(anything, [(2 * half, x, p)], jnp.zeros_like(p))
     rest = value + low - slack, value + high + slack

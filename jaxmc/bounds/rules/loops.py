@@ -8,40 +8,40 @@ from jax import lax
 
 from jaxmc.bounds import forms
 from jaxmc.bounds.interpreter import Program
-from jaxmc.bounds.span import Affine, Pair, Span, constant
+from jaxmc.bounds.intervals import DenseForm, Interval, Pair, constant
 from jaxmc.bounds.tables import NoRuleError, rule
 from jaxmc.xla import compat
 from jaxmc.xla.node import Node
 
 
-def _pack(x: Span, varies: bool, offsets: Pair | None) -> dict[str, Any]:
-    """A span as arrays of a fixed structure, with the slope's coordinates last."""
+def _pack(x: Interval, varies: bool, offsets: Pair | None) -> dict[str, Any]:
+    """An interval as arrays of a fixed structure, with the slope's coordinates last."""
     if not varies:
         return {"value": x.lower}
     flags = jnp.zeros(x.shape, bool) if x.undefined is None else x.undefined
     packed = {"ends": x.ends, "undefined": flags}
     if offsets is not None and x.is_float:
-        slope, *rest, _ = forms.to_affine(x, offsets)
+        slope, *rest, _ = forms.to_dense(x, offsets)
         packed["form"] = (jnp.moveaxis(slope, 0, -1), *rest)
     return packed
 
 
-def _unpack(packed: dict[str, Any], offsets: Any, flagged: bool) -> Span:
+def _unpack(packed: dict[str, Any], offsets: Any, flagged: bool) -> Interval:
     if "value" in packed:
         return constant(packed["value"])
-    x = Span(*packed["ends"])
+    x = Interval(*packed["ends"])
     if "form" in packed:
         slope, below, above, center = packed["form"]
         low, high = (end.astype(x.dtype) for end in offsets)
-        affine = Affine(jnp.moveaxis(slope, -1, 0), below, above, center, (low, high))
-        x = forms.from_affine(x.ends, affine)
+        dense = DenseForm(jnp.moveaxis(slope, -1, 0), below, above, center, (low, high))
+        x = forms.from_dense(x.ends, dense)
     return x.but(undefined=packed["undefined"] if flagged else None)
 
 
 class _Body:
     """A loop's body, for operands laid out as constants, carries and slices."""
 
-    def __init__(self, jaxpr: Any, operands: Sequence[Span], start: int, count: int) -> None:
+    def __init__(self, jaxpr: Any, operands: Sequence[Interval], start: int, count: int) -> None:
         self.consts, self.count = list(operands[:start]), count
         self.offsets = forms.offsets_of(*operands) if forms.sloped(*operands) else None
         self.flagged = any(x.undefined is not None for x in operands)
@@ -56,10 +56,10 @@ class _Body:
             if grown == self.carried:
                 break
             varies[start : start + count] = grown
-        self.everything = [(x.ends, x.line) for x in operands]
+        self.everything = [(x.ends, x.form) for x in operands]
         self.first = self.carry(operands[start : start + count])
 
-    def carry(self, values: Sequence[Span]) -> list[Any]:
+    def carry(self, values: Sequence[Interval]) -> list[Any]:
         packed = [_pack(x, v, self.offsets) for x, v in zip(values, self.carried, strict=True)]
         return compat.vary_like(packed, self.everything)
 
@@ -70,12 +70,12 @@ class _Body:
         stacked = [_pack(y, not y.exact, self.offsets) for y in results[self.count :]]
         return self.carry(results[: self.count]), stacked
 
-    def finish(self, packed: list[Any]) -> list[Span]:
+    def finish(self, packed: list[Any]) -> list[Interval]:
         return [_unpack(p, self.offsets, self.flagged or self.program.raises_nan) for p in packed]
 
 
 @rule("scan", nans="own")
-def _scan(node: Node, *operands: Span, side: Any) -> list[Span]:
+def _scan(node: Node, *operands: Interval, side: Any) -> list[Interval]:
     start, count = compat.scan_layout(node.params)
     body = _Body(node.params["jaxpr"], operands, start, count)
     slices = [_pack(x, not x.exact, body.offsets) for x in operands[start + count :]]
@@ -90,7 +90,7 @@ def _scan(node: Node, *operands: Span, side: Any) -> list[Span]:
 
 
 @rule("while", nans="own")
-def _while(node: Node, *operands: Span, side: Any) -> list[Span]:
+def _while(node: Node, *operands: Interval, side: Any) -> list[Interval]:
     skip, start = node.params["cond_nconsts"], node.params["body_nconsts"]
     body = _Body(node.params["body_jaxpr"], operands[skip:], start, len(operands) - skip - start)
     condition = node.params["cond_jaxpr"]

@@ -5,16 +5,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.bounds import span as spans
-from jaxmc.bounds.span import Pair, Span
+from jaxmc.bounds import intervals
+from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
 
 
-def _keys(x: Span) -> Pair:
+def _keys(x: Interval) -> Pair:
     """The ends of `x`, where a NaN, which has no place in the order, may be anywhere."""
-    ends = spans.known(*x.ends)
-    return ends if x.undefined is None else spans.choose(x.undefined, spans.extremes(x.dtype), ends)
+    ends = intervals.known(*x.ends)
+    return (
+        ends
+        if x.undefined is None
+        else intervals.choose(x.undefined, intervals.extremes(x.dtype), ends)
+    )
 
 
 def _settled(lower: Any, upper: Any, axis: int) -> Any:
@@ -25,7 +29,7 @@ def _settled(lower: Any, upper: Any, axis: int) -> Any:
 
 
 @rule("argmax", "argmin", nans="own")
-def _position(node: Node, x: Span) -> Span:
+def _position(node: Node, x: Interval) -> Interval:
     (axis,) = node.params["axes"]
     lower, upper = _keys(x)
     if node.op == "argmax":
@@ -36,18 +40,18 @@ def _position(node: Node, x: Span) -> Span:
         beats, ties = lower < bar, lower == bar
     index = lax.broadcasted_iota(node.dtype, x.shape, axis)
     candidates = beats | (ties & (index <= jnp.expand_dims(node.bind(sure), axis)))
-    candidates = spans.either(candidates, x.undefined)
+    candidates = intervals.either(candidates, x.undefined)
     last = x.shape[axis] - 1
-    return Span(
+    return Interval(
         jnp.where(candidates, index, last).min(axis), jnp.where(candidates, index, 0).max(axis)
     )
 
 
 @rule("sort", nans="anywhere")
-def _sort(node: Node, *operands: Span, side: Any) -> list[Span]:
+def _sort(node: Node, *operands: Interval, side: Any) -> list[Interval]:
     axis, count = node.params["dimension"], node.params["num_keys"]
     keys = [_keys(x) for x in operands[:count]]
-    results = [Span(lax.sort(keys[0][0], axis), lax.sort(keys[0][1], axis))]
+    results = [Interval(lax.sort(keys[0][0], axis), lax.sort(keys[0][1], axis))]
     if len(operands) == 1:
         return results
     settled = _settled(*keys[0], axis)
@@ -57,16 +61,16 @@ def _sort(node: Node, *operands: Span, side: Any) -> list[Span]:
         moved = [
             lax.sort((*(key[0] for key in keys), end), axis, num_keys=count)[-1] for end in x.ends
         ]
-        least, most = spans.known(*x.ends)
+        least, most = intervals.known(*x.ends)
         anywhere = least.min(axis, keepdims=True), most.max(axis, keepdims=True)
-        results.append(Span(*spans.choose(settled, (moved[0], moved[1]), anywhere)))
+        results.append(Interval(*intervals.choose(settled, (moved[0], moved[1]), anywhere)))
     return results
 
 
 @rule("top_k", nans="anywhere")
-def _top_k(node: Node, x: Span, side: Any) -> list[Span]:
+def _top_k(node: Node, x: Interval, side: Any) -> list[Interval]:
     axis = node.params.get("axis", -1) % len(x.shape)
     lower, upper = _keys(x)
     (least, index), (most, _) = node.bind(lower), node.bind(upper)
-    indices = spans.choose(_settled(lower, upper, axis), (index, index), (0, x.shape[axis] - 1))
-    return [Span(least, most), Span(*indices)]
+    indices = intervals.choose(_settled(lower, upper, axis), (index, index), (0, x.shape[axis] - 1))
+    return [Interval(least, most), Interval(*indices)]

@@ -6,36 +6,35 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.bounds import forms
-from jaxmc.bounds import span as spans
+from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.rules import arithmetic, elementary
 from jaxmc.bounds.rules.curve import Curve, gap
 from jaxmc.bounds.rules.integers import wrapping
-from jaxmc.bounds.span import Pair, Span
 from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
 
 
-def _size(x: Span) -> Pair:
+def _size(x: Interval) -> Pair:
     natural = x.nonnegative or jnp.issubdtype(x.dtype, jnp.unsignedinteger)
-    return x.ends if natural else spans.magnitude(*x.ends)
+    return x.ends if natural else intervals.magnitude(*x.ends)
 
 
-def square(x: Span) -> Span:
+def square(x: Interval) -> Interval:
     least, most = _size(x)
     ends = least * least, most * most
-    if x.line is None:
-        return Span(*ends, nonnegative=True)
+    if x.form is None:
+        return Interval(*ends, nonnegative=True)
     p = forms.point(x)
-    excess = jnp.maximum(p - x.lower, x.upper - p) ** 2 * (1 + 8 * spans.epsilon(p))
+    excess = jnp.maximum(p - x.lower, x.upper - p) ** 2 * (1 + 8 * intervals.epsilon(p))
     return forms.tangent(ends, [(2 * p, x, p)], p * p, (0, excess), ulps=1).but(nonnegative=True)
 
 
-def _integer_power(x: Span, n: int) -> Span:
+def _integer_power(x: Interval, n: int) -> Interval:
     if n < 0:
         return arithmetic.reciprocal(_integer_power(x, -n).but(nonnegative=n % 2 == 0))
     if n < 3:
-        return [spans.constant(jnp.ones_like(x.lower)), x, square(x)][n].but(exact=False)
+        return [intervals.constant(jnp.ones_like(x.lower)), x, square(x)][n].but(exact=False)
     power = functools.partial(lax.integer_pow, y=n)
     values = power(x.lower), power(x.upper)
     if n % 2:
@@ -44,32 +43,32 @@ def _integer_power(x: Span, n: int) -> Span:
     return Curve(power, ulps=n).with_tangent(x, values, (power(least), power(most)))
 
 
-def _square_of_product(x: Span, a: Span, b: Span, divides: bool, side: Any) -> Span:
+def _square_of_product(x: Interval, a: Interval, b: Interval, divides: bool, side: Any) -> Interval:
     """As `a² · b²`, a residual over its scale keeps its tangent on a wide box."""
     a, b = square(a), square(b)
-    plain, b = square(x.but(line=None)), arithmetic.reciprocal(b) if divides else b
+    plain, b = square(x.but(form=None)), arithmetic.reciprocal(b) if divides else b
     result = arithmetic.product_within(plain.ends, a, b, side)
     # Either square may underflow where their product does not.
-    lost = spans.times(float(jnp.finfo(x.dtype).tiny), a.upper + b.upper)
+    lost = intervals.times(float(jnp.finfo(x.dtype).tiny), a.upper + b.upper)
     rest = jnp.zeros_like(lost), lost
     return forms.combine(plain.ends, [(1, result, None)], forms.point(x) ** 2, rest, ulps=8)
 
 
 @rule("square", "integer_pow", sided=True)
 @wrapping
-def _square(node: Node, x: Span, *factors: Span, side: Any = None) -> Span:
-    if factors and side is not None and x.line is not None:
+def _square(node: Node, x: Interval, *factors: Interval, side: Any = None) -> Interval:
+    if factors and side is not None and x.form is not None:
         a, b = factors
         return _square_of_product(x, a, b, node.inputs[0].op == "div", side)
     return square(x) if node.op == "square" else _integer_power(x, node.params["y"])
 
 
-def _power_range(x: Span, p: Span) -> tuple[Pair, Any]:
+def _power_range(x: Interval, p: Interval) -> tuple[Pair, Any]:
     """The range of `x ** p`, and where it may be NaN."""
 
     def corners(low: Any, high: Any) -> Pair:
         exponents = p.ends[:1] if p.exact else p.ends
-        return spans.hull(*(jnp.abs(base) ** q for base in (low, high) for q in exponents))
+        return intervals.hull(*(jnp.abs(base) ** q for base in (low, high) for q in exponents))
 
     right = corners(jnp.maximum(x.lower, 0), jnp.maximum(x.upper, 0))
     if x.nonnegative:
@@ -78,35 +77,37 @@ def _power_range(x: Span, p: Span) -> tuple[Pair, Any]:
     least, most = corners(jnp.minimum(x.lower, 0), jnp.minimum(x.upper, 0))
     single = p.lower == p.upper
     whole = ~(jnp.floor(p.upper) < p.lower)
-    left = spans.choose(p.lower % 2 == 0, (least, most), (-most, -least))
-    left = spans.choose(single, left, (-most, most))
+    left = intervals.choose(p.lower % 2 == 0, (least, most), (-most, -least))
+    left = intervals.choose(single, left, (-most, most))
     both = jnp.minimum(left[0], right[0]), jnp.maximum(left[1], right[1])
     negative = ~(x.lower >= 0)
-    ends = spans.choose(negative & whole, spans.choose(x.upper < 0, left, both), right)
+    ends = intervals.choose(negative & whole, intervals.choose(x.upper < 0, left, both), right)
     return ends, negative & ~(single & whole)
 
 
 @rule("pow")
-def _pow(node: Node, x: Span, p: Span) -> Span:
+def _pow(node: Node, x: Interval, p: Interval) -> Interval:
     whole = not p.is_float
     if whole:
-        p = Span(p.lower.astype(x.dtype), p.upper.astype(x.dtype), exact=p.exact)
+        p = Interval(p.lower.astype(x.dtype), p.upper.astype(x.dtype), exact=p.exact)
     ends, undefined = _power_range(x, p)
     undefined = None if whole else undefined
     if not forms.sloped(x, p):
-        return Span(*ends, undefined=undefined)
+        return Interval(*ends, undefined=undefined)
     if not p.exact:
-        logarithm = spans.constant(jnp.log(x.lower)) if x.exact else elementary.LOG(x)
+        logarithm = intervals.constant(jnp.log(x.lower)) if x.exact else elementary.LOG(x)
         smooth = elementary.EXP(arithmetic.multiply(p, logarithm))
         result = forms.combine(ends, [(1, smooth, None)], forms.point(smooth), keep=x.lower > 0)
         return result.but(undefined=undefined)
     q = p.lower
-    low, high = spans.choose(q % 1 == 0, x.ends, (jnp.maximum(x.lower, 0), jnp.maximum(x.upper, 0)))
+    low, high = intervals.choose(
+        q % 1 == 0, x.ends, (jnp.maximum(x.lower, 0), jnp.maximum(x.upper, 0))
+    )
     at = jnp.clip(forms.point(x), low, high)
     value, k = at**q, q * at ** (q - 1)
-    k = jnp.where(q < 0, spans.unless_underflow(k), k)
+    k = jnp.where(q < 0, intervals.unless_underflow(k), k)
     gaps = [gap(u**q, value, k * (u - at), 4) for u in (low, high, jnp.clip(-at, low, high))]
-    below, above = spans.hull(*(side for pair in gaps for side in pair), jnp.zeros_like(value))
+    below, above = intervals.hull(*(side for pair in gaps for side in pair), jnp.zeros_like(value))
     convex = ((low >= 0) | (q % 2 == 0)) & ((q >= 1) | (q <= 0))
     concave = (low >= 0) & (q > 0) & (q < 1)
     sides = jnp.where(convex, 0, below), jnp.where(concave, 0, above)
@@ -116,18 +117,18 @@ def _pow(node: Node, x: Span, p: Span) -> Span:
 
 
 @rule("log1p_square")
-def _log1p_square(node: Node, x: Span, factor: Span) -> Span:
+def _log1p_square(node: Node, x: Interval, factor: Interval) -> Interval:
     """`log1p(factor * x**2)` for a constant factor: the kernel of Cauchy and Student densities."""
-    inner = arithmetic.multiply(square(x.but(line=None)), factor)
+    inner = arithmetic.multiply(square(x.but(form=None)), factor)
     plain = elementary.LOG1P(inner.but(nonnegative=factor.nonnegative))
-    if x.line is None:
+    if x.form is None:
         return plain
     c, p = factor.lower, forms.point(x)
     value, k = jnp.log1p(c * p * p), 2 * c * p / (1 + c * p * p)
     # The gap to the tangent is stationary only at p and at 1 / (c p).
     points = (*x.ends, jnp.clip(1 / (c * p), *x.ends))
     gaps = [gap(jnp.log1p(c * u * u), value, k * (u - p), 3) for u in points]
-    sides = spans.hull(*(side for pair in gaps for side in pair), jnp.zeros_like(value))
+    sides = intervals.hull(*(side for pair in gaps for side in pair), jnp.zeros_like(value))
     core = c * jnp.maximum(-x.lower, x.upper) ** 2 <= 1
     k = jnp.where((inner.lower > -1) & (inner.upper < jnp.inf), k, jnp.nan)
     result = forms.tangent(plain.ends, [(k, x, p)], value, sides, bent=core, ulps=3)

@@ -5,93 +5,94 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxmc.bounds import forms
-from jaxmc.bounds import span as spans
+from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.intervals import DenseForm, Interval
 from jaxmc.bounds.rules import structure
 from jaxmc.bounds.rules.integers import wrapping
-from jaxmc.bounds.span import Affine, Span
 from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
 
 
-def any_along(x: Span, axes: tuple[int, ...]) -> Any:
+def any_along(x: Interval, axes: tuple[int, ...]) -> Any:
     return None if x.undefined is None else x.undefined.any(axes)
 
 
-def _summed_slope(slope: Any, gain: Any, shape: tuple[int, ...], axes: tuple[int, ...]) -> Any:
+def _summed_slope(
+    slope: Any, coefficient: Any, shape: tuple[int, ...], axes: tuple[int, ...]
+) -> Any:
     slope, shifted = forms.align(slope, shape), tuple(axis + 1 for axis in axes)
-    if gain is None:
+    if coefficient is None:
         return jnp.broadcast_to(slope, (len(slope), *shape)).sum(shifted)
-    gain = jnp.broadcast_to(gain, shape)
+    coefficient = jnp.broadcast_to(coefficient, shape)
     if slope.shape[1:] == shape and len(axes) == len(shape):
-        return jnp.tensordot(gain, slope, (axes, shifted), precision=forms.HIGHEST)
+        return jnp.tensordot(coefficient, slope, (axes, shifted), precision=forms.HIGHEST)
     repeated = tuple(axis for axis in axes if slope.shape[axis + 1] == 1)
-    return (slope * gain.sum(repeated, keepdims=True)[None]).sum(shifted)
+    return (slope * coefficient.sum(repeated, keepdims=True)[None]).sum(shifted)
 
 
-def total(x: Span, axes: tuple[int, ...], masked: bool = False) -> Span:
+def total(x: Interval, axes: tuple[int, ...], masked: bool = False) -> Interval:
     """The sum along `axes`. `masked` says that some terms may be infinite by design."""
     lower, upper = (end.sum(axes, dtype=x.dtype) for end in x.ends)
     if masked and x.is_float:
         upper = jnp.where((x.upper == -jnp.inf).any(axes), -jnp.inf, upper)
-    if x.line is None:
-        return Span(lower, upper)
-    line = forms.settle(x)
-    below, above = spans.widen(*forms.remainder(line), 2)
+    if x.form is None:
+        return Interval(lower, upper)
+    form = forms.settle(x)
+    below, above = intervals.widen(*forms.remainder(form), 2)
     below, above, center = (
-        jnp.broadcast_to(v, x.shape).sum(axes) for v in (below, above, line.center)
+        jnp.broadcast_to(v, x.shape).sum(axes) for v in (below, above, form.center)
     )
-    slope = _summed_slope(line.basis.affine.slope, line.gain, x.shape, axes)
-    return forms.from_affine(
-        (lower, upper), Affine(slope, below, above, center, forms.offsets_of(x))
+    slope = _summed_slope(form.basis.dense.slope, form.coefficient, x.shape, axes)
+    return forms.from_dense(
+        (lower, upper), DenseForm(slope, below, above, center, forms.offsets_of(x))
     )
 
 
 @wrapping
-def _checked_sum(node: Node, x: Span) -> Span:
+def _checked_sum(node: Node, x: Interval) -> Interval:
     return total(x, tuple(node.params["axes"]), node.masked)
 
 
 @rule("reduce_sum", nans="own")
-def _sum(node: Node, x: Span) -> Span:
+def _sum(node: Node, x: Interval) -> Interval:
     return _checked_sum(node, x).but(undefined=any_along(x, tuple(node.params["axes"])))
 
 
 @rule("cumsum", "reduce_window_sum", nans="anywhere")
 @wrapping
-def _running_sum(node: Node, x: Span) -> Span:
+def _running_sum(node: Node, x: Interval) -> Interval:
     return structure.move(node.bind, [x], adds=True)
 
 
 @rule("reduce_and", "reduce_or", nans="anywhere")
-def _all_or_any(node: Node, x: Span) -> Span:
+def _all_or_any(node: Node, x: Interval) -> Interval:
     ends = node.bind(x.lower), node.bind(x.upper)
     if node.dtype == jnp.bool_:
-        return Span(*ends)
+        return Interval(*ends)
     single = (x.lower == x.upper).all(tuple(node.params["axes"]))
-    return Span(*spans.choose(single, ends, spans.extremes(node.dtype)))
+    return Interval(*intervals.choose(single, ends, intervals.extremes(node.dtype)))
 
 
 @rule("cummax", "cummin", "cumlogsumexp", "reduce_window_max", "reduce_window_min", nans="anywhere")
-def _monotone(node: Node, x: Span) -> Span:
-    return Span(*map(node.bind, spans.known(*x.ends)))
+def _monotone(node: Node, x: Interval) -> Interval:
+    return Interval(*map(node.bind, intervals.known(*x.ends)))
 
 
 @rule("reduce_max", "reduce_min", nans="own")
-def _extreme(node: Node, x: Span) -> Span:
+def _extreme(node: Node, x: Interval) -> Interval:
     axes = tuple(node.params["axes"])
-    lower, upper = spans.known(*x.ends)
+    lower, upper = intervals.known(*x.ends)
     ends = node.bind(lower), node.bind(upper)
-    if x.line is None or math.prod(x.shape) == 0:
-        return Span(*ends, undefined=any_along(x, axes))
+    if x.form is None or math.prod(x.shape) == 0:
+        return Interval(*ends, undefined=any_along(x, axes))
     # Take the slope of the element that wins at the anchor, and measure the others against it.
-    slope, below, above, center, offsets = forms.to_affine(x, forms.offsets_of(x))
+    slope, below, above, center, offsets = forms.to_dense(x, forms.offsets_of(x))
     best = node.bind(center)
     wins = (center == jnp.expand_dims(best, axes)).astype(x.dtype)
     shifted = tuple(axis + 1 for axis in axes)
     share = wins / jnp.maximum(wins.sum(axes, keepdims=True), 1)
     chosen = (slope * share[None]).sum(shifted, keepdims=True)
     low, high = forms.reach(slope - chosen, offsets)
-    rest = spans.widen(*map(node.bind, spans.known(below + low, above + high)))
-    result = forms.from_affine(ends, Affine(chosen.squeeze(shifted), *rest, best, offsets))
+    rest = intervals.widen(*map(node.bind, intervals.known(below + low, above + high)))
+    result = forms.from_dense(ends, DenseForm(chosen.squeeze(shifted), *rest, best, offsets))
     return result.but(undefined=any_along(x, axes))

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy import special
 
-from jaxmc.bounds import forms
-from jaxmc.bounds import span as spans
+from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.intervals import Interval, Pair, unless_underflow
 from jaxmc.bounds.rules import maxima
 from jaxmc.bounds.rules.curve import Curve, enter, gap, restrict
 from jaxmc.bounds.rules.elementary import POSITIVE, UNIT, odd
-from jaxmc.bounds.span import Pair, Span, unless_underflow
-from jaxmc.bounds.tables import WHOLES, rule
+from jaxmc.bounds.tables import COMPOSITES, rule
 from jaxmc.xla.fusion import barrier
 from jaxmc.xla.node import Node
 
@@ -51,7 +50,9 @@ _DIGAMMA = Curve(lax.digamma, _trigamma, convex=False, ulps=4, noise=16)
 _I0E = Curve(lax.bessel_i0e, _i0e_slope, rising=False, ulps=8)
 _I1E_PEAK = 1.5451272579925577
 
-WHOLES.update({name: getattr(special, name) for name in ("ndtr", "log_ndtr", "ndtri", "betaln")})
+COMPOSITES.update(
+    {name: getattr(special, name) for name in ("ndtr", "log_ndtr", "ndtri", "betaln")}
+)
 enter(
     {
         "erf": odd(lax.erf, convex=False, ulps=6),
@@ -78,22 +79,22 @@ enter(
 )
 
 
-def _gap_to_poles(x: Span) -> Any:
+def _gap_to_poles(x: Interval) -> Any:
     """The distance to the nearest whole number, which is not positive if the range holds one."""
     cell = jnp.floor(x.lower)
     return jnp.minimum(x.lower - cell, cell + 1 - x.upper)
 
 
-def _where_positive(curve: Curve, x: Span, values: Pair, ends: Pair) -> Span:
+def _where_positive(curve: Curve, x: Interval, values: Pair, ends: Pair) -> Interval:
     """The interval `ends`, with the curve's tangent where the whole range is positive."""
     smooth = curve.with_tangent(x, values, ends)
     return forms.combine(ends, [(1, smooth, None)], forms.point(smooth), keep=x.lower >= 0, ulps=0)
 
 
 @rule("lgamma")
-def _lgamma(node: Node, x: Span) -> Span:
+def _lgamma(node: Node, x: Interval) -> Interval:
     values = barrier((lax.lgamma(x.lower), lax.lgamma(x.upper)))
-    least, most = spans.hull(*values)
+    least, most = intervals.hull(*values)
     assert _LGAMMA.turn is not None
     floor = math.lgamma(_LGAMMA.turn)
     lower = jnp.where((x.lower < _LGAMMA.turn) & (x.upper > _LGAMMA.turn), floor, least)
@@ -104,9 +105,11 @@ def _lgamma(node: Node, x: Span) -> Span:
     sag = (math.pi * (x.upper - x.lower) / distance) ** 2 / 32
     # By reflection it is at least -lgamma(1 - x).
     anywhere = floor - (1 - x.lower) * jnp.log1p(-x.lower)
-    left = spans.choose(distance > 0, (jnp.fmax(least - sag, anywhere), most), (anywhere, jnp.inf))
+    left = intervals.choose(
+        distance > 0, (jnp.fmax(least - sag, anywhere), most), (anywhere, jnp.inf)
+    )
     direct = (x.lower >= 0) | (x.lower == x.upper)
-    return _where_positive(_LGAMMA, x, values, spans.choose(direct, (lower, most), left))
+    return _where_positive(_LGAMMA, x, values, intervals.choose(direct, (lower, most), left))
 
 
 def _at_each(fn: Callable[..., Any], *points: tuple[Any, ...]) -> list[Any]:
@@ -119,7 +122,7 @@ def _at_each(fn: Callable[..., Any], *points: tuple[Any, ...]) -> list[Any]:
 
 
 @rule("betaln")
-def _betaln(node: Node, a: Span, b: Span) -> Span:
+def _betaln(node: Node, a: Interval, b: Interval) -> Interval:
     """For positive operands it falls with each, and is convex in the two together."""
     sloped, (p, q) = forms.sloped(a, b), map(forms.point, (a, b))
     points = [(a.lower, b.lower), (a.upper, b.upper)]
@@ -127,9 +130,9 @@ def _betaln(node: Node, a: Span, b: Span) -> Span:
     heights = _at_each(special.betaln, *points)
     positive = (a.lower >= 0) & (b.lower >= 0)
     single = (a.lower == a.upper) & (b.lower == b.upper)
-    ends = spans.choose(positive | single, (heights[1], heights[0]), (-jnp.inf, jnp.inf))
+    ends = intervals.choose(positive | single, (heights[1], heights[0]), (-jnp.inf, jnp.inf))
     if not sloped:
-        return Span(*ends)
+        return Interval(*ends)
     value = heights.pop()
     *digammas, of_sum = _at_each(lax.digamma, (p,), (q,), (p + q,))
     k, m = (jnp.where(positive, digamma - of_sum, jnp.nan) for digamma in digammas)
@@ -139,27 +142,29 @@ def _betaln(node: Node, a: Span, b: Span) -> Span:
     ]
     # The digammas cancel, and their error grows with the distance from the tangent point.
     size = jnp.log(2 + p + q)
-    noise = 16 * spans.epsilon(p) * (4 + size * (1 + a.upper - a.lower + b.upper - b.lower))
-    sides = -noise, jnp.maximum(spans.hull(*gaps)[1], 0) + noise
+    noise = 16 * intervals.epsilon(p) * (4 + size * (1 + a.upper - a.lower + b.upper - b.lower))
+    sides = -noise, jnp.maximum(intervals.hull(*gaps)[1], 0) + noise
     return forms.tangent(ends, [(k, a, p), (m, b, q)], value, sides, bent=False, ulps=16)
 
 
 @rule("digamma")
-def _digamma(node: Node, x: Span) -> Span:
+def _digamma(node: Node, x: Interval) -> Interval:
     values = jnp.where(x.lower == 0, -jnp.inf, lax.digamma(x.lower)), lax.digamma(x.upper)
     smooth = (x.lower >= 0) | (_gap_to_poles(x) > 0)
-    return _where_positive(_DIGAMMA, x, values, spans.choose(smooth, values, (-jnp.inf, jnp.inf)))
+    return _where_positive(
+        _DIGAMMA, x, values, intervals.choose(smooth, values, (-jnp.inf, jnp.inf))
+    )
 
 
 @rule("polygamma", "zeta")
-def _falls_in_size(node: Node, order: Span, x: Span) -> Span:
+def _falls_in_size(node: Node, order: Interval, x: Interval) -> Interval:
     """For a fixed order, these are monotone in a positive `x`."""
-    ends = spans.hull(node.bind(order.lower, x.lower), node.bind(order.lower, x.upper))
+    ends = intervals.hull(node.bind(order.lower, x.lower), node.bind(order.lower, x.upper))
     fixed = order.lower == order.upper
     if node.op == "zeta":  # with x ≥ 1, every term of the series falls with the order too
         falling = node.bind(order.upper, x.upper), node.bind(order.lower, x.lower)
         ends, fixed = falling, (fixed | (x.lower >= 1)) & (order.lower > 1)
-    return Span(*spans.choose(fixed & (x.lower > 0), ends, (-jnp.inf, jnp.inf)))
+    return Interval(*intervals.choose(fixed & (x.lower > 0), ends, (-jnp.inf, jnp.inf)))
 
 
 # Whether a distribution function rises with each operand.
@@ -171,23 +176,23 @@ _DIRECTIONS = {
 
 
 @rule(*_DIRECTIONS)
-def _distribution(node: Node, *operands: Span) -> Span:
+def _distribution(node: Node, *operands: Interval) -> Interval:
     stops = (math.inf, math.inf, 1.0)
     inside, flags = zip(*map(restrict, operands, (0.0,) * 3, stops), strict=False)
     corners = [
         x.ends if up else x.ends[::-1] for x, up in zip(inside, _DIRECTIONS[node.op], strict=True)
     ]
     lower, upper = (node.bind(*corner) for corner in zip(*corners, strict=True))
-    return Span(jnp.fmax(lower, 0), jnp.fmin(upper, 1), undefined=spans.either(*flags))
+    return Interval(jnp.fmax(lower, 0), jnp.fmin(upper, 1), undefined=intervals.either(*flags))
 
 
 @rule("bessel_i0e")
-def _i0e(node: Node, x: Span) -> Span:
+def _i0e(node: Node, x: Interval) -> Interval:
     return _I0E(maxima.absolute(x))
 
 
 @rule("bessel_i1e")
-def _i1e(node: Node, x: Span) -> Span:
+def _i1e(node: Node, x: Interval) -> Interval:
     """It is odd, with one peak on each side."""
     turns = (jnp.clip(u, *x.ends) for u in (-_I1E_PEAK, _I1E_PEAK))
-    return Span(*spans.hull(*map(lax.bessel_i1e, (*x.ends, *turns))))
+    return Interval(*intervals.hull(*map(lax.bessel_i1e, (*x.ends, *turns))))

@@ -7,29 +7,29 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.bounds import forms
-from jaxmc.bounds.span import Affine, Span, widen
+from jaxmc.bounds.intervals import DenseForm, Interval, widen
 from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
 
 
 def move(
-    fn: Callable[..., Any], operands: Sequence[Span], blank: Any = None, adds: bool = False
-) -> Span:
+    fn: Callable[..., Any], operands: Sequence[Interval], blank: Any = None, adds: bool = False
+) -> Interval:
     """Apply `fn`, which copies or `adds` up elements of its operands, to every field.
 
     `blank` is the same function with any elements that it invents set to zero.
     """
     blank = blank or fn
-    result = Span(fn(*(x.lower for x in operands)), fn(*(x.upper for x in operands)))
+    result = Interval(fn(*(x.lower for x in operands)), fn(*(x.upper for x in operands)))
     if forms.sloped(*operands):
         offsets = forms.offsets_of(*operands)
-        affines = [forms.to_affine(x, offsets) for x in operands]
+        denses = [forms.to_dense(x, offsets) for x in operands]
         if adds:
-            affines = [Affine(a.slope, *widen(a.below, a.above, 4), *a[3:]) for a in affines]
-        slopes, *rest, _ = zip(*affines, strict=True)
+            denses = [DenseForm(a.slope, *widen(a.below, a.above, 4), *a[3:]) for a in denses]
+        slopes, *rest, _ = zip(*denses, strict=True)
         below, above, center = (fn(*field) for field in rest)
-        affine = Affine(jax.vmap(blank)(*slopes), below, above, center, offsets)
-        result = forms.from_affine(result.ends, affine, tight=not adds)
+        dense = DenseForm(jax.vmap(blank)(*slopes), below, above, center, offsets)
+        result = forms.from_dense(result.ends, dense, tight=not adds)
     if all(x.undefined is None for x in operands):
         return result
     marks = [
@@ -44,13 +44,13 @@ def move(
     *("concatenate", "stack", "pad", "tile"),
     nans="own",
 )
-def _rearrange(node: Node, *operands: Span) -> Span:
+def _rearrange(node: Node, *operands: Interval) -> Interval:
     return move(node.bind, operands)
 
 
 @rule("split", "unstack", nans="own")
-def _split(node: Node, x: Span, side: Any) -> list[Span]:
-    def part(index: int) -> Span:
+def _split(node: Node, x: Interval, side: Any) -> list[Interval]:
+    def part(index: int) -> Interval:
         return move(lambda array: node.bind(array)[index], [x])
 
     return [part(index) for index in range(len(node.results or ()))]

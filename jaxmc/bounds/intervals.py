@@ -15,7 +15,7 @@ import jax.numpy as jnp
 Pair = tuple[Any, Any]
 
 
-class Affine(NamedTuple):
+class DenseForm(NamedTuple):
     """value ∈ slope · offset + [below, above], for offsets between `offsets`."""
 
     slope: Any  # (D, *S)
@@ -28,34 +28,34 @@ class Affine(NamedTuple):
 class Basis(NamedTuple):
     """An array with an affine form, and the range `[low, high]` of its distance from `pivot`."""
 
-    affine: Affine
+    dense: DenseForm
     pivot: Any
     low: Any
     high: Any
     tight: bool  # whether that range is already within the range of the form
 
 
-class Line(NamedTuple):
-    """value ∈ gain * (basis - pivot) + [below, above], element by element.
+class Form(NamedTuple):
+    """value ∈ coefficient * (basis - pivot) + [below, above], element by element.
 
     A chain of elementwise operations shares one basis. So it costs nothing per coordinate, and the
     basis's own remainder is counted once.
     """
 
     basis: Basis
-    gain: Any  # None for the basis itself
+    coefficient: Any  # None for the basis itself
     below: Any
     above: Any
     center: Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Span:
-    """An interval, perhaps with a line. A constant has `lower is upper`."""
+class Interval:
+    """An interval, perhaps with a form. A constant has `lower is upper`."""
 
     lower: Any
     upper: Any
-    line: Line | None = None
+    form: Form | None = None
     undefined: Any = None
     exact: bool = False  # a constant
     literal: Any = None
@@ -78,12 +78,12 @@ class Span:
     def is_float(self) -> bool:
         return jnp.issubdtype(self.dtype, jnp.floating)
 
-    def but(self, **changes: Any) -> "Span":
+    def but(self, **changes: Any) -> "Interval":
         return dataclasses.replace(self, **changes)
 
 
-def constant(value: Any, literal: Any = None) -> Span:
-    return Span(value, value, exact=True, literal=literal)
+def constant(value: Any, literal: Any = None) -> Interval:
+    return Interval(value, value, exact=True, literal=literal)
 
 
 def either(*flags: Any) -> Any:
