@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc.bounds import forms, intervals
+from jaxmc.bounds import forms, integers, intervals
 from jaxmc.bounds.enclosure import Enclosure
 from jaxmc.bounds.interpreter import Program
 from jaxmc.bounds.intervals import DenseForm, Interval, Pair
@@ -34,22 +34,28 @@ def _enter(x: Enclosure, offsets: Pair | None) -> Interval:
     if not _is_enclosure(x):
         raise TypeError(f"Every leaf of `x` must be an Enclosure, but one is a {type(x).__name__}.")
     lower, upper = _common(x.lower, x.upper)
-    interval = Interval(lower, upper)
-    if offsets is not None and x.slope is not None:
-        if jnp.shape(x.slope) != (len(offsets[0]), *lower.shape):
-            raise ValueError(
-                f"A slope must have shape {(len(offsets[0]), *lower.shape)}, one row per offset, "
-                f"but has shape {jnp.shape(x.slope)}."
-            )
-        center = x.below / 2 + x.above / 2 if x.center is None else x.center
-        below, above, center = (
-            jnp.broadcast_to(jnp.asarray(v, lower.dtype), lower.shape)
-            for v in (x.below, x.above, center)
+    interval = Interval(lower, upper, undefined=x.undefined)
+    if offsets is None or x.slope is None:
+        return interval
+    if interval.is_float:
+        return _with_slope(interval, x, offsets)
+    dtype = jnp.result_type(jnp.asarray(offsets[0]), float)
+    return interval.but(as_float=_with_slope(integers.to_float(interval, dtype), x, offsets))
+
+
+def _with_slope(interval: Interval, x: Enclosure, offsets: Pair) -> Interval:
+    shape, dtype = interval.shape, interval.dtype
+    if jnp.shape(x.slope) != (len(offsets[0]), *shape):
+        raise ValueError(
+            f"A slope must have shape {(len(offsets[0]), *shape)}, one row per offset, "
+            f"but has shape {jnp.shape(x.slope)}."
         )
-        low, high = (intervals.finite(jnp.asarray(end, lower.dtype)) for end in offsets)
-        dense = DenseForm(jnp.asarray(x.slope, lower.dtype), below, above, center, (low, high))
-        interval = forms.tighten(forms.from_dense(interval.ends, dense))
-    return interval.but(undefined=x.undefined)
+    below, above = (jnp.broadcast_to(jnp.asarray(v, dtype), shape) for v in (x.below, x.above))
+    center = below / 2 + above / 2 if x.center is None else jnp.asarray(x.center, dtype)
+    low, high = (intervals.finite(jnp.asarray(end, dtype)) for end in offsets)
+    slope, center = jnp.asarray(x.slope, dtype), jnp.broadcast_to(center, shape)
+    dense = DenseForm(slope, below, above, center, (low, high))
+    return forms.tighten(forms.from_dense(interval.ends, dense)).but(undefined=x.undefined)
 
 
 def _leave(x: Interval, offsets: Pair | None) -> Enclosure:
@@ -71,7 +77,8 @@ def propagate(fn: Callable[[Any], Any], x: Any, offsets: Pair | None = None) -> 
 
     Args:
       fn: a JAX function of one pytree.
-      x: that pytree, with an `Enclosure` for each leaf.
+      x: that pytree, with an `Enclosure` for each leaf. One of integers may have a slope too, in
+        floats; it lasts through sums, products, indexing and casts to float.
       offsets: `(offset_low, offset_high)`, each of shape `(D,)`, or None for plain intervals.
 
     Returns:

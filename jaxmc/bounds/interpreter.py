@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxmc.bounds import forms, storage
+from jaxmc.bounds import forms, integers, storage
 from jaxmc.bounds.graph import Graph
 from jaxmc.bounds.intervals import Interval, constant, either
 from jaxmc.bounds.sides import find_sides
@@ -76,15 +76,20 @@ class Program:
         if node.dtype is not None and jnp.issubdtype(node.dtype, jnp.complexfloating):
             raise NoRuleError(f"`{node.op}` with a complex result")
         apply, nans, sided = RULES[node.op]
-        if node.results is not None:
-            results = apply(node, *operands, side=side_of(node))
-            self.raises_nan |= any(x.undefined is not None for x in results)
-            pairs = zip(results, node.results, strict=True)
-            return [_finish(x, aval, operands, nans) for x, aval in pairs]
-        result = apply(node, *operands, side=side_of(node)) if sided else apply(node, *operands)
+        side = {"side": side_of(node)} if sided or node.results is not None else {}
+
+        def bound(node: Node, operands: list[Interval]) -> list[Interval]:
+            results = apply(node, *operands, **side)
+            return [results] if node.results is None else results
+
+        results = bound(node, operands)
         fresh = nans != "own" or all(x.undefined is None for x in operands)
-        self.raises_nan |= result.undefined is not None and (fresh or node.op == "select_n")
-        return _finish(result, node, operands, nans)
+        if fresh or node.op == "select_n" or node.results is not None:
+            self.raises_nan |= any(x.undefined is not None for x in results)
+        pairs = zip(results, node.results or [node], strict=True)
+        results = [_finish(x, like, operands, nans) for x, like in pairs]
+        results = integers.with_slope(node, operands, results, bound)
+        return results[0] if node.results is None else results
 
 
 def _factors(node: Node) -> tuple[Node, ...]:
@@ -148,5 +153,6 @@ def _finish(result: Interval, like: Any, operands: list[Interval], nans: NanFlow
     return result.but(
         lower=jnp.broadcast_to(result.lower, like.shape),
         upper=jnp.broadcast_to(result.upper, like.shape),
+        as_float=None,
         undefined=None if undefined is None else jnp.broadcast_to(undefined, like.shape),
     )

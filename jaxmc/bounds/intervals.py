@@ -60,6 +60,7 @@ class Interval:
     exact: bool = False  # a constant
     literal: Any = None
     nonnegative: bool = False
+    as_float: "Interval | None" = None  # of integers: the same values as floats, with their form
     side: Any = None  # positive if the result rises with this array, negative if it falls
 
     @property

@@ -29,6 +29,12 @@ class BoundRule(NamedTuple):
     sided: bool
 
 
+# Operations that only move the elements of their operands.
+REARRANGEMENTS = frozenset(
+    {"broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice"}
+    | {"concatenate", "stack", "pad", "tile"}
+)
+
 RULES: dict[str, BoundRule] = {}
 REWRITES: dict[str, list[Callable[..., Any]]] = {}
 # Functions that are bounded as wholes, once a call of that name proves to be the real one. The name

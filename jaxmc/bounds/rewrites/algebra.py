@@ -75,6 +75,12 @@ def _repeated_factor(graph: Graph, node: Node) -> Node | None:
     return None
 
 
+@rewrite("floor", "ceil", "round")
+def _already_whole(graph: Graph, node: Node) -> Node | None:
+    found = match(node.inputs[0], ("convert_element_type", "k"))
+    return node.inputs[0] if found and not found["k"].is_float else None
+
+
 @rewrite("ne", "eq")
 def _nan_test(graph: Graph, node: Node) -> Node | None:
     x, y = node.inputs

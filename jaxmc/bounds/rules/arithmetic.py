@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.integers import wrapping
 from jaxmc.bounds.intervals import Interval, Pair
-from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
 

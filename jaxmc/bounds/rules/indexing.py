@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 
 from jaxmc.bounds import intervals
+from jaxmc.bounds.integers import wrapping
 from jaxmc.bounds.intervals import Interval, Pair
-from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.rules.structure import move
 from jaxmc.bounds.tables import NoRuleError, rule
 from jaxmc.xla.node import Node

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.integers import wrapping
 from jaxmc.bounds.intervals import DenseForm, Interval, Pair
 from jaxmc.bounds.rules import reductions
-from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.tables import NoRuleError, rule
 from jaxmc.xla.node import Node
 

@@ -114,8 +114,11 @@ def _convert(node: Node, x: Interval) -> Interval:
         return Interval((x.lower > zero) | (x.upper < zero), possibly)
     if node.is_float:
         ends = x.lower.astype(node.dtype), x.upper.astype(node.dtype)
+        x = x.as_float or x
         if x.form is None:
             return Interval(*ends, undefined=x.undefined)
+        if x.dtype == node.dtype:
+            return Interval(*ends, x.form)
         slope, *rest, offsets = forms.to_dense(x, forms.offsets_of(x))
         below, above, center = (v.astype(node.dtype) for v in rest)
         low, high = intervals.widen(*(end.astype(node.dtype) for end in offsets))

@@ -43,7 +43,8 @@ class _Body:
 
     def __init__(self, jaxpr: Any, operands: Sequence[Interval], start: int, count: int) -> None:
         self.consts, self.count = list(operands[:start]), count
-        self.offsets = forms.offsets_of(*operands) if forms.sloped(*operands) else None
+        floats = [x.as_float or x for x in operands]
+        self.offsets = forms.offsets_of(*floats) if forms.sloped(*floats) else None
         self.flagged = any(x.undefined is not None for x in operands)
         varies = [not x.exact for x in operands]
         avals = [v.aval for v in compat.open_jaxpr(jaxpr)[0].invars]

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.integers import wrapping
 from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.rules import arithmetic, elementary
 from jaxmc.bounds.rules.curve import gap
-from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.integers import wrapping
 from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.rules import arithmetic, elementary
 from jaxmc.bounds.rules.curve import Curve, gap
-from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
 

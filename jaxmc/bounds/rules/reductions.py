@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.integers import wrapping
 from jaxmc.bounds.intervals import DenseForm, Interval
 from jaxmc.bounds.rules import structure
-from jaxmc.bounds.rules.integers import wrapping
 from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxmc.bounds import forms
 from jaxmc.bounds.intervals import DenseForm, Interval, widen
-from jaxmc.bounds.tables import rule
+from jaxmc.bounds.tables import REARRANGEMENTS, rule
 from jaxmc.xla.node import Node
 
 
@@ -39,11 +39,7 @@ def move(
     return result.but(undefined=blank(*marks).astype(bool))
 
 
-@rule(
-    *("broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice"),
-    *("concatenate", "stack", "pad", "tile"),
-    nans="own",
-)
+@rule(*REARRANGEMENTS, nans="own")
 def _rearrange(node: Node, *operands: Interval) -> Interval:
     return move(node.bind, operands)
 
