@@ -3,6 +3,8 @@
 import operator
 from typing import Any
 
+import numpy as np
+
 from jaxmc.noise import as_key
 
 __all__ = ["as_count", "as_key", "as_shape"]
@@ -25,5 +27,5 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
 
 def as_shape(shape: Any) -> tuple[int, ...]:
     """A tuple of sizes, from a sequence or from one integer."""
-    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    sizes = shape if np.iterable(shape) else (shape,)
     return tuple(as_count(size, "Each entry of shape", least=0) for size in sizes)

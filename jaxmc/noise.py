@@ -2,6 +2,10 @@
 
 `jax.random` runs its hash as a separate loop on CPU, and its float32 variates have 23 bits, which
 cuts the tails off. Here the same hash is plain arithmetic, and small values keep their precision.
+
+`uniform`, `exponential` and `gumbel` turn a pair of words into a variate, for the samplers. The
+functions that end in `_at` hash a counter first, for draws of classes, where the last of a race
+matters too: their exponential is precise in both tails. Seeded draws depend on the bits of each.
 """
 
 import math
@@ -84,4 +88,36 @@ def gumbel(words: Words, dtype: DTypeLike) -> Array:
 
 def words_of_shape(seed: Words, shape: tuple[int, ...], stream: int = 0) -> Words:
     """Independent words for each element of `shape`; each `stream` gives a fresh set."""
-    return threefry(seed, jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape), stream)
+    return threefry(seed, counters(shape), stream)
+
+
+def counters(shape: tuple[int, ...]) -> Array:
+    """A different counter for each entry of an array."""
+    size = math.prod(shape)
+    if size >= 2**32:
+        raise ValueError(f"One key serves fewer than 2**32 variates, not {size}. Split the call.")
+    return jax.lax.iota(jnp.uint32, size).reshape(shape)
+
+
+def _fraction(high: Array, low: Array, dtype: DTypeLike) -> Array:
+    """The top 31 bits of each word as a number in (0, 1], with full precision near 0."""
+    # Signed integers convert to floats in one instruction.
+    coarse, fine = ((word >> 1).astype(jnp.int32).astype(dtype) for word in (high, low))
+    return (coarse + (fine + 0.5) * 2.0**-31) * 2.0**-31
+
+
+def uniform_at(seed: Words, counter: ArrayLike, stream: ArrayLike, dtype: DTypeLike) -> Array:
+    """Uniform on (0, 1]: `uniform_at(...) <= p` has probability `p` down to about 2**-62."""
+    return _fraction(*threefry(seed, counter, stream), dtype)
+
+
+def exponential_at(seed: Words, counter: ArrayLike, stream: ArrayLike, dtype: DTypeLike) -> Array:
+    """Exponential(1), positive and finite, with both tails reaching to about 2**-63."""
+    high, low = threefry(seed, counter, stream)
+    tail = 0.5 * _fraction(high, low, dtype)
+    return -jnp.where(low & 1 == 0, jnp.log1p(-tail), jnp.log(tail))
+
+
+def gumbel_at(seed: Words, counter: ArrayLike, stream: ArrayLike, dtype: DTypeLike) -> Array:
+    """Gumbel(0), between -3.8 and 44.4."""
+    return -jnp.log(exponential_at(seed, counter, stream, dtype))

@@ -56,6 +56,14 @@ ACCELERATOR = Tuning(
     shapes_loops=False,
 )
 
+# Sizes for rows of logits. They were tuned on CPU, and hold on every platform so that a key draws
+# the same classes on each.
+SHORT_ROW = 16  # rows of up to this many classes are drawn from directly, at a cost of its square
+MIN_BLOCK = 32  # a block holds a power of two of neighbouring logits, between these limits
+MAX_BLOCK = 256
+LANES = 16  # a block is folded into this many running results, about one vector register's worth
+MAX_OPENED_SHARE = 0.25  # blocks pay when those that are opened hold at most this share of a row
+
 _overrides: list[Tuning] = []
 
 

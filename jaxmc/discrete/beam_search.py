@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc.discrete import variates
+from jaxmc.arguments import as_count
 from jaxmc.discrete.logits import (
-    as_count,
     as_logits,
     floating,
     raise_on_bad_rows,
@@ -21,7 +20,7 @@ from jaxmc.discrete.logits import (
 )
 from jaxmc.discrete.without_replacement import Leaders, importance_weights, leaders
 from jaxmc.draws import PyTree, Status
-from jaxmc.noise import Words, as_key, seed_words, threefry
+from jaxmc.noise import Words, as_key, gumbel_at, seed_words, threefry
 
 Step = Callable[[PyTree, Array], tuple[PyTree, Array]]
 
@@ -191,7 +190,7 @@ def _root(
         tokens=jnp.broadcast_to(last[:, None], (beam_size, length)),
         log_probs=log_probs,
         # With the root's Gumbel fixed at 0, the sequences would be right but the weights biased.
-        gumbels=log_probs + variates.gumbel(seed, 0, 1, log_probs.dtype),
+        gumbels=log_probs + gumbel_at(seed, 0, 1, log_probs.dtype),
         finished=zeros != 0,
         threshold=zero.astype(log_probs.dtype) - jnp.inf,
         status=jnp.where(stray_eos, Status.INVALID_DENSITY.value, zero),

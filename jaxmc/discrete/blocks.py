@@ -13,8 +13,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.discrete import sizes
+from jaxmc import tuning
 from jaxmc.discrete.logits import capped, finite
+from jaxmc.xla import compat
 
 # A near-minimax fit of (2**f - 1) / f on [0, 1], highest power first.
 _EXP2 = (0.00186713102, 0.00901702829, 0.0557999146, 0.24016445, 0.693151312)
@@ -23,8 +24,8 @@ _EXP2 = (0.00186713102, 0.00901702829, 0.0557999146, 0.24016445, 0.693151312)
 def block_size(classes: int, opened: int) -> int | None:
     """The block size for a row of which `opened` blocks are read again; None if none would pay."""
     balanced = 2 ** round(math.log2(classes / max(opened, 1)) / 2)
-    size = min(max(balanced, sizes.MIN_BLOCK), sizes.MAX_BLOCK)
-    pays = opened * size <= sizes.MAX_OPENED_SHARE * classes and 2 * size <= classes
+    size = min(max(balanced, tuning.MIN_BLOCK), tuning.MAX_BLOCK)
+    pays = opened * size <= tuning.MAX_OPENED_SHARE * classes and 2 * size <= classes
     return size if pays else None
 
 
@@ -44,9 +45,9 @@ def _exp2(power: Array) -> Array:
     return (series + 1) * lax.bitcast_convert_type(exponent, jnp.float32)
 
 
-def weights(logits: Array, top: Array, coldness: Array | float = 1.0) -> Array:
-    """`exp((logits - top) * coldness)`, where `top` is finite and bounds the logits."""
-    return _exp2((logits.astype(top.dtype) - top) * (coldness * math.log2(math.e)))
+def weights(logits: Array, top: Array, inverse_temperature: Array | float = 1.0) -> Array:
+    """`exp((logits - top) * inverse_temperature)`, where `top` is finite and bounds the logits."""
+    return _exp2((logits.astype(top.dtype) - top) * (inverse_temperature * math.log2(math.e)))
 
 
 def _fold(logits: Array, size: int, term: Callable[[Array, slice], Array], combine: Any) -> Array:
@@ -68,9 +69,9 @@ def _fold(logits: Array, size: int, term: Callable[[Array, slice], Array], combi
         # A slice that all lanes shared would be copied, so each takes its own if one is needed.
         skipped = start if ragged else 0
         view = stored[:, skipped : skipped + whole * size].reshape(rows, whole, size)
-        return read(view[..., start - skipped : start - skipped + sizes.LANES])
+        return read(view[..., start - skipped : start - skipped + tuning.LANES])
 
-    terms = (term(lane(start), slice(whole)) for start in range(0, size, sizes.LANES))
+    terms = (term(lane(start), slice(whole)) for start in range(0, size, tuning.LANES))
     folded = [_unfused(functools.reduce(combine, terms))]
     if ragged:
         rest = read(stored[:, whole * size :])
@@ -92,21 +93,27 @@ def block_maxima(logits: Array, size: int) -> Array:
 def row_maxima(logits: Array) -> Array:
     """`[rows, 1]`: the largest logit of each row, made finite."""
     rows, classes = logits.shape
-    if not sizes.VECTORISED_MAXIMUM and (size := block_size(classes, 1)):
+    if not compat.VECTORISED_MAXIMUM and (size := block_size(classes, 1)):
         logits = block_maxima(logits, size)
-    elif classes % sizes.MAX_BLOCK == 0:
+    elif classes % tuning.MAX_BLOCK == 0:
         # Many short reductions run twice as fast on CPU as a few long ones.
-        logits = logits.reshape(rows, classes // sizes.MAX_BLOCK, sizes.MAX_BLOCK).max(-1)
+        logits = logits.reshape(rows, classes // tuning.MAX_BLOCK, tuning.MAX_BLOCK).max(-1)
         logits = _unfused(logits)
     return finite(logits.max(-1, keepdims=True))
 
 
-def block_masses(logits: Array, size: int, top: Array, coldness: Array | None = None) -> Array:
+def block_masses(
+    logits: Array, size: int, top: Array, inverse_temperature: Array | None = None
+) -> Array:
     """`[rows, blocks]`: sums of `weights`. `top` is `[rows, 1 or blocks]`; NaN is passed on."""
 
     def term(part: Array, blocks: slice) -> Array:
         shift = top if top.shape[1] == 1 else top[:, blocks]
-        return weights(part, shift[..., None], 1.0 if coldness is None else coldness[..., None])
+        return weights(
+            part,
+            shift[..., None],
+            1.0 if inverse_temperature is None else inverse_temperature[..., None],
+        )
 
     return _fold(logits, size, term, jnp.add)
 

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc.discrete import variates
 from jaxmc.discrete.logits import (
     as_logits,
     capped,
@@ -16,7 +15,7 @@ from jaxmc.discrete.logits import (
     status_of,
 )
 from jaxmc.discrete.sharding import jit_over_rows
-from jaxmc.noise import as_key, seed_words
+from jaxmc.noise import as_key, counters, exponential_at, seed_words
 
 _IMPOSSIBLE = "The class at `index` cannot win: it must be in range(classes), and not be masked."
 
@@ -83,7 +82,7 @@ def _conditional_gumbels(key: Array, logits: Array, index: Array) -> tuple[Array
     good = status[..., None] == 0
     logits = capped(jnp.where(good, logits, 0))
 
-    clocks = variates.exponential(seed_words(key), variates.counters(shape), 0, logits.dtype)
+    clocks = exponential_at(seed_words(key), counters(shape), 0, logits.dtype)
     gaps = centered(logits)
     log_mass = jnp.log(jnp.exp(gaps).sum(-1, keepdims=True))
     losers = logits + noise_given_winner(clocks, gaps - log_mass, won) + offset

@@ -1,6 +1,5 @@
 """What counts as a valid row of logits, and how a row is brought to a safe range."""
 
-import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -28,19 +27,6 @@ def as_logits(logits: ArrayLike) -> Array:
 def require_classes(logits: Array) -> None:
     if logits.shape[-1] == 0:
         raise ValueError("The axis of classes is empty: there must be at least one logit.")
-
-
-def as_count(value: Any, name: str) -> int:
-    """A positive Python integer, or an error."""
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise TypeError(
-            f"{name} sets a shape, so it must be a static Python integer, not {value!r}."
-        ) from None
-    if count < 1:
-        raise ValueError(f"{name} must be at least 1, not {count}.")
-    return count
 
 
 def working_dtype(logits: Array) -> np.dtype:

@@ -10,18 +10,17 @@ import itertools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.discrete import variates
 from jaxmc.discrete.logits import capped, finite
-from jaxmc.noise import Words
+from jaxmc.noise import Words, uniform_at
 
 
 def draw_from_short_rows(
-    seed: Words, counter: Array, logits: Array, coldness: Array, greedy: Array
+    seed: Words, counter: Array, logits: Array, inverse_temperature: Array, greedy: Array
 ) -> tuple[Array, Array]:
     """Classes `[rows, draws]` and total weights `[rows]`, with the shapes of `sum_tree.descend`."""
     columns = [capped(logits[:, i : i + 1]) for i in range(logits.shape[1])]
     top = functools.reduce(jnp.maximum, columns)
-    weights = [jnp.exp((column - finite(top)) * coldness) for column in columns]
+    weights = [jnp.exp((column - finite(top)) * inverse_temperature) for column in columns]
 
     ends = list(weights)
     for first, second in itertools.combinations(range(len(columns)), 2):
@@ -30,7 +29,7 @@ def draw_from_short_rows(
         ends[second] += jnp.where(heavier, 0, weights[first])
     total = sum(weights[1:], weights[0])
 
-    point = variates.uniform(seed, counter, 0, total.dtype) * total
+    point = uniform_at(seed, counter, 0, total.dtype) * total
     # The first of the heaviest classes takes whatever the others leave.
     index = jnp.zeros(counter.shape, jnp.int32)
     for i in reversed(range(len(columns))):

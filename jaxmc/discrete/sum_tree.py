@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.discrete import variates
-from jaxmc.noise import Words
+from jaxmc.noise import Words, uniform_at
 
 
 def _build(weights: Array) -> tuple[list[Array], Array]:
@@ -51,7 +50,7 @@ def descend(
             for side in (0, 1)
         )
         share = jnp.minimum(left, right) / (left + right)
-        upset = variates.uniform(seed, counter, height, tree.dtype) <= share
+        upset = uniform_at(seed, counter, height, tree.dtype) <= share
         go_right = jnp.where(greedy, (left == 0) & (right > 0), upset != (right > left))
         return 2 * node + go_right.astype(jnp.int32), None
 

@@ -12,7 +12,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
-from jaxmc.discrete import blocks, sizes, variates
+from jaxmc import tuning
+from jaxmc.arguments import as_shape
+from jaxmc.discrete import blocks
 from jaxmc.discrete.logits import (
     BAD_TEMPERATURE,
     NAN_LOGIT,
@@ -26,7 +28,7 @@ from jaxmc.discrete.logits import (
 from jaxmc.discrete.sharding import jit_over_rows
 from jaxmc.discrete.short_rows import draw_from_short_rows
 from jaxmc.discrete.sum_tree import descend
-from jaxmc.noise import as_key, seed_words
+from jaxmc.noise import as_key, counters, seed_words
 
 Shape = tuple[int, ...]
 
@@ -71,7 +73,7 @@ def categorical(
         raise ValueError(f"axis {axis} is out of range for logits of shape {logits.shape}.")
     axis %= logits.ndim
     batch = logits.shape[:axis] + logits.shape[axis + 1 :]
-    shape = batch if shape is None else _as_shape(shape)
+    shape = batch if shape is None else as_shape(shape)
     if not _broadcasts(batch, shape):
         raise ValueError(
             f"The batch of logits, {batch}, does not broadcast to shape={shape}. "
@@ -88,13 +90,6 @@ def categorical(
     if throw:
         raise_on_bad_rows(status, index, invalid=f"{NAN_LOGIT} {BAD_TEMPERATURE}")
     return index
-
-
-def _as_shape(shape: Sequence[int] | int) -> Shape:
-    lengths = tuple(map(operator.index, shape if np.iterable(shape) else [shape]))  # type: ignore[arg-type]
-    if any(length < 0 for length in lengths):
-        raise ValueError(f"shape must not have a negative length, but it is {lengths}.")
-    return lengths
 
 
 def _broadcasts(source: Shape, target: Shape) -> bool:
@@ -147,28 +142,32 @@ def _draw(repeats: int, seeds: Array, logits: Array, temperature: Array) -> tupl
     draws = keys * repeats
     first, second, counter = (
         jnp.broadcast_to(word, (rows, keys, repeats)).reshape(rows, draws)
-        for word in (seeds[:, :1], seeds[:, 1:], variates.counters((rows, 1, repeats)))
+        for word in (seeds[:, :1], seeds[:, 1:], counters((rows, 1, repeats)))
     )
     # Finite limits keep 0 * inf out of the weights at temperatures 0 and inf.
     limits = jnp.finfo(temperature.dtype)
-    coldness = jnp.clip(1 / jnp.abs(temperature), limits.tiny * 2**24, limits.max / 2)
+    inverse_temperature = jnp.clip(1 / jnp.abs(temperature), limits.tiny * 2**24, limits.max / 2)
     greedy = temperature == 0
     top = blocks.row_maxima(logits)
 
     size = blocks.block_size(classes, draws)
-    if classes <= sizes.SHORT_ROW:
-        index, total = draw_from_short_rows((first, second), counter, logits, coldness, greedy)
+    if classes <= tuning.SHORT_ROW:
+        index, total = draw_from_short_rows(
+            (first, second), counter, logits, inverse_temperature, greedy
+        )
     elif size is None:
-        weights = blocks.weights(logits, top, coldness)
+        weights = blocks.weights(logits, top, inverse_temperature)
         index, total = descend((first, second), counter, weights, greedy)
     else:
-        masses = blocks.block_masses(logits, size, top, coldness)
+        masses = blocks.block_masses(logits, size, top, inverse_temperature)
         block, total = descend((first, second), counter, masses, greedy, size.bit_length() - 1)
         _, inside = blocks.open_blocks(logits, size, block)
         place, _ = descend(
             (first.reshape(-1, 1), second.reshape(-1, 1)),
             counter.reshape(-1, 1),
-            blocks.weights(inside, top[..., None], coldness[..., None]).reshape(-1, size),
+            blocks.weights(inside, top[..., None], inverse_temperature[..., None]).reshape(
+                -1, size
+            ),
             jnp.repeat(greedy, draws, axis=0),
         )
         index = block * size + place.reshape(rows, draws)

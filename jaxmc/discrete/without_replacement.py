@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc.discrete import blocks, variates
+from jaxmc.arguments import as_count
+from jaxmc.discrete import blocks
 from jaxmc.discrete.logits import (
-    as_count,
     as_logits,
     capped,
     centered,
@@ -22,7 +22,7 @@ from jaxmc.discrete.logits import (
 from jaxmc.discrete.ordering import largest
 from jaxmc.discrete.sharding import jit_over_rows
 from jaxmc.draws import Status
-from jaxmc.noise import Words, as_key, seed_words
+from jaxmc.noise import Words, as_key, counters, exponential_at, gumbel_at, seed_words
 
 
 class TopK(NamedTuple):
@@ -152,7 +152,7 @@ def _race_classes(seed: Words, logits: Array, count: int) -> tuple[Array, Array,
     """Perturb every class. Returns indices, noise, the row's maximum and its mass below that."""
     top = blocks.row_maxima(logits)
     logits = capped(logits)
-    noise = variates.gumbel(seed, variates.counters(logits.shape), 0, logits.dtype)
+    noise = gumbel_at(seed, counters(logits.shape), 0, logits.dtype)
     indices = largest(logits, noise, count)
     return indices, jnp.take_along_axis(noise, indices, 1), top, blocks.weights(logits, top).sum(-1)
 
@@ -165,7 +165,7 @@ def _race_blocks(
     # Each block has its own shift, because a block too light to win may still come second.
     tops = blocks.block_maxima(logits, size)
     masses = blocks.block_masses(logits, size, tops)
-    arrivals = variates.exponential(seed, variates.counters(masses.shape), 1, masses.dtype)
+    arrivals = exponential_at(seed, counters(masses.shape), 1, masses.dtype)
     arrivals = arrivals / jnp.maximum(masses, 1)
     opened = largest(jnp.where(masses > 0, tops, -jnp.inf), -jnp.log(arrivals), count)
     shift, arrival = (jnp.take_along_axis(x, opened, 1)[..., None] for x in (tops, arrivals))
@@ -174,7 +174,7 @@ def _race_blocks(
     # comes in at the block's arrival. `clocks` are the times, multiplied by the rates.
     classes, inside = blocks.open_blocks(logits, size, opened)
     rates = blocks.weights(inside, shift)
-    clocks = variates.exponential(seed, variates.counters(inside.shape), 2, inside.dtype)
+    clocks = exponential_at(seed, counters(inside.shape), 2, inside.dtype)
     times = clocks / rates
     winner = times.argmin(-1, keepdims=True)
     delay = clocks - rates * jnp.take_along_axis(times, winner, -1)

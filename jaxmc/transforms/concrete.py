@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.discrete import variates
 from jaxmc.discrete.logits import (
     NAN_LOGIT,
     as_logits,
@@ -19,7 +18,7 @@ from jaxmc.discrete.logits import (
     status_of,
 )
 from jaxmc.discrete.sharding import jit_over_rows
-from jaxmc.noise import as_key, seed_words
+from jaxmc.noise import as_key, counters, gumbel_at, seed_words
 from jaxmc.transforms.perturbation import per_problem
 from jaxmc.transforms.surrogates import divided
 
@@ -112,7 +111,7 @@ def _checked(logits: Array, temperature: ArrayLike) -> tuple[Array, Array, Array
 @jit_over_rows()
 def _log_sample(key: Array, logits: Array, temperature: ArrayLike) -> tuple[Array, Array]:
     logits, temperature, status = _checked(logits, temperature)
-    noise = variates.gumbel(seed_words(key), variates.counters(logits.shape), 0, logits.dtype)
+    noise = gumbel_at(seed_words(key), counters(logits.shape), 0, logits.dtype)
     log_sample = jax.nn.log_softmax(divided(centered(logits + noise), temperature))
     return jnp.where(status[..., None] == 0, log_sample, jnp.nan), status
 

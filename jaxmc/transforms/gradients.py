@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmc.arguments import as_count
 from jaxmc.discrete.conditional import noise_given_winner
-from jaxmc.discrete.logits import as_count
 from jaxmc.draws import PyTree
 from jaxmc.transforms.perturbation import Gradient, Perturbation
 from jaxmc.transforms.protocol import Solver

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc.discrete import variates
 from jaxmc.draws import PyTree
-from jaxmc.noise import Words
+from jaxmc.noise import Words, counters, exponential_at
 from jaxmc.transforms.protocol import Solver
 
 
@@ -39,8 +38,7 @@ class Perturbation:
 
     def exponentials(self, stream: ArrayLike = 0) -> Array:
         """Exponential(1) noise, shaped like the logits."""
-        counters = variates.counters(self.logits.shape)
-        return variates.exponential(self.seed, counters, stream, self.logits.dtype)
+        return exponential_at(self.seed, counters(self.logits.shape), stream, self.logits.dtype)
 
     def gumbels(self, stream: ArrayLike = 0) -> Array:
         """The same noise as Gumbel(0), not yet scaled."""

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc.discrete.logits import as_count, capped, centered
+from jaxmc.arguments import as_count
+from jaxmc.discrete.logits import capped, centered
 from jaxmc.discrete.ordering import descending, kth_largest
 from jaxmc.transforms import relaxations
 from jaxmc.transforms.assignment import best_assignment

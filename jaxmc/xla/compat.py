@@ -21,6 +21,9 @@ IDENTITIES = VARYING_CASTS | frozenset(
     | {"sharding_constraint", "reshard", "mesh_cast", "layout_constraint"}
 )
 
+# Whether XLA vectorises a long maximum on CPU. Where it does not, folding is 40 times faster.
+VECTORISED_MAXIMUM = jax.__version_info__ >= (0, 10)
+
 
 def open_jaxpr(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     """A jaxpr and its constants, whether or not it came closed."""

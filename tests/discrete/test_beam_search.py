@@ -140,7 +140,7 @@ def test_a_model_may_be_an_object_that_holds_arrays():
         (lambda state, token: jnp.zeros(3), 0, 2, "must return"),
         (lambda state, token: (state, jnp.zeros((2, 3))), 0, 2, "for one sequence"),
         (step, np.zeros(2, int), 2, "one integer token"),
-        (step, 0, 0, "beam_size must be at least 1"),
+        (step, 0, 0, "beam_size must be between 1"),
         (TABLE, 0, 2, "must be a function"),
     ],
 )

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import jaxmc
-from jaxmc.discrete import variates
+from jaxmc.discrete import short_rows, sum_tree
 from jaxmc.discrete.with_replacement import _draw
 from tests import laws
 
@@ -78,7 +78,10 @@ def test_classes_far_below_float32_resolution():
 def test_a_class_of_probability_1e_minus_14_has_its_share_of_the_uniform(monkeypatch, masked):
     # No sample is large enough to show this, so the uniforms are set around the class's share.
     points = jnp.array([[0.999, 1.001]]) * float(np.exp(-32))
-    monkeypatch.setattr(variates, "uniform", lambda _, __, fork, ___: jnp.where(fork, 1, points))
+    for module in short_rows, sum_tree:
+        monkeypatch.setattr(
+            module, "uniform_at", lambda _, __, fork, ___: jnp.where(fork, 1, points)
+        )
     logits = np.array([[0, -32] + [-INF] * masked], "f4")
     arguments = np.zeros((1, 2), "u4"), logits, np.ones((1, 1), "f4")
     assert jax.jit(lambda *x: _draw(2, *x))(*arguments)[0].tolist() == [[[1, 0]]]

@@ -103,7 +103,7 @@ def test_a_pair_without_meaning_lists_those_that_have_one(solver, gradient):
         (solvers.top_k(4), gradients.IMLE(1.0), "needs 4 classes"),
         (solvers.matching, gradients.IMLE(1.0), "last 2 axes"),
         (jnp.max, gradients.IMLE(1.0), "shaped like the logits"),
-        (solvers.argmax, gradients.Smoothed(0), "at least 1"),
+        (solvers.argmax, gradients.Smoothed(0), "between 1"),
         (solvers.argmax, gradients.Relaxed(np.ones(3)), "one for each problem"),
     ],
 )
