@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 # Extra requirements for pip, such as "jax==0.8.0".
 PINS ?=
 TESTS ?=
+# The sections that `make benchmarks` measures, such as "categorical". Default: all.
+ONLY ?=
 
 .PHONY: demo test lint docs benchmarks
 .SECONDARY:
@@ -26,7 +28,7 @@ docs: $(VENV)/has-docs-plot
 		jaxmc.problems jaxmc.transforms.solvers jaxmc.transforms.gradients jaxmc.tuning jaxmc.noise
 
 benchmarks: $(VENV)/has-plot-data-peers
-	$(BIN)/python -m experiments.benchmarks
+	$(BIN)/python -m experiments.benchmarks $(if $(ONLY),--only $(ONLY))
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "jaxmc needs Python 3.11 or later: run make with PYTHON=python3.11")'

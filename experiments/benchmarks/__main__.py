@@ -1,4 +1,7 @@
-"""Runs every comparison on the default device, and rewrites docs/benchmarks.md and its plots."""
+"""Runs the comparisons on the default device, and rewrites docs/benchmarks.md and its plots.
+
+docs/benchmarks.json holds the figures behind the page, so a section can be measured on its own.
+"""
 
 import argparse
 import importlib
@@ -10,22 +13,23 @@ from experiments.benchmarks import report
 NAMES = ["many_targets", "scaling", "many_draws", "regression", "categorical", "gradient_cost"]
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="*", choices=NAMES, help="keep the others' stored results")
-    parser.add_argument("--results", type=Path, default=Path("results/benchmarks"))
+    parser.add_argument("--only", nargs="*", choices=NAMES, help="keep the others' stored figures")
     parser.add_argument("--docs", type=Path, default=Path("docs"))
-    options = parser.parse_args()
-    options.results.mkdir(parents=True, exist_ok=True)
-    results = {}
+    options = parser.parse_args(arguments)
+    options.docs.mkdir(parents=True, exist_ok=True)
+    path = options.docs / "benchmarks.json"
+    stored = json.loads(path.read_text("utf-8")) if path.exists() else {}
     for name in NAMES:
-        path = options.results / f"{name}.json"
-        if options.only is None or name in options.only or not path.exists():
+        if options.only is None or name in options.only or name not in stored:
             print(f"Measuring {name}", flush=True)
             rows = importlib.import_module(f"experiments.benchmarks.{name}").measure()
-            path.write_text(json.dumps(rows, indent=1))
-        results[name] = json.loads(path.read_text())
-    print(report.write(results, options.docs))
+            stored[name] = {"hardware": report.hardware(), "rows": rows}
+            path.write_text(json.dumps(stored, indent=1) + "\n", "utf-8")
+    results = {name: stored[name]["rows"] for name in NAMES}
+    machines = report.machines({name: stored[name]["hardware"] for name in NAMES})
+    print(report.write(results, machines, options.docs))
 
 
 if __name__ == "__main__":

@@ -41,6 +41,16 @@ def hardware() -> str:
     return f"{where}, JAX {jax.__version__}"
 
 
+def machines(by_section: dict[str, str]) -> str:
+    """The hardware of the page. If there are several machines, each lists its sections."""
+    sections: dict[str, list[str]] = {}
+    for name, machine in by_section.items():
+        sections.setdefault(machine, []).append(f"`{name}`")
+    if len(sections) == 1:
+        return next(iter(sections))
+    return " and ".join(f"{machine} ({', '.join(names)})" for machine, names in sections.items())
+
+
 def plot(results: dict[str, list[dict]], path: Path) -> None:
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=(1, 1.1))
@@ -78,7 +88,7 @@ def plot(results: dict[str, list[dict]], path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
-def write(results: dict[str, list[dict]], docs: Path) -> str:
+def write(results: dict[str, list[dict]], measured_on: str, docs: Path) -> str:
     """Write the page and its figure into `docs`, and return the page."""
     layouts: dict[str, dict] = {
         "many_targets": {
@@ -136,7 +146,7 @@ def write(results: dict[str, list[dict]], docs: Path) -> str:
         },
     )
     template = string.Template(Path(__file__).with_name("page.md.in").read_text("utf-8"))
-    page = template.substitute(fields, hardware=hardware())
+    page = template.substitute(fields, hardware=measured_on)
     plot(results, docs / "figures" / "benchmarks.png")
     (docs / "benchmarks.md").write_text(page, "utf-8")
     return page
