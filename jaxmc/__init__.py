@@ -11,6 +11,7 @@ from jaxmc.discrete import (
 )
 from jaxmc.draws import Draws, SamplingError, Status
 from jaxmc.estimators import Estimate, entropy, expectation, log_normalizer
+from jaxmc.interop import from_numpyro, to_arviz
 from jaxmc.measures import Base, Box, Integers, Normal, Spins
 from jaxmc.processes import Points, exponential_race, gumbel_chain, truncated_gumbel
 from jaxmc.samplers import (
@@ -53,6 +54,7 @@ __all__ = [
     "envelope",
     "expectation",
     "exponential_race",
+    "from_numpyro",
     "gradients",
     "gumbel_chain",
     "log_normalizer",
@@ -68,6 +70,7 @@ __all__ = [
     "sample",
     "solvers",
     "stochastic_beam_search",
+    "to_arviz",
     "top_k",
     "truncated_gumbel",
     "tuning",

@@ -116,8 +116,10 @@ def blank_unless(keep: Array, tree: PyTree) -> PyTree:
     """Put NaN, or the integer sentinel, in the rows of `tree` where `keep` is false."""
 
     def blank(leaf: Array) -> Array:
-        floating = jnp.issubdtype(leaf.dtype, jnp.floating)
+        floating = jnp.issubdtype(leaf.dtype, jnp.inexact)
         mask = jnp.expand_dims(keep, tuple(range(keep.ndim, leaf.ndim)))
+        if leaf.dtype == bool:
+            return mask & leaf
         return jnp.where(mask, leaf, jnp.nan if floating else jnp.iinfo(leaf.dtype).min)
 
     return jax.tree.map(blank, tree)

@@ -12,7 +12,7 @@ from jaxmc.draws import PyTree
 from jaxmc.measures.base import is_discrete
 from jaxmc.measures.product import Product
 
-_FUNCTIONS = ("log_density", "bound", "split")
+_FUNCTIONS = ("log_density", "bound", "split", "readout", "log_jacobian")
 _FIELDS = ("args", *_FUNCTIONS)
 
 
@@ -54,6 +54,10 @@ class Target:
             inclusive ends are `low` and `high`. By default it is derived from `log_density`.
         split: `split(low, high, x, *args)` returns `(axis, position)` for a box and the point just
             drawn in it; axes count the flattened coordinates of `x`. By default the base chooses.
+        readout: `readout(x, *args)`, a pytree of arrays. Samplers return it in place of `x`, and
+            `expectation` passes it to `fn`.
+        log_jacobian: `log_jacobian(x, *args)`, the log of the factor by which `readout` stretches
+            volume at `x`. Only `entropy` uses it.
 
     >>> def log_likelihood(w, x, y):
     ...     return -jnp.log1p((w * x - y) ** 2).sum()
@@ -70,8 +74,12 @@ class Target:
         args: tuple = (),
         bound: Callable[..., Any] | None = None,
         split: Callable[..., Any] | None = None,
+        *,
+        readout: Callable[..., Any] | None = None,
+        log_jacobian: Callable[..., Any] | None = None,
     ) -> None:
-        for name, fn in zip(_FUNCTIONS, (log_density, bound, split), strict=True):
+        functions = log_density, bound, split, readout, log_jacobian
+        for name, fn in zip(_FUNCTIONS, functions, strict=True):
             if not callable(fn) and (fn is not None or name == "log_density"):
                 raise TypeError(
                     f"{name} must be a function, not {type(fn).__name__}. "
@@ -85,6 +93,8 @@ class Target:
         self.args = tuple(args)
         self.bound = bound
         self.split = split
+        self.readout = readout
+        self.log_jacobian = log_jacobian
 
     def __repr__(self) -> str:
         name = getattr(self.log_density, "__name__", type(self.log_density).__name__)

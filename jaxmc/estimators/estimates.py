@@ -22,7 +22,7 @@ from jaxmc.samplers import choice
 from jaxmc.samplers.entry import MAX_STEPS, check
 from jaxmc.target import Target
 from jaxmc.tracing.closure import Closure
-from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.problem import Problem, require_scalar
 
 
 class Estimate(NamedTuple):
@@ -106,7 +106,8 @@ def expectation(
     problem = Problem.of(target, usage)
     if not callable(fn):
         raise TypeError(f"fn must be a function, not {type(fn).__name__}. Call {usage}.")
-    closure, shapes = Closure.trace(fn, (problem.base.example(),), ())
+    closure, shapes = Closure.trace(_of_readout, (problem.base.example(),), (fn, problem.readout))
+    closure = closure.part(lambda result: result)  # without what `fn` ignores of the readout
     leaves, tree = jax.tree.flatten(shapes)
     kinds = jnp.floating, jnp.integer, jnp.bool_
     if not leaves or not all(any(jnp.issubdtype(a.dtype, k) for k in kinds) for a in leaves):
@@ -114,6 +115,10 @@ def expectation(
     budget = num_draws, max_steps, max_regions
     values, errors = _estimate("expectation", key, problem, closure, budget, throw)
     return Estimate(jax.tree.unflatten(tree, values), jax.tree.unflatten(tree, errors))
+
+
+def _of_readout(x: PyTree, fn: Callable[[PyTree], PyTree], readout: Closure | None) -> PyTree:
+    return fn(x if readout is None else readout(x))
 
 
 def entropy(
@@ -128,7 +133,8 @@ def entropy(
     """An unbiased estimate of the entropy in nats, relative to Lebesgue or counting measure.
 
     It is log Z less the mean log density, the base's included. Its gradient needs two draws or
-    more. The arguments and the result are those of `log_normalizer`.
+    more. With a `readout` it is the entropy of that: for a numpyro model, of the latent sites on
+    their own supports. The arguments and the result are those of `log_normalizer`.
 
     >>> target = jaxmc.Target(lambda x: -2.0 * x, jaxmc.Box(0.0, jnp.inf))
     >>> round(float(jaxmc.entropy(jax.random.key(0), target, 10_000).value), 1)
@@ -138,8 +144,15 @@ def entropy(
     for factor in problem.base.factors:
         if not has_density(factor):
             raise TypeError(f"entropy needs {type(factor).__name__} to define log_density(x).")
+    log_jacobian = None
+    if target.log_jacobian is not None:
+        x = problem.base.example()
+        log_jacobian, shapes = Closure.trace(target.log_jacobian, (x,), target.args)
+        require_scalar(shapes, "log_jacobian", "Add its terms up with .sum().")
+    elif target.readout is not None:
+        raise TypeError("The entropy of a readout needs the target's log_jacobian too.")
     budget = num_draws, max_steps, max_regions
-    (value,), (stderr,) = _estimate("entropy", key, problem, None, budget, throw)
+    (value,), (stderr,) = _estimate("entropy", key, problem, log_jacobian, budget, throw)
     return Estimate(value, stderr)
 
 
@@ -150,6 +163,7 @@ def _estimate(
     outcome = choice.draw(key, problem, (as_count(budget[0], "num_draws"),), *budget[1:])
     if throw:
         check(outcome, problem)
+    problem = problem._replace(readout=None)
     drawn = race.of(outcome.draws, outcome.log_mass)
     values, errors, moments = _summarise(quantity, *lax.stop_gradient((problem, fn)), drawn)
     return with_derivative(ScoreRule(quantity), values, Inputs(problem, fn, drawn, moments)), errors
@@ -164,6 +178,8 @@ class _Average:
     def __call__(self, rows: Rows) -> list[averages.Moments]:
         problem, fn, points = rows.first()
         elements, tune = (fn or problem).elements, tuning.current()
+        if self.quantity == "entropy":
+            elements = max(elements, problem.elements)
 
         def average(inputs: tuple) -> list[averages.Moments]:
             problem, fn, points = inputs

@@ -2,6 +2,8 @@
 
     d log Z = E[s]        d E[h] = E[dh] + Cov(h, s)        d entropy = -Cov(log f, s)
 
+The entropy of a readout is that of x plus E[j], where j is the readout's log Jacobian.
+
 A moving end adds a term. With one coordinate that term is the density at the end. With more, the
 draws are carried along with the ends, which turns it into derivatives in `x`.
 """
@@ -36,15 +38,21 @@ _CARRIED = (
 
 class Inputs(NamedTuple):
     problem: Problem
-    fn: Closure | None
+    fn: Closure | None  # h, or for the entropy j
     race: Race
     moments: list[Moments]
 
 
+def _stretch(problem: Problem, log_jacobian: Closure | None, x: PyTree) -> Array:
+    return jnp.asarray(log_jacobian(x) if log_jacobian else 0.0, problem.base.float_dtype)
+
+
 def averaged(quantity: Quantity, problem: Problem, fn: Closure | None, x: PyTree) -> list[Array]:
     """What the quantity takes the mean of, as floats of single precision or more."""
+    if quantity == "entropy":
+        return [scores.log_joint(problem, x) - _stretch(problem, fn, x)]
     if fn is None:
-        return [scores.log_joint(problem, x)] if quantity == "entropy" else []
+        return []
 
     def as_float(leaf: Array) -> Array:
         leaf = jnp.asarray(leaf)
@@ -137,7 +145,11 @@ class ScoreRule:
             score = height + log_jacobian
             if self.quantity == "log_normalizer":
                 return [score]
-            values = [height] if fn is None else averaged(self.quantity, problem, fn, x)
+            if self.quantity == "entropy":
+                stretch = _stretch(problem, fn, x)
+                values = [height - stretch]
+            else:
+                values = averaged(self.quantity, problem, fn, x)
             # Centring on the mean of all draws, times this, is centring on the mean of the others.
             spread = [
                 lax.stop_gradient(moment.centre(h))
@@ -146,7 +158,7 @@ class ScoreRule:
                 for moment, h in zip(moments, values, strict=True)
             ]
             if self.quantity == "entropy":
-                return [log_jacobian - spread[0]]
+                return [log_jacobian + stretch - spread[0]]
             return [h + covariance for h, covariance in zip(values, spread, strict=True)]
 
         elements = max(problem.elements, fn.elements if fn else 1)

@@ -76,7 +76,8 @@ class Case:
         if not isinstance(target, Target):
             raise RunnerError(f"expected it to return a jaxmc.Target, not {type(target).__name__}.")
         traced = Traced.of(target, "")
-        return Target(traced.density, target.base, (), traced.given_bound, traced.given_split)
+        given = traced.given_bound, traced.given_split
+        return Target(traced.density, target.base, (), *given, readout=traced.readout)
 
     def draw_key(self, instance: Any, piece: Any) -> Array:
         """All methods share it, so fixed-depth A* can be held against A*, draw by draw."""

@@ -13,9 +13,18 @@ from jaxmc.arguments import as_count, as_key, as_shape
 from jaxmc.autodiff import pathwise
 from jaxmc.autodiff.no_gradient import forbid_gradient
 from jaxmc.batching.rows import Rows, Solver, configured_jit, rowwise, solve_one
-from jaxmc.draws import Draws, PyTree, Status, blank_unless, is_concrete, raise_on_failure
+from jaxmc.draws import (
+    Draws,
+    PyTree,
+    SamplingError,
+    Status,
+    blank_unless,
+    is_concrete,
+    raise_on_failure,
+)
 from jaxmc.envelopes.running import Outcome
 from jaxmc.samplers import diagnosis
+from jaxmc.samplers.readout import read_out
 from jaxmc.target import Target
 from jaxmc.tracing import rounding
 from jaxmc.tracing.problem import Problem
@@ -97,14 +106,14 @@ def certify(draws: Draws, problem: Problem, guess: bool = False) -> tuple[Draws,
 
 
 def deliver(outcome: Outcome, problem: Problem, throw: bool, detail: Callable = str) -> Draws:
-    """Raise for a concrete failure, and give the draws their derivatives."""
+    """Raise for a concrete failure, give the draws their derivatives, and read them out."""
     draws = outcome.draws
     if throw:
         check(outcome, problem, detail)
     # A Poisson process gains and loses points as its intensity moves, which no path shows.
     if isinstance(draws, Draws) and not is_concrete(problem) and pathwise.applies(problem):
-        return pathwise.with_pathwise_derivative(draws, problem)
-    return forbid_gradient(draws, problem, _NO_GRADIENT)
+        return read_out(pathwise.with_pathwise_derivative(draws, problem), problem)
+    return read_out(forbid_gradient(draws, problem._replace(readout=None), _NO_GRADIENT), problem)
 
 
 def check(outcome: Outcome, problem: Problem, detail: Callable = str) -> None:
@@ -114,7 +123,11 @@ def check(outcome: Outcome, problem: Problem, detail: Callable = str) -> None:
         cause = diagnosis.describe(status, problem, outcome.report, outcome.rounding)
         return f"{detail()} {cause}".strip()
 
-    raise_on_failure(outcome.draws.status, outcome.draws, describe=describe)
+    try:
+        raise_on_failure(outcome.draws.status, describe=describe)
+    except SamplingError as error:
+        error.result = read_out(outcome.draws, problem)
+        raise
 
 
 def finish(

@@ -20,6 +20,7 @@ from jaxmc.draws import PyTree, SamplingError, Status, blank_unless, is_concrete
 from jaxmc.envelopes.running import Outcome
 from jaxmc.processes.points import Points
 from jaxmc.samplers.entry import MAX_STEPS, check_rounding, deliver, prepare
+from jaxmc.samplers.readout import read_out
 from jaxmc.search import os_star as os_star_step
 from jaxmc.search.incumbents import Incumbents
 from jaxmc.search.os_star_queue import pack_one
@@ -175,6 +176,6 @@ def poisson_process(
             f"OUT_OF_STEPS: the process has more than max_points={max_points} points. Call again "
             "with the same key and a larger max_points (a new key would bias the count down).",
             Status.OUT_OF_STEPS,
-            points,
+            read_out(points, problem),
         )
     return deliver(Outcome(points, error), problem, throw)  # type: ignore[arg-type, return-value]

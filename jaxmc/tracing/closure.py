@@ -105,6 +105,10 @@ def _sizes(value: Any) -> Iterator[int]:
             yield from _sizes(list(eqn.params.values()))
 
 
+def _variables(atoms: list) -> list:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
 class _Program:
     def __init__(self, jaxpr: Any, out_tree: Any) -> None:
         self.jaxpr, self.out_tree = jaxpr, out_tree
@@ -180,6 +184,34 @@ class Closure:
         operands = *jax.tree.leaves(inputs), *self.args
         results = jax.core.eval_jaxpr(self.program.jaxpr, self.consts, *operands)
         return jax.tree.unflatten(self.program.out_tree, results)
+
+    def part(self, pick: Callable[[PyTree], PyTree]) -> "Closure":
+        """The closure of `pick(result)`, with only the equations and the data that it needs."""
+        jaxpr = self.program.jaxpr
+        results, out_tree = jax.tree.flatten(
+            pick(jax.tree.unflatten(self.program.out_tree, jaxpr.outvars))
+        )
+        live, equations = set(_variables(results)), []
+        for eqn in reversed(jaxpr.eqns):
+            if live.intersection(eqn.outvars):
+                live.update(_variables(eqn.invars))
+                equations.append(eqn)
+        inputs = jaxpr.invars[: len(jaxpr.invars) - len(self.args)]
+        named = zip(
+            (*jaxpr.constvars, *jaxpr.invars[len(inputs) :]),
+            (*self.consts, *self.args),
+            strict=True,
+        )
+        data = {var: value for var, value in named if var in live}
+        pruned = compat.new_jaxpr(jaxpr, [*inputs, *data], results, equations[::-1])
+        return Closure(_Program(pruned, out_tree), [], list(data.values()))
+
+    @property
+    def reads_input(self) -> bool:
+        """Whether any equation or result uses an input, and not only the data."""
+        jaxpr = self.program.jaxpr
+        used = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
+        return not set(_variables(used)).isdisjoint(jaxpr.invars[: -len(self.args) or None])
 
     @property
     def elements(self) -> int:

@@ -19,7 +19,7 @@ from jaxmc.xla.compat import varying_unchecked
 _SLOPES_PAY: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
-def _require_scalar(shapes: PyTree, name: str, remedy: str) -> None:
+def require_scalar(shapes: PyTree, name: str, remedy: str) -> None:
     if getattr(shapes, "shape", None) != ():
         found = f"shape {shapes.shape}" if hasattr(shapes, "shape") else type(shapes).__name__
         raise TypeError(f"{name} must return a scalar, not {found}. {remedy}")
@@ -27,13 +27,23 @@ def _require_scalar(shapes: PyTree, name: str, remedy: str) -> None:
         raise TypeError(f"{name} must return a real number, not {shapes.dtype}.")
 
 
+def leaf_names(tree: PyTree) -> list[str]:
+    """A name for each leaf of a point: its key in a dict, and otherwise a path from `x`."""
+    names = []
+    for path, _ in jax.tree.leaves_with_path(tree):
+        keyed = bool(path) and isinstance(path[0], jax.tree_util.DictKey)
+        names.append((str(path[0].key) if keyed else "x") + jax.tree_util.keystr(path[keyed:]))
+    return names
+
+
 class Problem(NamedTuple):
-    """The base, the log density, and the user's bound and split if there are any."""
+    """The base, the log density, and the user's bound, split and readout if there are any."""
 
     base: Product
     density: Closure
     given_bound: Closure | None
     given_split: Closure | None
+    readout: Closure | None = None
 
     @staticmethod
     def of(target: Any, usage: str) -> "Problem":
@@ -46,16 +56,19 @@ class Problem(NamedTuple):
         base = Product(snapshot(target.base))
         x, bound, split = base.example(), None, None
         density, shapes = Closure.trace(target.log_density, (x,), target.args)
-        _require_scalar(shapes, "log_density", "Add its terms up with .sum().")
+        require_scalar(shapes, "log_density", "Add its terms up with .sum().")
         if target.bound is not None:
             bound, shapes = Closure.trace(target.bound, (x, x), target.args)
-            _require_scalar(shapes, "bound", "Return one upper bound for the whole box.")
+            require_scalar(shapes, "bound", "Return one upper bound for the whole box.")
         if target.split is not None:
             split, shapes = Closure.trace(target.split, (x, x, x), target.args)
             sizes = [leaf.size for leaf in jax.tree.leaves(shapes)]
             if not isinstance(shapes, tuple | list) or sizes != [1, 1]:
                 raise TypeError("split must return two scalars, (axis, position).")
-        return Problem(base, density, bound, split)
+        readout = None
+        if target.readout is not None:
+            readout, _ = Closure.trace(target.readout, (x,), target.args)
+        return Problem(base, density, bound, split, readout)
 
     @property
     def sloped(self) -> bool:
@@ -81,12 +94,12 @@ class Problem(NamedTuple):
 
     def coordinate_names(self) -> list[str]:
         """A name for each flattened coordinate of `x`, such as `w[2]`."""
-        names = []
-        for path, leaf in jax.tree.leaves_with_path(self.base.example()):
-            keyed = path and isinstance(path[0], jax.tree_util.DictKey)
-            stem = (str(path[0].key) if keyed else "x") + jax.tree_util.keystr(path[bool(keyed) :])
-            names += [stem + (str(list(at)) if at else "") for at in np.ndindex(leaf.shape)]
-        return names
+        x = self.base.example()
+        return [
+            stem + (str(list(at)) if at else "")
+            for stem, leaf in zip(leaf_names(x), jax.tree.leaves(x), strict=True)
+            for at in np.ndindex(leaf.shape)
+        ]
 
     def log_density(self, x: PyTree) -> Array:
         return jnp.asarray(self.density(x)).astype(self.base.float_dtype)

@@ -30,6 +30,16 @@ def open_jaxpr(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
 
+def new_jaxpr(like: Any, inputs: list, results: list, equations: list) -> Any:
+    """A jaxpr with no constants, made from some of the variables and equations of another."""
+    info = like.debug_info._replace(
+        arg_names=("",) * len(inputs), result_paths=("",) * len(results)
+    )
+    return like.replace(
+        constvars=[], invars=inputs, outvars=results, eqns=equations, debug_info=info
+    )
+
+
 def callee(params: dict[str, Any]) -> tuple[Any, str | None]:
     """The jaxpr that a call primitive runs, and the name of its function."""
     jaxpr = next(params[k] for k in ("jaxpr", "call_jaxpr", "fun_jaxpr", "call") if k in params)

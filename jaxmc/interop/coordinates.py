@@ -1,0 +1,190 @@
+"""The coordinate u in which a latent site's value v is sampled.
+
+The density of u is p(v(u)) |dv/du|. Where it can, u is v itself, so that sums of sites stay linear.
+A pole at an end of the support has no finite bound, and these changes remove it:
+
+    Gamma(a, b)      v = exp(u)        a u - b exp(u) + a log b - log Γ(a)
+    Weibull(s, k)    v = exp(u)        log k + t - exp(t),  with t = k (u - log s)
+    Beta(a, b)       v = sigmoid(u)    a log sigmoid(u) + b log sigmoid(-u) - log B(a, b)
+    Dirichlet(a)     stick breaking    Σ a_i log v_i(u) - log B(a)
+
+Each is written in u, because v rounds to the end of its support where u still has mass. A
+transformed distribution, such as LogNormal, takes the coordinate of its base distribution.
+"""
+
+import enum
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.nn import log_sigmoid
+from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import ComposeTransform, biject_to
+
+from jaxmc.draws import is_concrete
+
+
+class Kind(enum.Enum):
+    IDENTITY = enum.auto()
+    INTEGER = enum.auto()
+    LOG = enum.auto()
+    LOGIT = enum.auto()
+    STICKS = enum.auto()
+    BIJECTOR = enum.auto()  # numpyro's own, from all real numbers
+
+
+class Point(NamedTuple):
+    value: Array  # [*batch, *event], v
+    log_density: Array  # [*batch], of u
+    log_jacobian: Array  # [*batch], log |dv/du|
+
+
+def has_log_prob_of(fn: Any, family: type) -> bool:
+    """Whether `fn` is of this family. A subclass with its own density is not."""
+    return type(fn).log_prob is family.log_prob  # type: ignore[attr-defined]
+
+
+def layers(fn: Any) -> Iterator[Any]:
+    """A distribution, then each one that it expands, masks, reinterprets or transforms."""
+    yield fn
+    wrappers = dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution
+    if isinstance(fn, wrappers) or has_log_prob_of(fn, dist.TransformedDistribution):
+        yield from layers(fn.base_dist)
+
+
+def transforms(fn: Any) -> list[Any]:
+    """What takes the innermost layer's value to that of `fn`, in order."""
+    outer = list(layers(fn))[:-1]
+    return [step for layer in reversed(outer) for step in getattr(layer, "transforms", ())]
+
+
+def elementwise(support: Any) -> Any:
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def ends(support: Any) -> tuple[Any, Any] | None:
+    """The inclusive ends of a support that is a range of real numbers or of integers."""
+    support = elementwise(support)
+    if support is constraints.real:
+        return -np.inf, np.inf
+    if support is constraints.boolean:
+        return 0, 1
+    real = constraints.interval, constraints.greater_than, constraints.less_than
+    if isinstance(support, (*real, constraints.integer_interval, constraints.integer_greater_than)):
+        return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    return None
+
+
+def _may_have_pole(*concentrations: Any) -> bool:
+    return not all(is_concrete(a) and np.all(np.asarray(a) >= 1) for a in concentrations)
+
+
+def choose(core: Any) -> Kind:
+    """The coordinate for an innermost layer, if the ends of its support depend on no other site."""
+    if core.support.is_discrete:
+        return Kind.INTEGER
+    if has_log_prob_of(core, dist.Beta):
+        pole = _may_have_pole(core.concentration1, core.concentration0)
+        return Kind.LOGIT if pole else Kind.IDENTITY
+    if has_log_prob_of(core, dist.Gamma) or has_log_prob_of(core, dist.Weibull):
+        return Kind.LOG if _may_have_pole(core.concentration) else Kind.IDENTITY
+    if elementwise(core.support) is constraints.simplex:
+        return Kind.STICKS
+    return Kind.BIJECTOR if ends(core.support) is None else Kind.IDENTITY
+
+
+def sum_last(terms: Array, count: int) -> Array:
+    return jnp.sum(terms, tuple(range(-count, 0))) if count else terms
+
+
+def _in_identity(fn: Any, u: Array) -> Point:
+    if has_log_prob_of(fn, dist.Beta):
+        # numpyro goes through a Dirichlet and guards both ends, which loosens every bound.
+        a, b = fn.concentration1, fn.concentration0
+        log_density = xlogy(a - 1.0, u) + xlog1py(b - 1.0, -u) - betaln(a, b)
+    else:
+        log_density = fn.log_prob(u)
+    return Point(u, log_density, jnp.zeros(jnp.shape(log_density)))
+
+
+def _in_log(fn: Any, u: Array) -> Point:
+    value, a = jnp.exp(u), fn.concentration
+    if has_log_prob_of(fn, dist.Weibull):
+        t = a * (u - jnp.log(fn.scale))
+        return Point(value, t - jnp.exp(t) + jnp.log(a), u)
+    return Point(value, a * u - fn.rate * value + (a * jnp.log(fn.rate) - gammaln(a)), u)
+
+
+def _in_logit(fn: Any, u: Array) -> Point:
+    a, b, log_v, log_rest = fn.concentration1, fn.concentration0, log_sigmoid(u), log_sigmoid(-u)
+    return Point(jax.nn.sigmoid(u), a * log_v + b * log_rest - betaln(a, b), log_v + log_rest)
+
+
+def _in_sticks(fn: Any, u: Array) -> Point:
+    """numpyro's stick breaking, in logarithms. Its Jacobian is the product of all the shares."""
+    logits = u - np.log(np.arange(u.shape[-1], 0, -1)).astype(u.dtype)
+    zero = jnp.zeros((*u.shape[:-1], 1), u.dtype)
+    log_left = jnp.concatenate([zero, jnp.cumsum(log_sigmoid(-logits), -1)], -1)
+    log_v = log_left + jnp.concatenate([log_sigmoid(logits), zero], -1)
+    value, log_jacobian = jnp.exp(log_v), sum_last(log_v, fn.event_dim)
+    if not has_log_prob_of(fn, dist.Dirichlet):
+        return Point(value, fn.log_prob(value) + log_jacobian, log_jacobian)
+    a = fn.concentration
+    log_beta = gammaln(a).sum(-1) - gammaln(jnp.sum(a, -1))
+    return Point(value, (a * log_v).sum(-1) - log_beta, log_jacobian)
+
+
+def _in_bijector(fn: Any, u: Array) -> Point:
+    bijector = biject_to(fn.support)
+    value = bijector(u)
+    log_jacobian = bijector.log_abs_det_jacobian(u, value)
+    log_jacobian = sum_last(log_jacobian, fn.event_dim - bijector.codomain.event_dim)
+    return Point(value, fn.log_prob(value) + log_jacobian, log_jacobian)
+
+
+_PLACE = {
+    Kind.IDENTITY: _in_identity,
+    Kind.INTEGER: _in_identity,
+    Kind.LOG: _in_log,
+    Kind.LOGIT: _in_logit,
+    Kind.STICKS: _in_sticks,
+    Kind.BIJECTOR: _in_bijector,
+}
+
+
+def place(fn: Any, kind: Kind, u: Array) -> Point:
+    """The site's value and density at its coordinate `u`, which has the site's whole shape."""
+    if len(list(layers(fn))) == 1:
+        return _PLACE[kind](fn, u)
+    value, log_density, log_jacobian = place(fn.base_dist, kind, u)
+    if isinstance(fn, dist.MaskedDistribution):
+        if fn._mask is False:
+            return Point(value, log_jacobian, log_jacobian)
+        return Point(value, jnp.where(fn._mask, log_density, log_jacobian), log_jacobian)
+    batch_rank = jnp.ndim(log_density)
+    if isinstance(fn, dist.Independent):
+        batch_rank -= fn.reinterpreted_batch_ndims
+
+    def per_batch(terms: Array) -> Array:
+        return sum_last(terms, max(jnp.ndim(terms) - batch_rank, 0))
+
+    log_density, log_jacobian = per_batch(log_density), per_batch(log_jacobian)
+    for step in getattr(fn, "transforms", ()):
+        before, value = value, step(value)
+        log_jacobian += per_batch(step.log_abs_det_jacobian(before, value))
+    return Point(value, log_density, log_jacobian)
+
+
+def shape_of(fn: Any, kind: Kind, value_shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of the coordinate. Raises `NotImplementedError` for a support with no bijector."""
+    steps = transforms(fn)
+    if kind in (Kind.STICKS, Kind.BIJECTOR):
+        steps = [biject_to(list(layers(fn))[-1].support), *steps]
+    return tuple(ComposeTransform(steps).inverse_shape(value_shape)) if steps else value_shape
