@@ -21,8 +21,8 @@ class _Level(enum.IntEnum):
 
     SETTING = 0  # never traced: strings, flags, functions
     INTEGER = 1
-    NUMBER = 2
-    INTEGER_ARRAY = 3
+    INTEGER_ARRAY = 2
+    NUMBER = 3
     ARRAY = 4
     TRACER = 5
 

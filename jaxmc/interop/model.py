@@ -16,6 +16,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from numpyro.distributions import constraints
 
 from jaxmc.draws import is_concrete
 from jaxmc.interop import coordinates, inputs, sites
@@ -23,6 +24,7 @@ from jaxmc.interop.coordinates import Kind
 from jaxmc.interop.sites import Site
 from jaxmc.measures import Base, Box, Integers
 from jaxmc.measures.product import Product
+from jaxmc.samplers.readout import at_points
 from jaxmc.target import Target
 from jaxmc.tracing.closure import Closure
 
@@ -43,20 +45,43 @@ class _Latent(NamedTuple):
 
 @contextlib.contextmanager
 def _settings() -> Iterator[None]:
-    """numpyro needs JAX's default promotion, and its validation wraps every term in a `where`."""
-    with (
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-        numpyro.validation_enabled(False),
-    ):
+    """numpyro needs JAX's default promotion."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
+
+
+class _IfBounded:
+    """As the value of `Distribution._validate_args`: true unless the support is every number."""
+
+    def __get__(self, _: Any, family: Any) -> bool:
+        return coordinates.elementwise(family.support) is not constraints.real
+
+
+@contextlib.contextmanager
+def _validation(setting: Any) -> Iterator[None]:
+    """Limit numpyro's validation, which wraps each `log_prob` in a `where` that hides its form.
+
+    The sites' terms need none. But a `log_prob` that the model itself calls may rely on it to be
+    -inf off the support.
+    """
+    outside = dist.Distribution._validate_args
+    dist.Distribution._validate_args = setting if outside else False
+    try:
+        yield
+    finally:
+        dist.Distribution._validate_args = outside
 
 
 def _run(call: inputs.Call, data: tuple, supply: Callable) -> dict[str, Site]:
     latents = sites.Latents(supply)
     try:
         # `block` hides the sites from any model that the caller is in the middle of.
-        with numpyro.handlers.block(), numpyro.handlers.trace() as trace, latents:
+        with (
+            numpyro.handlers.block(),
+            numpyro.handlers.trace() as trace,
+            latents,
+            _validation(_IfBounded()),
+        ):
             call(data)
     except (TypeError, IndexError) as error:
         if not isinstance(error, _NEEDS_A_VALUE) and "tracer" not in str(error).lower():
@@ -141,18 +166,14 @@ def _survey(call: inputs.Call) -> dict[str, _Latent]:
                 )
             found[name] = found[name]._replace(kind=Kind.BIJECTOR, ends=(-np.inf, np.inf))
     fixed = [at for at in traced if found[at[0]].kind != Kind.BIJECTOR]
-    values = _evaluate(program.part(lambda ends: {at: ends[at] for at in fixed})) if fixed else {}
+    constant = program.part(lambda ends: {at: ends[at] for at in fixed})
+    values = at_points(constant, np.zeros((), unknown.dtype), 0) if fixed else {}
     return {
         name: latent._replace(
             ends=(values.get((name, 0), latent.ends[0]), values.get((name, 1), latent.ends[1]))
         )
         for name, latent in found.items()
     }
-
-
-@jax.jit
-def _evaluate(constant: Closure) -> Any:
-    return constant(jnp.zeros(()))
 
 
 def _base(latent: _Latent) -> Base:
@@ -177,6 +198,7 @@ def _record(call: inputs.Call, latents: dict[str, _Latent], x: dict, *data: Any)
     terms, log_jacobians, values = [], [], {}
     with _settings():
         trace = _run(call, data, supply)
+    with _settings(), _validation(False):
         for name, site in trace.items():
             if name in latents and site["type"] == "sample":
                 term, log_jacobian = sites.latent_terms(site, trace, latents[name].kind, x[name])
