@@ -29,16 +29,21 @@ class Plane(NamedTuple):
         return part._replace(top=self.top + fall + slack, gap=self.gap + 2 * slack)
 
     def falls(self) -> tuple[Array, Array]:
-        """Along each axis, the distance of one e-fold, and the share of it that the box holds."""
+        """Along each axis, the distance of one e-fold, and the share of it that the box holds.
+
+        Where that distance overflows, the axis is flat: this gives its width, and a share of 0.
+        """
         half = self.high / 2 - self.low / 2
         # A flat axis is a slope too gentle to tell from none.
         folds = jnp.clip(2 * jnp.abs(self.slope) * half, float(jnp.finfo(half.dtype).eps) / 4, 50.0)
         length = jnp.where(folds < 50, 2 * half / folds, 1 / jnp.abs(self.slope))
-        return length, -jnp.expm1(-folds)
+        flat = length == jnp.inf
+        return jnp.where(flat, 2 * half, length), jnp.where(flat, 0.0, -jnp.expm1(-folds))
 
     def log_mass(self) -> Array:
         length, share = self.falls()
-        return jnp.where(self.top > -jnp.inf, self.top + jnp.log(length * share).sum(), -jnp.inf)
+        log_volume = jnp.log(jnp.where(share > 0, length * share, length)).sum()
+        return jnp.where(self.top > -jnp.inf, self.top + log_volume, -jnp.inf)
 
     def or_lighter(self, other: "Plane") -> "Plane":
         """This plane, unless `other` surely has less mass."""
@@ -54,4 +59,4 @@ def descent(plane: Plane) -> tuple[Array, Array, Array]:
 
 def descend(u: Array, corner: Array, length: Array, share: Array) -> Array:
     """Truncated exponentials that run downhill from the corner, from uniforms."""
-    return corner + length * jnp.log1p(-u * share)
+    return corner + length * jnp.where(share > 0, jnp.log1p(-u * share), -u)

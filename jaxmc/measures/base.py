@@ -13,15 +13,22 @@ from jaxmc.draws import Status
 
 #: A side longer than this is searched from the origin outwards, like an infinite one.
 LONG_SIDE = 1e4
-
-
 #: The outermost shell at an infinite end starts at this fraction of the way to the edge.
 SHELL = 1 / 16
+# A base has its mass within this many scales of its centre.
+_BULK = 10.0
+# If that is too close to the usual edge, the edge lies this many times further out than the mass.
+_HEADROOM = 2.0**20
 
 
 def edge(dtype: Any) -> float:
-    """What stands for an infinite end: as far out as sums of squares stay finite."""
+    """What usually stands for an infinite end: as far out as sums of squares stay finite."""
     return 2.0**500 if dtype == np.float64 else 2.0**60
+
+
+def farthest_edge(dtype: Any) -> float:
+    """The largest power of two for which the width of `[-edge, edge]` is finite."""
+    return 2.0 ** (jnp.finfo(dtype).maxexp - 2)
 
 
 class Requirement(NamedTuple):
@@ -56,7 +63,7 @@ class Base(abc.ABC):
 
     static: ClassVar[tuple[str, ...]] = ()
     #: Whether the base has infinite mass towards an infinite end, so that a target may too.
-    improper: ClassVar[bool] = False
+    improper: bool = False
 
     def __init_subclass__(cls) -> None:
         def flatten(base: Base) -> tuple[list, tuple]:
@@ -107,6 +114,31 @@ class Base(abc.ABC):
         center = jnp.where(long, jnp.clip(0.0, low, high), low / 2 + high / 2)
         return center, jnp.where(long, 1.0, (high - low) / 3)
 
+    def extent(self) -> Array:
+        """How far from zero the landmarks expect mass."""
+        center, scale = jax.lax.stop_gradient(self.landmarks())
+        return jnp.abs(center) + _BULK * scale
+
+    def finite_support(self) -> tuple[Array, Array]:
+        """The box that is searched: the support, with an edge in place of each infinite end."""
+        low, high = self.support()
+        if is_discrete(low):
+            return low, high
+        extent, usual = self.extent().astype(low.dtype), edge(low.dtype)
+        distant = jnp.minimum(extent * _HEADROOM, farthest_edge(low.dtype))
+        far = jnp.where(extent >= usual * SHELL, distant, usual)
+        low, high = (jnp.where(jnp.isinf(end), jnp.sign(end) * far, end) for end in (low, high))
+        return low, high
+
+    def inside_shells(self) -> tuple[Array, Array]:
+        """That box without the outermost shell at each infinite end."""
+        pairs = zip(self.support(), self.finite_support(), strict=True)
+        low, high = (
+            end if is_discrete(end) else jnp.where(jnp.isinf(end), far * SHELL, end)
+            for end, far in pairs
+        )
+        return low, high
+
     def around(self, position: Array) -> tuple[Array, Array]:
         """For a cut at `position`, the end of the lower part and the start of the upper."""
         return position, (position + 1 if is_discrete(position) else position)
@@ -138,8 +170,23 @@ def count_between(low: Array, high: Array) -> Array:
     return jax.lax.bitcast_convert_type(high - low, unsigned).astype(float) + 1
 
 
+def _refuse_overflow(value: Any, owner: str) -> None:
+    """JAX would turn a host number that is too large into infinity before any sampler saw it."""
+    dtype = jnp.result_type(float)
+    for leaf in jax.tree.leaves(value):
+        if isinstance(leaf, int | float | np.ndarray | np.floating):
+            sizes = np.abs(np.asarray(leaf, np.float64))
+            too_large = sizes[(sizes > float(jnp.finfo(dtype).max)) & (sizes < np.inf)]
+            if too_large.size:
+                raise ValueError(
+                    f"{owner} was given a number of size {too_large[0]:.3g}, which overflows "
+                    f"{dtype}. Write jnp.inf for no end, rescale x, or enable jax_enable_x64."
+                )
+
+
 def as_parameter(value: Any, owner: str) -> Any:
     """One leaf for a number, a list or an array; Python numbers stay weakly typed."""
+    _refuse_overflow(value, owner)
     if isinstance(value, int):
         return float(value)
     if isinstance(value, list | tuple):

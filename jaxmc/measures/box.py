@@ -40,9 +40,23 @@ class Box(Base):
         center, scale = self.landmarks()
         width, position = cut_outwards(low, high, center, scale)
         # A heavy tail needs every side cut to its own order of magnitude before any is cut finer.
-        near = jnp.maximum(jnp.maximum(low - center, center - high), 0.0)
+        near = jnp.maximum(jnp.maximum(low - center, center - high), 0.0) / scale
         spans_magnitudes = (end - start > LONG_SIDE) & (width > 1 + near)
         return jnp.where(spans_magnitudes, 1e19 * jnp.log1p(width / (1 + near)), width), position
 
     def log_density(self, x: Array) -> Array:
         return jnp.zeros(x.shape, x.dtype)
+
+
+class SurveyedBox(Box):
+    """A `Box` that knows at what magnitude a target has its mass. See `search/magnitudes.py`."""
+
+    def __init__(self, box: Box, unit: Array, edges: tuple[Array, Array]) -> None:
+        self.low, self.high, self.unit, self.edges = box.low, box.high, unit, edges
+
+    def landmarks(self) -> tuple[Array, Array]:
+        center, scale = super().landmarks()
+        return center, scale * self.unit
+
+    def finite_support(self) -> tuple[Array, Array]:
+        return self.edges

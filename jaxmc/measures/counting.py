@@ -11,7 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxmc import noise
 from jaxmc.draws import Status
-from jaxmc.measures.base import Base, Requirement, count_between
+from jaxmc.measures.base import Base, Requirement, count_between, cut_outwards, is_discrete
+
+_NOT_WHOLE = "Integers needs ends that are integers or infinite. For real numbers, use Box."
 
 
 def _multiply_high(a: Array, b: Array) -> Array:
@@ -36,6 +38,8 @@ def _as_end(end: Any) -> Any:
     if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(end)):
         return jnp.asarray(end)
     values, limits = np.asarray(end), np.iinfo(jnp.result_type(int))
+    if values.dtype.kind == "f" and (values != np.floor(values)).any():
+        raise TypeError(_NOT_WHOLE)
     if (
         values.dtype.kind in "iuO"
         and values.size
@@ -51,7 +55,8 @@ def _as_end(end: Any) -> Any:
 class Integers(Base):
     """Counting measure on the integers with `low <= x < high`. `x` has their broadcast shape.
 
-    The density may index arrays with `x`. A `bound` or `split` is given inclusive ends.
+    The density may index arrays with `x`. A `bound` or `split` is given inclusive ends. An end may
+    be infinite; it is then searched for 2³⁰ integers (2⁶² with `jax_enable_x64`).
 
     >>> logits = jnp.array([0.0, -jnp.inf, 1.0])
     >>> target = jaxmc.Target(lambda i: logits[i], jaxmc.Integers(0, 3))
@@ -62,13 +67,54 @@ class Integers(Base):
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         self.low, self.high = _as_end(low), _as_end(high)
 
-    def support(self) -> tuple[Array, Array]:
-        ends = jnp.asarray(self.low), jnp.asarray(self.high)
-        if not all(jnp.issubdtype(end.dtype, jnp.integer) for end in ends):
-            raise TypeError("Integers needs finite integer ends. For real numbers, use Box.")
+    @property
+    def improper(self) -> bool:  # type: ignore[override]
+        """Only a float can be infinite, so this is known under a trace."""
+        return any(jnp.issubdtype(jnp.result_type(e), jnp.floating) for e in (self.low, self.high))
+
+    def _ends(self) -> list[Array]:
+        return list(jnp.broadcast_arrays(self.low, self.high))
+
+    def _at(self, side: int, infinity: float) -> Array:
+        end = self._ends()[side]
+        return jnp.zeros(end.shape, bool) if is_discrete(end) else end == infinity
+
+    def _reaching(self, shift: int) -> tuple[Array, Array]:
+        """The inclusive ends, with an infinite one `2 ** -shift` of the way to its edge."""
+        ends = self._ends()
         dtype = np.int64 if any(end.dtype.itemsize == 8 for end in ends) else np.int32
-        low, high = jnp.broadcast_arrays(*(end.astype(dtype) for end in ends))
-        return low, high - 1
+        if not self.improper:
+            return ends[0].astype(dtype), ends[1].astype(dtype) - 1
+        low, high = (jnp.where(jnp.isinf(end), 0, end).astype(dtype) for end in ends)
+        # Half of the dtype's range, so that a density can add to `x` without wrapping around.
+        most = np.iinfo(dtype).max
+        below = jnp.minimum(high, 0), jnp.minimum(most + jnp.minimum(high, 0), most // 2 + 1)
+        above = jnp.maximum(low, 0), jnp.minimum(most - jnp.maximum(low, 0), most // 2 + 1)
+        return (
+            jnp.where(self._at(0, -np.inf), below[0] - (below[1] >> shift), low),
+            jnp.where(self._at(1, np.inf), above[0] + (above[1] >> shift), high) - 1,
+        )
+
+    def support(self) -> tuple[Array, Array]:
+        return self._reaching(0)
+
+    def inside_shells(self) -> tuple[Array, Array]:
+        return self._reaching(1)
+
+    def split(self, low: Array, high: Array) -> tuple[Array, Array]:
+        score, middle = super().split(low, high)
+        if not self.improper:
+            return score, middle
+        # An infinite range is cut outwards from the integer that is nearest to zero.
+        center = jnp.clip(0, *self.support())
+        start, end = (low - center).astype(float), (high - center).astype(float)
+        width, position = cut_outwards(start, end, 0.0, 1.0)
+        near = jnp.maximum(jnp.maximum(start, -end), 0.0)
+        outwards = jnp.clip(center + position.astype(low.dtype), low, high - 1)
+        infinite = self._at(0, -np.inf) | self._at(1, np.inf)
+        # The spread of a count is about its square root.
+        score = jnp.where(infinite, count_between(low, high) * lax.rsqrt(1 + near), score)
+        return score, jnp.where(infinite & (width > 1 + near), outwards, middle)
 
     def log_mass(self, low: Array, high: Array) -> Array:
         return jnp.log(count_between(low, high))
@@ -82,12 +128,18 @@ class Integers(Base):
 
     def requirements(self) -> list[Requirement]:
         low, last = self.support()
-        # An unsigned end beyond the signed range changes sign.
-        ends = (low, jnp.asarray(self.low)), (last + 1, jnp.asarray(self.high))
-        fit = jnp.stack([jnp.any(cast < 0) == jnp.any(given < 0) for cast, given in ends])
+        whole, fit = jnp.bool(True), jnp.bool(True)
+        for cast, given in zip((low, last + 1), self._ends(), strict=True):
+            if is_discrete(given):  # An unsigned end beyond the signed range changes sign.
+                fit &= jnp.any(cast < 0) == jnp.any(given < 0)
+            else:  # A larger float may have been rounded.
+                exact = jnp.abs(given) < 2 / jnp.finfo(given.dtype).eps
+                whole &= (jnp.isinf(given) | (exact & (given == jnp.floor(given)))).all()
+        ordered = (low < last + 1) & ~self._at(0, np.inf) & ~self._at(1, -np.inf)
         return [
+            Requirement(whole, Status.INVALID_DENSITY, _NOT_WHOLE),
             Requirement(fit, Status.INVALID_DENSITY, "Integers needs ends in the signed range."),
-            Requirement(low < last + 1, Status.ZERO_MASS, "Integers needs low < high."),
+            Requirement(ordered, Status.ZERO_MASS, "Integers needs low < high."),
         ]
 
 

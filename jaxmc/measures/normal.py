@@ -23,7 +23,7 @@ from jaxmc.measures.base import (
     as_parameter,
     broadcast_floats,
     cut_outwards,
-    edge,
+    farthest_edge,
 )
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -212,12 +212,13 @@ class Normal(Base):
 
     def requirements(self) -> list[Requirement]:
         loc, scale, low, high = self._parameters()
-        near = jnp.abs(self._mode()) + 10 * scale < edge(loc.dtype) * SHELL
+        near = self.extent() < farthest_edge(loc.dtype) * SHELL
         in_reach = near | (jnp.isfinite(low) & jnp.isfinite(high))
         positive = (scale > 0) & jnp.isfinite(scale)
+        overflows = f"This Normal is too large: its tail overflows {loc.dtype}, so rescale x."
         return [
             Requirement(positive, Status.INVALID_DENSITY, "Normal needs a positive, finite scale."),
             Requirement(jnp.isfinite(loc), Status.INVALID_DENSITY, "Normal needs a finite loc."),
             *super().requirements(),
-            Requirement(in_reach, Status.UNBOUNDED, "This Normal is too large: rescale x."),
+            Requirement(in_reach, Status.UNBOUNDED, overflows),
         ]

@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxmc import noise
 from jaxmc.draws import PyTree, Status, is_concrete
-from jaxmc.measures.base import SHELL, Base, edge, is_discrete
+from jaxmc.measures.base import Base, is_discrete
+from jaxmc.measures.counting import Spins
 
 #: An improper base's outermost shell is weighted up by this log factor. If it then outweighs the
 #: rest, the mass that floats cannot reach is not negligible, and the target is `UNBOUNDED`.
@@ -20,8 +21,8 @@ MARGIN = 14.0
 
 
 def finest(dtype: Any) -> float:
-    """The width below which an interval is not cut."""
-    return 2.0**-900 if dtype == np.float64 else 2.0**-100
+    """The width below which an interval is not cut. XLA flushes subnormal numbers to zero."""
+    return 64 * float(jnp.finfo(dtype).tiny)
 
 
 class Region(NamedTuple):
@@ -99,13 +100,24 @@ class Product(NamedTuple):
 
     def root(self) -> Region:
         """The support, with finite stand-ins for infinite ends."""
+        return self._region(self.each(lambda base: base.finite_support()))
 
-        def finite(end: Array) -> Array:
-            if is_discrete(end):
-                return end
-            return jnp.where(jnp.isinf(end), jnp.sign(end) * edge(end.dtype), end)
+    def inside_shells(self) -> Region:
+        """The root without the outermost shell at each infinite end."""
+        return self._region(self.each(lambda base: base.inside_shells()))
 
-        return jax.tree.map(finite, self.support())
+    def ordinary_point(self) -> PyTree:
+        """A point near the landmarks: where each coordinate of the root would be cut."""
+
+        def point(base: Base, low: Array, high: Array) -> Array:
+            return jnp.clip(base.around(base.split(low, high)[1].astype(low.dtype))[0], low, high)
+
+        return self.unflatten(self.each(point, *self.root()))
+
+    @property
+    def counts(self) -> list[bool]:
+        """For each factor, whether it is a range of integers, along which a density has a slope."""
+        return self.each(lambda base, x: is_discrete(x) and type(base) is not Spins, self.example())
 
     def with_infinite_ends(self, region: Region) -> Region:
         """The inverse of `root`, for a part of it."""
@@ -150,18 +162,17 @@ class Product(NamedTuple):
         """Whether the region reaches the outermost shell at an infinite end, and its margin."""
         reaches, margin = jnp.zeros((), bool), jnp.zeros((), self.float_dtype)
         for base, low, high in self.each(lambda *row: row, *region):
-            if not is_discrete(low):
-                (start, end), far = base.support(), edge(low.dtype) * SHELL
-                out = ((jnp.isinf(start) & (low < -far)) | (jnp.isinf(end) & (high > far))).any()
-                reaches |= out
-                margin = jnp.where(out, MARGIN, margin) if base.improper else margin
+            start, end = base.inside_shells()
+            out = ((low < start) | (high > end)).any()
+            reaches |= out
+            margin = jnp.where(out, MARGIN, margin) if base.improper else margin
         return reaches, margin
 
     def is_vast(self, region: Region) -> Array:
         """Whether nearly all of the region's mass is orders of magnitude beyond its near end."""
 
         def vast(base: Base, low: Array, high: Array) -> Array:
-            if not base.improper:
+            if not base.improper or is_discrete(low):
                 return jnp.bool(False)
             center, scale = base.landmarks()
             near = jnp.maximum(jnp.maximum(low - center, center - high), 0.0)

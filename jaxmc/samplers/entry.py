@@ -25,6 +25,7 @@ from jaxmc.draws import (
 from jaxmc.envelopes.running import Outcome
 from jaxmc.samplers import diagnosis
 from jaxmc.samplers.readout import read_out
+from jaxmc.search import magnitudes
 from jaxmc.target import Target
 from jaxmc.tracing import rounding
 from jaxmc.tracing.problem import Problem
@@ -53,6 +54,8 @@ def prepare(name: str, key: Array, target: Target, shape: Shape) -> tuple[Array,
 def _solve_each(task: tuple[Solver, tuple], key: Array, problem: Problem) -> Draws:
     solver, shape = task
     seeds = noise.words_of_shape(noise.seed_words(key), (math.prod(shape),))
+    if isinstance(problem, Problem):  # The samplers with one bound pair it with a schedule.
+        problem = magnitudes.for_search(problem)
     draws = rowwise(solver, problem, seeds)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), draws)
 

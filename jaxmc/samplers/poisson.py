@@ -21,6 +21,7 @@ from jaxmc.envelopes.running import Outcome
 from jaxmc.processes.points import Points
 from jaxmc.samplers.entry import MAX_STEPS, check_rounding, deliver, prepare
 from jaxmc.samplers.readout import read_out
+from jaxmc.search import magnitudes
 from jaxmc.search import os_star as os_star_step
 from jaxmc.search.incumbents import Incumbents
 from jaxmc.search.os_star_queue import pack_one
@@ -121,7 +122,8 @@ def _append(arrays: PyTree, length: Array, rows: PyTree, keep: Array) -> tuple[P
 def _realise(solver: _Thinning, key: Array, problem: Problem) -> tuple[Points, Array, Array]:
     """The points in order of arrival, whether there were too many, and the rounding at them."""
     seeds = noise.words_of_shape(noise.seed_words(key), (1,))
-    gumbel, x, found, status = jax.tree.map(lambda a: a[0], rowwise(solver, problem, seeds))
+    surveyed = magnitudes.for_search(problem)
+    gumbel, x, found, status = jax.tree.map(lambda a: a[0], rowwise(solver, surveyed, seeds))
     filled = jnp.arange(solver.max_points, dtype=np.int32) < found
     imprecise, error = check_rounding(problem, x, filled & (status == 0), filled)
     status = jnp.where(imprecise & may_explain(status), Status.IMPRECISE.value, status)

@@ -16,7 +16,6 @@ from jaxmc import noise, tuning
 from jaxmc.batching.rows import Rows
 from jaxmc.batching.stages import select, solve_in_stages
 from jaxmc.draws import Draws, PyTree, Status
-from jaxmc.measures.product import Region, edge
 from jaxmc.search.incumbents import Incumbents, first_only
 from jaxmc.search.limits import PROBE_DEPTH
 from jaxmc.search.regions import check_point, upper_bound
@@ -42,15 +41,8 @@ class Race(NamedTuple):
 
 def _bound_everywhere(problem: Problem) -> tuple[Array, Array]:
     """log M and whether the density may be NaN. M is infinite if it grows towards infinity."""
-
-    def with_inner(end: Array, stated: Array) -> Array:
-        if jnp.issubdtype(end.dtype, jnp.integer):
-            return jnp.stack([end, end])
-        return jnp.stack(
-            [end, jnp.where(jnp.isinf(stated), jnp.sign(end) * edge(end.dtype) / 16, end)]
-        )
-
-    regions: Region = jax.tree.map(with_inner, problem.base.root(), problem.base.support())
+    base = problem.base
+    regions = jax.tree.map(lambda *ends: jnp.stack(ends), base.root(), base.inside_shells())
     (whole, inner), undefined = jax.vmap(upper_bound, (None, 0))(problem, regions)
     return jnp.where(whole > inner + 1, jnp.inf, whole), undefined[0]
 

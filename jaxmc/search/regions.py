@@ -1,5 +1,7 @@
 """A target on one region: its bound, its split, and the check of a point against the bound."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,20 +24,63 @@ def upper_bound(problem: Problem, region: Region) -> tuple[Array, Array]:
     if problem.given_bound is not None:
         # A NaN must fail the check against the density, not pass as a harmless bound.
         return jnp.asarray(problem.given_bound(*region)).astype(dtype), undefined
-    if problem.sloped:
-        result = bounds.enclose_sloped(problem.density, *region, jax.tree.map(_anchor, *region))
-    else:
-        result = bounds.propagate(problem.density, jax.tree.map(bounds.Enclosure, *region))
+    counts = problem.base.counts
+    # Sums of log factorials cancel as many terms do, so counts always get slopes.
+    sloped = problem.sloped or any(counts)
+    ends = zip(jax.tree.leaves(region.low), counts, strict=True)
+    tracked = [count or (sloped and not is_discrete(low)) for low, count in ends]
+    x, nothing = jax.tree.map(bounds.Enclosure, *region), jnp.zeros(0, dtype)
+    result = enclose(problem.density, x, (nothing, nothing), tracked)
     upper = jnp.asarray(result.upper).astype(dtype)
     if result.undefined is not None:
         undefined = jnp.asarray(result.undefined)
     return jnp.where(jnp.isnan(upper), jnp.inf, upper), undefined
 
 
+def enclose(
+    fn: Callable[[PyTree], Array], x: PyTree, offsets: tuple[Array, Array], tracked: list[bool]
+) -> bounds.Enclosure:
+    """`bounds.propagate` of a scalar, with slopes for the `tracked` leaves of `x` too.
+
+    Those slopes cancel between the terms of `fn`. What is left of them goes into the remainder, so
+    the result has a slope in the `[D]` given `offsets` alone, or none if there is nothing to track.
+    """
+    leaves, tree = jax.tree.flatten(x, is_leaf=lambda node: isinstance(node, bounds.Enclosure))
+    given, dtype = len(offsets[0]), offsets[0].dtype
+    extra = sum(leaf.lower.size for leaf, track in zip(leaves, tracked, strict=True) if track)
+    if not extra:
+        return bounds.propagate(fn, x, offsets if given else None)
+    downs, ups, row = [offsets[0]], [offsets[1]], given
+    for at, (leaf, track) in enumerate(zip(leaves, tracked, strict=True)):
+        if track:
+            count = is_discrete(leaf.lower)
+            low, high = (end.astype(dtype if count else end.dtype) for end in leaf[:2])
+            anchor, eps = _anchor(low, high), float(jnp.finfo(low.dtype).eps)
+            slope = jnp.eye(given + extra, low.size, -row, low.dtype).reshape(-1, *low.shape)
+            leaves[at] = leaf._replace(slope=slope, below=anchor, above=anchor, center=anchor)
+            for side, end, outwards in ((downs, low, -eps), (ups, high, eps)):
+                # The difference is rounded, and so is the cast of an integer with many digits.
+                cast = jnp.where(jnp.abs(end) * eps > 1, jnp.abs(end), 0) if count else 0
+                offset = end - anchor + outwards * (2 * jnp.abs(end - anchor) + cast)
+                side.append(offset.ravel().astype(dtype))
+            row += low.size
+        elif leaf.slope is not None:
+            padding = [(0, extra), *[(0, 0)] * leaf.lower.ndim]
+            leaves[at] = leaf._replace(slope=jnp.pad(leaf.slope, padding))
+    down, up = jnp.concatenate(downs), jnp.concatenate(ups)
+    result = bounds.propagate(fn, jax.tree.unflatten(tree, leaves), (down, up))
+    ends = [result.slope[given:].astype(dtype) * end[given:] for end in (down, up)]
+    fall, rise = jnp.minimum(*ends).sum(), jnp.maximum(*ends).sum()
+    slack = 4 * float(jnp.finfo(dtype).eps) * (rise - fall)
+    return result._replace(
+        slope=result.slope[:given].astype(dtype),
+        below=result.below.astype(dtype) + fall - slack,
+        above=result.above.astype(dtype) + rise + slack,
+    )
+
+
 def _anchor(low: Array, high: Array) -> Array:
     """The centre, or close to the origin if the box is so wide that the centre is remote."""
-    if is_discrete(low):
-        return low
     nearest = jnp.clip(0.0, low, high)
     reach = 2 * (1 + jnp.abs(nearest))
     return jnp.clip(low / 2 + high / 2, nearest - reach, nearest + reach)

@@ -45,6 +45,16 @@ def test_an_end_that_would_wrap_is_refused(high):
         jaxmc.Integers(0, high)
 
 
+def test_a_traced_end_that_is_not_whole_is_refused():
+    with pytest.raises(jaxmc.SamplingError, match="use Box"):
+        jaxmc.exponential_race(jax.random.key(0), jaxmc.Integers(jnp.array(0.5), 3), 1)
+
+
+def test_an_infinite_range_has_no_race():
+    with pytest.raises(jaxmc.SamplingError, match="finite mass"):
+        jaxmc.exponential_race(jax.random.key(0), jaxmc.Integers(0, np.inf), 1)
+
+
 def test_an_unsigned_array_that_would_wrap_is_refused():
     low = jnp.asarray(np.uint32(3e9))
     with pytest.raises(jaxmc.SamplingError, match="signed"):

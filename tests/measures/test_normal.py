@@ -102,4 +102,4 @@ def test_infinite_end_gives_no_nan_gradient():
 
 def test_a_normal_beyond_the_searched_range_is_refused():
     with pytest.raises(jaxmc.SamplingError, match="rescale"):
-        jaxmc.exponential_race(jax.random.key(0), Normal(5e18, 1e18), 1)
+        jaxmc.exponential_race(jax.random.key(0), Normal(5e18, 1e37), 1)

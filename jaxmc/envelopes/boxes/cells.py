@@ -14,7 +14,7 @@ from jaxmc.envelopes.boxes.chart import Chart, image, rounding
 from jaxmc.envelopes.boxes.parts import Parts
 from jaxmc.envelopes.planes import Plane
 from jaxmc.measures.product import Region
-from jaxmc.search.regions import upper_bound
+from jaxmc.search.regions import enclose, upper_bound
 from jaxmc.tracing.problem import Problem
 
 # A plane this far above the density at its own anchor is held up by the far ends of its box.
@@ -65,7 +65,7 @@ def _base_anchor(parts: Parts, chart: Chart, cell: Cell) -> Array:
     def log_density(z: Array) -> Array:
         return parts.log_density(_point(parts, chart, cell, z))
 
-    start = chart.base_center, jnp.zeros_like(cell.anchor), parts.landmarks()[1]
+    start = chart.base_center, jnp.zeros_like(cell.anchor), chart.base_scale
     return anchors.search(log_density, *start, cell.plane.low, cell.plane.high)
 
 
@@ -75,7 +75,7 @@ def _inputs(parts: Parts, chart: Chart, cell: Cell) -> tuple[PyTree, Array, Arra
     center, leaves, misses = chart.to_x(cell.anchor), jnp.bool(False), jnp.bool(False)
     slope, below, above = jnp.eye(parts.size, dtype=parts.float_dtype), center, center
     if chart.shear is not None:
-        start, end = map(parts.flatten, parts.base.root())
+        start, end = chart.support
         low, high = image(chart.shear, low, high)
         leaves, misses = ((low < start) | (high > end)).any(), ((high < start) | (low > end)).any()
         low, high = jnp.clip(low, start, end), jnp.clip(high, start, end)
@@ -96,10 +96,10 @@ class _Tangents:
         self.parts, self.box = parts, (cell.plane.low, cell.plane.high)
         self.x, self.leaves, self.misses = _inputs(parts, chart, cell)
         self.offsets = cell.plane.low - cell.anchor, cell.plane.high - cell.anchor
-        self.base = self.enclose(parts.log_density)
+        self.base = self.enclose(parts.log_density, [False] * len(parts.base.factors))
 
-    def enclose(self, fn: Callable[[PyTree], Array]) -> bounds.Enclosure:
-        result = bounds.propagate(fn, self.x, self.offsets if self.parts.size else None)
+    def enclose(self, fn: Callable[[PyTree], Array], tracked: list[bool]) -> bounds.Enclosure:
+        result = enclose(fn, self.x, self.offsets, tracked)
         if result.slope is not None:
             return result
         return _flat(result.lower, result.upper, self.parts)._replace(undefined=result.undefined)
@@ -121,7 +121,7 @@ def bounded(problem: Problem, chart: Chart, cell: Cell) -> tuple[Cell, Array]:
     cell = cell._replace(anchor=_anchor(problem, parts, chart, cell))
     tangents = _Tangents(parts, chart, cell)
     if derived:
-        density = tangents.enclose(problem.log_density)
+        density = tangents.enclose(problem.log_density, problem.base.counts)
     else:
         is_end = lambda node: isinstance(node, bounds.Enclosure)  # noqa: E731
         ends = (jax.tree.map(lambda e, i=i: e[i], tangents.x, is_leaf=is_end) for i in (0, 1))

@@ -12,8 +12,9 @@ from jax import Array
 
 from jaxmc.envelopes.boxes import laplace
 from jaxmc.envelopes.boxes.parts import Parts
-from jaxmc.measures.base import SHELL, edge
+from jaxmc.measures.base import SHELL, edge, farthest_edge
 from jaxmc.measures.product import finest
+from jaxmc.search import magnitudes
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.fusion import matmul
 
@@ -60,6 +61,8 @@ class Chart(NamedTuple):
     shell_low: Array  # [D], where the outermost shell starts, or -inf at a true end
     shell_high: Array
     base_center: Array  # [D]
+    base_scale: Array  # [D]
+    support: Array  # [2, D], the finite ends of `x`
     singular: Array | None  # [2, D], whether the log density is not finite at each end
 
     def to_x(self, z: Array) -> Array:
@@ -105,23 +108,27 @@ def rounding(matrix: Array, size: Array) -> Array:
 
 
 def choose(problem: Problem) -> Chart:
+    problem = magnitudes.for_envelope(problem)
     parts = Parts(problem.base)
-    low, high = map(parts.flatten, problem.base.root())
+    low, high = support = jnp.stack(list(map(parts.flatten, problem.base.root())))
     open_low, open_high = (jnp.isinf(parts.flatten(end)) for end in problem.base.support())
     center, scale = parts.landmarks()
-    base_center, shear, singular = center, None, None
+    base_center, base_scale, shear, singular = center, scale, None, None
     if parts.size > 1 and problem.given_bound is None:
         shear, mode, scale, singular = _whiten(problem, parts, center, scale, low, high)
         sheared = (shear != 0).sum(1) > 1
-        inverse = jnp.where(sheared[:, None], jnp.linalg.inv(shear), shear)
+        # Between coordinates of any magnitudes, the shear is moderate in units of their scales.
+        ratios = jnp.where(jnp.isfinite(r := scale[:, None] / scale[None]) & (r > 0), r, 1)
+        inverse = jnp.where(sheared[:, None], jnp.linalg.inv(shear / ratios) * ratios, shear)
         center, base_center = matmul(inverse, mode), matmul(inverse, base_center)
         # Keep every `x` of the root small enough to square. What this cuts off is an open end.
-        limit = edge(parts.float_dtype) / jnp.abs(shear).sum(0)
+        reach = jnp.clip(jnp.abs(support).max(0), edge(low.dtype), farthest_edge(low.dtype))
+        limit = 1 / (jnp.abs(shear) / reach[:, None]).sum(0)
         start, end = image(inverse, low, high)
         start, end = (
             jnp.where(sheared, a * 1.001 - 0.001 * b, a) for a, b in ((start, end), (end, start))
         )
-        mixed = sheared | (limit < edge(parts.float_dtype))
+        mixed = sheared | ((shear != 0).sum(0) > 1)
         open_low, open_high = (
             open_low | (mixed & ~(start > -limit)),
             open_high | (mixed & ~(end < limit)),
@@ -130,14 +137,16 @@ def choose(problem: Problem) -> Chart:
         high = jnp.where(mixed, jnp.fmin(end, limit), high)
     shells = jnp.where(open_low, low * SHELL, -jnp.inf), jnp.where(open_high, high * SHELL, jnp.inf)
     center = jnp.clip(center, low, high)
-    return Chart(shear, center, scale, low, high, *shells, base_center, singular)
+    return Chart(
+        shear, center, scale, low, high, *shells, base_center, base_scale, support, singular
+    )
 
 
 def _whiten(
     problem: Problem, parts: Parts, center: Array, scale: Array, low: Array, high: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The shear, mode, scales and singular ends, from a Laplace approximation if there is one."""
-    rest = parts.rest.draw((jnp.uint32(0), jnp.uint32(0)), parts.rest.root()) if parts.rest else []
+    rest = parts.rest.ordinary_point() if parts.rest else []
 
     def log_density(vector: Array) -> Array:
         x = parts.join(vector, rest)
@@ -148,27 +157,32 @@ def _whiten(
     margin = jnp.minimum(scale, high / 2 - low / 2)
     start = jnp.clip(center + 1e-4 * margin, low + margin, high - margin)
     try:
-        mode, curvature = laplace.find_mode(log_density, start, scale, low, high)
+        # In units of the scale, the curvature neither overflows nor underflows.
+        mode, curvature = laplace.find_mode(
+            lambda t: log_density(t * scale), start / scale, low / scale, high / scale
+        )
+        mode *= scale
     except NOT_DIFFERENTIABLE:
         return identity, center, scale, jnp.zeros((2, parts.size), bool)
 
     at_ends = jnp.where(identity[None] > 0, jnp.stack([low, high])[:, None], mode[None, None])
     closed = jnp.isfinite(jnp.stack([parts.flatten(end) for end in problem.base.support()]))
     singular = closed & ~jnp.isfinite(jax.vmap(jax.vmap(log_density))(at_ends))
-    deviation = jnp.sqrt(jnp.diag(laplace.invert(curvature, scale)))
-    free = jnp.minimum(mode - low, high - mode) > _NEAR_AN_END * deviation
+    deviation = jnp.sqrt(jnp.diag(laplace.invert(curvature)))
+    free = jnp.minimum(mode - low, high - mode) > _NEAR_AN_END * deviation * scale
     free &= ~singular.any(0)
     both = free[:, None] & free[None]
-    covariance = jnp.where(
-        both, laplace.invert(jnp.where(both, curvature, identity), scale), identity
-    )
+    covariance = jnp.where(both, laplace.invert(jnp.where(both, curvature, identity)), identity)
     factor = jnp.linalg.cholesky(covariance)
-    spread = jnp.where(free, jnp.diag(factor), jnp.minimum(deviation, scale))
+    spread = jnp.where(free, jnp.diag(factor), jnp.minimum(deviation, 1))
     # The free coordinates follow the others by their regression on them.
     regression = -matmul(covariance, jnp.where(free[:, None] & ~free[None], curvature, 0.0))
     shear = factor / jnp.diag(factor)[None] + regression
     shear = jnp.where(jnp.abs(shear) * spread[None] > _WEAK * spread[:, None], shear, 0.0)
-    usable = jnp.isfinite(shear).all() & (spread > 0).all() & jnp.isfinite(spread).all()
+    shear = jnp.where(shear != 0, shear * (scale[:, None] / scale[None]), 0.0)
+    shear, spread = jnp.where(jnp.isfinite(shear), shear, 0.0), spread * scale
+    shear = jnp.where(identity > 0, identity, shear)
+    usable = jnp.isfinite(factor).all() & (spread > 0).all() & jnp.isfinite(spread).all()
     pairs = (shear, identity), (mode, center), (spread, scale)
     shear, mode, spread = (jnp.where(usable, *pair) for pair in pairs)
     return shear, mode, spread, singular

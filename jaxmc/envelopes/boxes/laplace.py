@@ -13,13 +13,13 @@ _ITERATIONS = 60
 _STEP_LENGTHS = 2.0 ** np.array([8, 4, 2, 1, 0, -1, -2, -3, -4, -6, -8, -11, -14, -18, -22, -28])
 
 
-def invert(curvature: Array, fallback: Array) -> Array:
-    """The inverse, with every eigenvalue made positive. A flat axis gets the scale `fallback`."""
+def invert(curvature: Array) -> Array:
+    """The inverse, with every eigenvalue made positive. A flat axis gets the scale 1."""
     curvature = jnp.where(jnp.isfinite(curvature), curvature, 0.0)
     diagonal = jnp.abs(jnp.diag(curvature))
     flat = diagonal < 1e-30
     # Scaling to a unit diagonal first keeps badly scaled coordinates within float32.
-    unit = jnp.where(flat, fallback, lax.rsqrt(diagonal))
+    unit = jnp.where(flat, 1.0, lax.rsqrt(diagonal))
     units = unit[:, None] * unit[None]
     values, vectors = jnp.linalg.eigh(curvature * units + jnp.diag(flat.astype(unit.dtype)))
     floor = 8 * float(jnp.finfo(unit.dtype).eps)
@@ -27,7 +27,7 @@ def invert(curvature: Array, fallback: Array) -> Array:
 
 
 def find_mode(
-    log_density: Callable[[Array], Array], start: Array, scale: Array, low: Array, high: Array
+    log_density: Callable[[Array], Array], start: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
     """Newton's method with a line search in the box. Returns the point and minus the Hessian."""
 
@@ -38,7 +38,7 @@ def find_mode(
     def improve(state: tuple) -> tuple:
         x, height, _, count, _ = state
         hessian, gradient = jax.jacrev(twice, has_aux=True)(x)
-        direction = matmul(invert(-hessian, scale), jnp.nan_to_num(gradient))
+        direction = matmul(invert(-hessian), jnp.nan_to_num(gradient))
         trials = x[None] + _STEP_LENGTHS.astype(x.dtype)[:, None] * direction[None]
         # Going only part of the way to an end keeps the point inside, where the density is defined.
         trials = jnp.clip(trials, (0.9 * low + 0.1 * x)[None], (0.9 * high + 0.1 * x)[None])

@@ -26,7 +26,7 @@ def compare(
     value = problem.log_density(x) + parts.log_density(x)
     outside = jnp.bool(False)
     if chart.shear is not None:
-        start, end = map(parts.flatten, parts.base.root())
+        start, end = chart.support
         outside = ((chart.to_x(z) < start) | (chart.to_x(z) > end)).any()
     value = jnp.where(outside, -jnp.inf, value)
     fall = (plane.slope * (z - plane.corner)).sum()

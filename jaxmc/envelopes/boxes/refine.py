@@ -116,7 +116,7 @@ def _assess(problem: Problem, chart: Chart, cell: Cell, atom: Array, number: Arr
 def _first_verdict(problem: Problem, parts: Parts, chart: Chart) -> Array:
     """Bad parameters, or a density that is NaN at an ordinary point, as it is for NaN data."""
     z = jnp.minimum(chart.center + 0.271828 * chart.scale, chart.center / 2 + chart.high / 2)
-    rest = parts.rest.root().low if parts.rest else []
+    rest = parts.rest.ordinary_point() if parts.rest else []
     valid = problem.log_density(proposals.point(parts, chart, z, rest)) < jnp.inf
     status = problem.base.status()
     return jnp.where((status == 0) & ~valid, Status.INVALID_DENSITY.value, status)
