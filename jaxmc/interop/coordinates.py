@@ -13,6 +13,7 @@ transformed distribution, such as LogNormal, takes the coordinate of its base di
 """
 
 import enum
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -24,9 +25,13 @@ from jax import Array
 from jax.nn import log_sigmoid
 from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
 from numpyro.distributions import constraints
-from numpyro.distributions.transforms import ComposeTransform, biject_to
+from numpyro.distributions.transforms import ComposeTransform, ExpTransform, biject_to
 
 from jaxmc.draws import is_concrete
+from jaxmc.measures.base import edge
+
+# A prior's tail is empty if its mass is below exp(-_NO_MASS), which is near the least float32.
+_NO_MASS = 80.0
 
 
 class Kind(enum.Enum):
@@ -98,6 +103,31 @@ def choose(core: Any) -> Kind:
     if elementwise(core.support) is constraints.simplex:
         return Kind.STICKS
     return Kind.BIJECTOR if ends(core.support) is None else Kind.IDENTITY
+
+
+def ends_of_logarithm(fn: Any, kind: Kind) -> tuple[Any, Any] | None:
+    """Ends for a coordinate that is the logarithm of a value, and None for any other.
+
+    Where exp(u) overflows, a likelihood has no finite bound. So exp(u) stops just beyond the
+    furthest point that any base reaches, on each side where the prior has no mass to lose.
+    """
+    *outer, core = layers(fn)
+    if any(isinstance(layer, dist.MaskedDistribution) for layer in outer):
+        return None
+    far = math.log(4 * edge(jnp.result_type(float)))
+    xp: Any = np if is_concrete(core) else jnp
+    steps = transforms(fn)[:1]
+    if has_log_prob_of(core, dist.Normal) and steps and isinstance(steps[0], ExpTransform):
+        loc, room = xp.asarray(core.loc), far - math.sqrt(2 * _NO_MASS) * xp.asarray(core.scale)
+        return xp.where(loc > -room, -far, -np.inf), xp.where(loc < room, far, np.inf)
+    if kind != Kind.LOG:
+        return None
+    a = xp.asarray(core.concentration)
+    if has_log_prob_of(core, dist.Weibull):
+        empty = a * (far - xp.log(core.scale)) > math.log(_NO_MASS)
+    else:  # By Chernoff's bound, log P(v > c) ≤ a log 2 - b c / 2.
+        empty = xp.asarray(core.rate) > 2 * (_NO_MASS + a) * math.exp(-far)
+    return -np.inf, xp.where(empty, far, np.inf)
 
 
 def sum_last(terms: Array, count: int) -> Array:

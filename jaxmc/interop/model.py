@@ -39,8 +39,9 @@ _NEEDS_A_VALUE = (
 class _Latent(NamedTuple):
     kind: Kind
     shape: tuple[int, ...]  # of the coordinate
-    ends: tuple[Any, Any]  # inclusive; None for one that has to be computed
+    ends: tuple[Any, Any]  # inclusive
     transformed: bool  # whether the value differs from the innermost layer's
+    optional_ends: bool = False  # whether they only cut off tails that have no mass
 
 
 @contextlib.contextmanager
@@ -124,6 +125,9 @@ def _describe(site: Site, in_scan: bool) -> _Latent:
         ) from None
     if ends is None or kind not in (Kind.IDENTITY, Kind.INTEGER):
         ends = -np.inf, np.inf
+    limits = coordinates.ends_of_logarithm(fn, kind) if site["scale"] is None else None
+    if limits is not None and (is_concrete(limits) or not in_scan):
+        return _Latent(kind, shape, limits, bool(steps), optional_ends=True)
     return _Latent(kind, shape, ends, bool(steps))
 
 
@@ -157,23 +161,25 @@ def _survey(call: inputs.Call) -> dict[str, _Latent]:
 
     unknown = jax.ShapeDtypeStruct((), jnp.result_type(float))
     program, traced = Closure.trace(traced_ends, (unknown,), call.data)
-    for name in {name for name, _ in traced}:
+    moving = set()
+    for name in sorted({name for name, _ in traced}):
         if program.part(lambda ends: [ends.get((name, 0)), ends.get((name, 1))]).reads_input:  # noqa: B023
             if found[name].kind == Kind.INTEGER:
                 raise ValueError(
                     f"The range of the discrete site {name!r} depends on another site. Give it a "
                     "fixed range, and exclude the rest with numpyro.factor."
                 )
-            found[name] = found[name]._replace(kind=Kind.BIJECTOR, ends=(-np.inf, np.inf))
-    fixed = [at for at in traced if found[at[0]].kind != Kind.BIJECTOR]
+            kind = found[name].kind if found[name].optional_ends else Kind.BIJECTOR
+            found[name] = found[name]._replace(kind=kind, ends=(-np.inf, np.inf))
+            moving.add(name)
+    fixed = [at for at in traced if at[0] not in moving]
     constant = program.part(lambda ends: {at: ends[at] for at in fixed})
     values = at_points(constant, np.zeros((), unknown.dtype), 0) if fixed else {}
-    return {
-        name: latent._replace(
-            ends=(values.get((name, 0), latent.ends[0]), values.get((name, 1), latent.ends[1]))
-        )
-        for name, latent in found.items()
-    }
+    for name in {name for name, _ in fixed}:
+        ends = tuple(values.get((name, side), end) for side, end in enumerate(found[name].ends))
+        ends = jax.lax.stop_gradient(ends) if found[name].optional_ends else ends
+        found[name] = found[name]._replace(ends=ends)  # type: ignore[arg-type]
+    return found
 
 
 def _base(latent: _Latent) -> Base:

@@ -43,6 +43,24 @@ def test_a_prior_with_poles_gives_the_right_law_and_evidence():
         assert_close(jaxmc.log_normalizer(KEY, target, DRAWS), log_z)
 
 
+@pytest.mark.slow
+def test_a_change_point_between_two_rates_with_poles():
+    counts = np.array([4, 5, 6, 1, 0, 1])
+
+    def model():
+        day = numpyro.sample("day", dist.DiscreteUniform(1, 5))
+        rates = numpyro.sample("rates", dist.Gamma(0.5, 0.5).expand([2]))
+        rate = jnp.where(jnp.arange(6) < day, rates[0], rates[1])
+        numpyro.sample("counts", dist.Poisson(rate), obs=counts)
+
+    def log_evidence(part):
+        return special.gammaln(0.5 + part.sum()) - (0.5 + part.sum()) * np.log(0.5 + len(part))
+
+    weights = [log_evidence(counts[:day]) + log_evidence(counts[day:]) for day in range(1, 6)]
+    days = jaxmc.sample(KEY, jaxmc.from_numpyro(model), (4000,)).value["day"]
+    laws.assert_frequencies(days - 1, special.softmax(weights))
+
+
 def test_expectation_and_entropy_are_of_the_sites():
     target = jaxmc.from_numpyro(coin, 2, 0.5)
     assert_close(jaxmc.expectation(KEY, target, lambda v: v["likely"], DRAWS), posterior(2).sf(0.5))
