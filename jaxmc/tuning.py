@@ -63,6 +63,8 @@ MIN_BLOCK = 32  # a block holds a power of two of neighbouring logits, between t
 MAX_BLOCK = 256
 LANES = 16  # a block is folded into this many running results, about one vector register's worth
 MAX_OPENED_SHARE = 0.25  # blocks pay when those that are opened hold at most this share of a row
+SHORTLISTS = (64, 256)  # top-k opens this many blocks if they suffice, and otherwise bisects
+OPENED_AT_ONCE = 32  # blocks that the search under coupled noise opens in a step
 
 _overrides: list[Tuning] = []
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmc import tuning
-from jaxmc.discrete.logits import capped, finite
+from jaxmc.discrete.logits import capped
 from jaxmc.xla import compat
 
 # A near-minimax fit of (2**f - 1) / f on [0, 1], highest power first.
@@ -50,8 +50,28 @@ def weights(logits: Array, top: Array, inverse_temperature: Array | float = 1.0)
     return _exp2((logits.astype(top.dtype) - top) * (inverse_temperature * math.log2(math.e)))
 
 
-def _fold(logits: Array, size: int, term: Callable[[Array, slice], Array], combine: Any) -> Array:
-    """`[rows, blocks]`: `term(logits, which blocks)`, folded over each block by a ufunc."""
+def classes_of(logits: Array) -> Array:
+    """`[1, classes]`: the index of each column."""
+    return lax.broadcasted_iota(jnp.int32, (1, logits.shape[1]), 1)
+
+
+def fold(
+    logits: Array, size: int | None, term: Callable[[Array, Array], Array], combine: Any
+) -> Array:
+    """`[rows, blocks]`: `term(logits, classes)`, combined over each block by a ufunc.
+
+    `term` is elementwise, on `[rows, ...]` logits; past the end of the row they are -inf. Without
+    a size, each class is a block.
+    """
+    if size is None:
+        return term(logits, classes_of(logits))
+    return _fold(logits, size, lambda part, classes, _: term(part, classes), combine)
+
+
+def _fold(
+    logits: Array, size: int, term: Callable[[Array, Array, slice], Array], combine: Any
+) -> Array:
+    """`fold`, for a `term` that is also told which blocks it has."""
     rows, classes = logits.shape
     ragged = classes % size != 0
     # Lanes of a ragged row slice past their block, so its last whole block goes with the rest.
@@ -65,18 +85,23 @@ def _fold(logits: Array, size: int, term: Callable[[Array, slice], Array], combi
             return lax.bitcast_convert_type(part.astype(jnp.uint32) << 16, jnp.float32)
         return part
 
+    def numbered(part: Array, start: int) -> Array:
+        block, place = (lax.broadcasted_iota(jnp.int32, (1, *part.shape[1:]), i) for i in (1, 2))
+        return block * size + place + start
+
     def lane(start: int) -> Array:
         # A slice that all lanes shared would be copied, so each takes its own if one is needed.
         skipped = start if ragged else 0
         view = stored[:, skipped : skipped + whole * size].reshape(rows, whole, size)
-        return read(view[..., start - skipped : start - skipped + tuning.LANES])
+        part = read(view[..., start - skipped : start - skipped + tuning.LANES])
+        return term(part, numbered(part, start), slice(whole))
 
-    terms = (term(lane(start), slice(whole)) for start in range(0, size, tuning.LANES))
-    folded = [_unfused(functools.reduce(combine, terms))]
+    folded = [_unfused(functools.reduce(combine, map(lane, range(0, size, tuning.LANES))))]
     if ragged:
         rest = read(stored[:, whole * size :])
         rest = jnp.pad(rest, ((0, 0), (0, -classes % size)), constant_values=-jnp.inf)
-        folded.append(term(rest.reshape(rows, 2, size), slice(whole, None)))
+        rest = rest.reshape(rows, 2, size)
+        folded.append(term(rest, numbered(rest, whole * size), slice(whole, None)))
     return jnp.concatenate([combine.reduce(part, axis=-1) for part in folded], axis=-1)
 
 
@@ -86,36 +111,26 @@ def _unfused(values: Array) -> Array:
 
 
 def block_maxima(logits: Array, size: int) -> Array:
-    """`[rows, blocks]`: the largest logit of each block, made finite."""
-    return finite(_fold(logits, size, lambda part, _: capped(part), jnp.maximum))
-
-
-def row_maxima(logits: Array) -> Array:
-    """`[rows, 1]`: the largest logit of each row, made finite."""
+    """`[rows, blocks]`: the largest logit of each block, capped. It may skip a NaN."""
     rows, classes = logits.shape
-    if not compat.VECTORISED_MAXIMUM and (size := block_size(classes, 1)):
+    if compat.VECTORISED_MAXIMUM and classes % size == 0:
+        return capped(_unfused(logits.reshape(rows, classes // size, size).max(-1)))
+    return fold(logits, size, lambda part, _: capped(part), jnp.maximum)
+
+
+def row_maxima(logits: Array, size: int | None) -> Array:
+    """`[rows, 1]`: the largest logit of each row, capped. It may skip a NaN."""
+    # Many short reductions run twice as fast on CPU as a few long ones.
+    if size and (logits.shape[1] % size == 0 or not compat.VECTORISED_MAXIMUM):
         logits = block_maxima(logits, size)
-    elif classes % tuning.MAX_BLOCK == 0:
-        # Many short reductions run twice as fast on CPU as a few long ones.
-        logits = logits.reshape(rows, classes // tuning.MAX_BLOCK, tuning.MAX_BLOCK).max(-1)
-        logits = _unfused(logits)
-    return finite(logits.max(-1, keepdims=True))
+    return capped(logits.max(-1, keepdims=True))
 
 
-def block_masses(
-    logits: Array, size: int, top: Array, inverse_temperature: Array | None = None
-) -> Array:
-    """`[rows, blocks]`: sums of `weights`. `top` is `[rows, 1 or blocks]`; NaN is passed on."""
-
-    def term(part: Array, blocks: slice) -> Array:
-        shift = top if top.shape[1] == 1 else top[:, blocks]
-        return weights(
-            part,
-            shift[..., None],
-            1.0 if inverse_temperature is None else inverse_temperature[..., None],
-        )
-
-    return _fold(logits, size, term, jnp.add)
+def block_masses(logits: Array, size: int, tops: Array) -> Array:
+    """`[rows, blocks]`: sums of `weights` below each block's own top. NaN is passed on."""
+    return _fold(
+        logits, size, lambda part, _, blocks: weights(part, tops[:, blocks, None]), jnp.add
+    )
 
 
 def open_blocks(logits: Array, size: int, blocks: Array) -> tuple[Array, Array]:

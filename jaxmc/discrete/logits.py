@@ -1,5 +1,6 @@
 """What counts as a valid row of logits, and how a row is brought to a safe range."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ from jaxmc.draws import SamplingError, Status, is_concrete
 
 NO_MASS = "Every logit is -inf, so there is nothing to draw. Leave at least one class unmasked."
 NAN_LOGIT = "A logit is NaN. Look for 0 * inf or inf - inf upstream, and mask with jnp.where."
-BAD_TEMPERATURE = "Or the temperature is negative or NaN: it must be 0 or more."
 
 
 def as_logits(logits: ArrayLike) -> Array:
@@ -72,7 +72,7 @@ def status_of(invalid: Array, empty: Array) -> Array:
 
 
 def raise_on_bad_rows(
-    status: Array, result: Any, invalid: str = NAN_LOGIT, empty: str = NO_MASS
+    status: Array, result: Any, invalid: str | Callable[[], str] = NAN_LOGIT, empty: str = NO_MASS
 ) -> None:
     """Raise `SamplingError` if `status` is concrete and some row has failed."""
     if not is_concrete(status):
@@ -83,4 +83,5 @@ def raise_on_bad_rows(
         if failed.any():
             first = np.argwhere(failed)[0].tolist()
             where = f" in {failed.sum()} of {codes.size} rows, first at {first}" if first else ""
+            cause = cause() if callable(cause) else cause
             raise SamplingError(f"{failure.name}{where}. {cause}", failure, result)

@@ -1,10 +1,12 @@
-"""Calls on logits that are sharded over explicit mesh axes."""
+"""Calls on logits that are sharded over a mesh."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import AxisType, PartitionSpec
 
 
@@ -12,7 +14,8 @@ def jit_over_rows(*static: str) -> Callable[[Callable[..., Any]], Callable[..., 
     """`jax.jit` for `function(key, logits, ...)`, whose `static` arguments are passed by name.
 
     Over explicit mesh axes, every gather and reshape would have to state its sharding. The compiler
-    is left to choose them instead, and results stay sharded like the first axis of the logits.
+    is left to choose them instead, and results stay sharded like the first axis of the logits,
+    or like all of them if they have the logits' shape.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -24,6 +27,8 @@ def jit_over_rows(*static: str) -> Callable[[Callable[..., Any]], Callable[..., 
                 return bound(*arguments)
 
             def placed(result: Any) -> PartitionSpec:
+                if result.shape == logits.shape:
+                    return sharding.spec
                 by_row = result.shape[:1] == logits.shape[:1]
                 return PartitionSpec(*tuple(sharding.spec)[:by_row])
 
@@ -35,3 +40,19 @@ def jit_over_rows(*static: str) -> Callable[[Callable[..., Any]], Callable[..., 
         return jax.jit(call, static_argnames=static)
 
     return decorate
+
+
+def in_whole_blocks(logits: jax.Array, size: int) -> jax.Array:
+    """`logits[rows, classes]`, padded with -inf so that each device holds whole blocks.
+
+    The compiler gathers a row whose blocks straddle devices, whereas padding only moves the ends
+    of each share to a neighbour.
+    """
+    mesh = jax.typeof(logits).sharding.mesh
+    mesh = jax.sharding.get_abstract_mesh() if mesh.empty else mesh
+    lengths = zip(mesh.axis_sizes, mesh.axis_types, strict=True)
+    devices = math.prod(length for length, kind in lengths if kind != AxisType.Manual)
+    # A type does not say which automatic axes split the classes, but their size divides both.
+    shards = math.gcd(devices, logits.shape[1])
+    missing = -logits.shape[1] % (shards * size) if shards > 1 else 0
+    return jnp.pad(logits, ((0, 0), (0, missing)), constant_values=-jnp.inf) if missing else logits

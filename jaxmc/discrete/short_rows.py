@@ -16,8 +16,8 @@ from jaxmc.noise import Words, uniform_at
 
 def draw_from_short_rows(
     seed: Words, counter: Array, logits: Array, inverse_temperature: Array, greedy: Array
-) -> tuple[Array, Array]:
-    """Classes `[rows, draws]` and total weights `[rows]`, with the shapes of `sum_tree.descend`."""
+) -> Array:
+    """Classes `[rows, draws]`, with the shapes of `sum_tree.descend`."""
     columns = [capped(logits[:, i : i + 1]) for i in range(logits.shape[1])]
     top = functools.reduce(jnp.maximum, columns)
     weights = [jnp.exp((column - finite(top)) * inverse_temperature) for column in columns]
@@ -38,4 +38,4 @@ def draw_from_short_rows(
     for i, end in enumerate(ends):
         closer = (point <= end) & (end < nearest)
         index, nearest = jnp.where(closer, i, index), jnp.where(closer, end, nearest)
-    return index, total[:, 0]
+    return index

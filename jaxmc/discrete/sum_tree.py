@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxmc.noise import Words, uniform_at
 
 
-def _build(weights: Array) -> tuple[list[Array], Array]:
-    """The levels from the leaves up, each of even width, and the total."""
+def _build(weights: Array) -> list[Array]:
+    """The levels from the leaves up, each of even width."""
     levels: list[Array] = []
     while weights.shape[-1] > 1 or not levels:
         weights = jnp.pad(weights, ((0, 0), (0, weights.shape[-1] % 2)))
@@ -20,12 +20,12 @@ def _build(weights: Array) -> tuple[list[Array], Array]:
         weights = lax.slice_in_dim(weights, 0, None, 2, 1) + lax.slice_in_dim(
             weights, 1, None, 2, 1
         )
-    return levels, weights[:, 0]
+    return levels
 
 
 def descend(
     seed: Words, counter: Array, weights: Array, greedy: Array, leaf_height: int = 0
-) -> tuple[Array, Array]:
+) -> Array:
     """Draw leaves in proportion to `weights`.
 
     Args:
@@ -36,9 +36,9 @@ def descend(
             height, so a descent made in two parts is the same as one made at once.
 
     Returns:
-        The leaves, `[rows, draws]`, and the total weights, `[rows]`.
+        The leaves, `[rows, draws]`.
     """
-    levels, total = _build(weights)
+    levels = _build(weights)
     starts = np.cumsum([0] + [level.shape[-1] for level in levels[:-1]], dtype=np.int32)
     heights = leaf_height + np.arange(len(levels), dtype=np.uint32)
     tree = jnp.concatenate(levels, axis=-1)
@@ -57,4 +57,4 @@ def descend(
     # Under shard_map, the root must vary across devices like everything that the loop reads.
     root = sum(jnp.zeros_like(x, jnp.int32, counter.shape) for x in (seed[0], tree, greedy))
     forks = jnp.asarray(starts), jnp.asarray(heights)
-    return lax.scan(fork, jnp.asarray(root), forks, reverse=True)[0], total
+    return lax.scan(fork, jnp.asarray(root), forks, reverse=True)[0]

@@ -12,25 +12,20 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
-from jaxmc import tuning
 from jaxmc.arguments import as_shape
-from jaxmc.discrete import blocks
+from jaxmc.discrete import tokens
 from jaxmc.discrete.logits import (
-    BAD_TEMPERATURE,
-    NAN_LOGIT,
     as_logits,
     floating,
     raise_on_bad_rows,
     require_classes,
-    status_of,
     working_dtype,
 )
+from jaxmc.discrete.settings import Settings, Shape, as_settings, broadcasts
 from jaxmc.discrete.sharding import jit_over_rows
-from jaxmc.discrete.short_rows import draw_from_short_rows
-from jaxmc.discrete.sum_tree import descend
-from jaxmc.noise import as_key, counters, seed_words
+from jaxmc.noise import as_key, seed_words
 
-Shape = tuple[int, ...]
+Draw = Callable[[Array, Array, Settings], tuple[Array, Array]]
 
 
 def categorical(
@@ -40,12 +35,19 @@ def categorical(
     shape: Sequence[int] | None = None,
     *,
     temperature: ArrayLike = 1.0,
+    top_k: ArrayLike | None = None,
+    top_p: ArrayLike | None = None,
+    min_p: ArrayLike | None = None,
+    coupled: bool = False,
     throw: bool = True,
 ) -> Array:
     """Draw indices from `softmax(logits / temperature)`, like `jax.random.categorical`.
 
     Small probabilities keep their relative precision, whatever the dtype of the logits. Draws that
     share a row, through `shape` or a `vmap` over keys, share the work of reading it.
+
+    The temperature applies first, then `top_k`, `top_p` and `min_p`. Among equal logits the lower
+    index ranks first, and the first class always stays. `filter_logits` gives the resulting law.
 
     Args:
         key: A random key.
@@ -55,58 +57,61 @@ def categorical(
         shape: The shape of the result, to which the batch must broadcast. Default: the batch's.
         temperature: 0 or more; it may be traced. It broadcasts to the batch, and may also keep
             `axis` at length 1. At 0 the result is `jnp.argmax(logits, axis)`.
+        top_k: Keep this many of the most likely classes; 0 keeps all. Like the other filters, it
+            may be traced, and is shaped like `temperature`.
+        top_p: Of those, renormalised, keep the fewest whose probability reaches this; 1 keeps all.
+        min_p: Keep the classes with at least this share of the largest probability; 0 keeps all.
+        coupled: Draw the argmax of `logits / temperature + coupled_noise(key, classes)` over the
+            classes that stay. All rows then share their noise: for independent rows, `vmap` over a
+            key for each. Further draws from a row, through `shape`, have fresh noise.
         throw: Whether a bad row raises `SamplingError` when values are concrete.
 
     Returns:
         Integers of shape `shape`. They are -1 for a row that holds a NaN, is all -inf, or has a
-        negative or NaN temperature.
+        setting that is NaN or out of range.
 
     >>> logits = jnp.array([[0.0, 1.0, -jnp.inf], [5.0, 0.0, 0.0]])
     >>> jaxmc.categorical(jax.random.key(0), logits, shape=(100, 2)).shape
     (100, 2)
     >>> jaxmc.categorical(jax.random.key(0), logits, temperature=0.0).tolist()
     [1, 0]
+    >>> jaxmc.categorical(jax.random.key(0), logits, top_k=jnp.array([1, 0]), top_p=0.9).tolist()
+    [1, 0]
     """
     key = as_key(key, "categorical(key, logits)")
-    logits, temperature = as_logits(logits), jnp.asarray(temperature)
+    logits = as_logits(logits)
     if not -logits.ndim <= operator.index(axis) < logits.ndim:
         raise ValueError(f"axis {axis} is out of range for logits of shape {logits.shape}.")
     axis %= logits.ndim
     batch = logits.shape[:axis] + logits.shape[axis + 1 :]
     shape = batch if shape is None else as_shape(shape)
-    if not _broadcasts(batch, shape):
+    if not broadcasts(batch, shape):
         raise ValueError(
             f"The batch of logits, {batch}, does not broadcast to shape={shape}. "
             f"For n draws from each row, pass shape=(n, *{batch})."
         )
-    if temperature.ndim == logits.ndim and temperature.shape[axis] == 1:
-        temperature = temperature.squeeze(axis)
-    if not _broadcasts(temperature.shape, batch):
-        raise ValueError(
-            f"A temperature of shape {temperature.shape} does not broadcast to the batch of "
-            f"logits, {batch}. Pass one temperature, or one for each row."
+    settings = as_settings(logits.shape, axis, temperature, top_k=top_k, top_p=top_p, min_p=min_p)
+    if not isinstance(coupled, bool | np.bool_):
+        raise TypeError(
+            f"coupled must be True or False (static under jit), not {type(coupled).__name__}."
         )
-    index, status = _categorical(key, logits, temperature, axis=axis, shape=shape)
+    index, status = _categorical(
+        key, logits, settings, axis=axis, shape=shape, coupled=bool(coupled)
+    )
     if throw:
-        raise_on_bad_rows(status, index, invalid=f"{NAN_LOGIT} {BAD_TEMPERATURE}")
+        raise_on_bad_rows(status, index, invalid=settings.cause_of_invalid_rows)
     return index
 
 
-def _broadcasts(source: Shape, target: Shape) -> bool:
-    pairs = zip(reversed(source), reversed(target), strict=False)
-    return len(source) <= len(target) and all(have in (1, want) for have, want in pairs)
-
-
-@jit_over_rows("axis", "shape")
+@jit_over_rows("axis", "shape", "coupled")
 def _categorical(
-    key: Array, logits: Array, temperature: Array, *, axis: int, shape: Shape
+    key: Array, logits: Array, settings: Settings, *, axis: int, shape: Shape, coupled: bool
 ) -> tuple[Array, Array]:
     logits = jnp.moveaxis(lax.stop_gradient(logits), axis, -1)
     require_classes(logits)
     batch, rows = logits.shape[:-1], math.prod(logits.shape[:-1])
     logits, _ = floating(logits.reshape(rows, logits.shape[-1]))
-    temperature = lax.stop_gradient(temperature).astype(working_dtype(logits))
-    temperature = jnp.broadcast_to(temperature, batch).reshape(rows, 1)
+    settings = lax.stop_gradient(settings).by_row(batch, logits.shape[1], working_dtype(logits))
 
     # An axis of the result either runs over rows or repeats the draw from a row.
     aligned = (1,) * (len(shape) - len(batch)) + batch
@@ -114,64 +119,23 @@ def _categorical(
     repeat_axes = [i for i, length in enumerate(aligned) if length == 1]
     repeats = math.prod(shape[i] for i in repeat_axes)
 
-    index, status = _sharing_rows(repeats)(jnp.stack(seed_words(key))[None], logits, temperature)
+    draw = _sharing_rows(functools.partial(tokens.draw, repeats, coupled))
+    index, status = draw(jnp.stack(seed_words(key))[None], logits, settings)
     order = row_axes + repeat_axes
     index = index.reshape([shape[i] for i in order]).transpose(np.argsort(order).tolist())
     return index.astype(int), status.reshape(batch)
 
 
-def _sharing_rows(repeats: int) -> Callable[[Array, Array, Array], tuple[Array, Array]]:
-    """`_draw`, for which a `vmap` over keys alone means more draws from the same rows."""
-    draw = functools.partial(_draw, repeats)
+def _sharing_rows(draw: Draw) -> Draw:
+    """`draw`, for which a `vmap` over keys alone means more draws from the same rows."""
     sharing = custom_vmap(lambda *arguments: draw(*arguments))
 
     @sharing.def_vmap
-    def _(size: int, mapped: list[bool], seeds: Array, *rows: Array) -> tuple:
-        if any(mapped[1:]):
-            axes = [0 if is_mapped else None for is_mapped in mapped]
-            return jax.vmap(draw, axes)(seeds, *rows), (True, True)
-        index, status = _sharing_rows(repeats)(seeds.reshape(-1, 2), *rows)
+    def _(size: int, mapped: list, seeds: Array, logits: Array, settings: Settings) -> tuple:
+        if any(jax.tree.leaves(mapped[1:])):
+            axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
+            return jax.vmap(draw, axes)(seeds, logits, settings), (True, True)
+        index, status = _sharing_rows(draw)(seeds.reshape(-1, 2), logits, settings)
         return (index.reshape(size, seeds.shape[1], *index.shape[1:]), status), (True, False)
 
     return sharing
-
-
-def _draw(repeats: int, seeds: Array, logits: Array, temperature: Array) -> tuple[Array, Array]:
-    """`[keys, rows, repeats]` indices and `[rows]` statuses, from `seeds[keys, 2]`."""
-    (rows, classes), keys = logits.shape, len(seeds)
-    draws = keys * repeats
-    first, second, counter = (
-        jnp.broadcast_to(word, (rows, keys, repeats)).reshape(rows, draws)
-        for word in (seeds[:, :1], seeds[:, 1:], counters((rows, 1, repeats)))
-    )
-    # Finite limits keep 0 * inf out of the weights at temperatures 0 and inf.
-    limits = jnp.finfo(temperature.dtype)
-    inverse_temperature = jnp.clip(1 / jnp.abs(temperature), limits.tiny * 2**24, limits.max / 2)
-    greedy = temperature == 0
-    top = blocks.row_maxima(logits)
-
-    size = blocks.block_size(classes, draws)
-    if classes <= tuning.SHORT_ROW:
-        index, total = draw_from_short_rows(
-            (first, second), counter, logits, inverse_temperature, greedy
-        )
-    elif size is None:
-        weights = blocks.weights(logits, top, inverse_temperature)
-        index, total = descend((first, second), counter, weights, greedy)
-    else:
-        masses = blocks.block_masses(logits, size, top, inverse_temperature)
-        block, total = descend((first, second), counter, masses, greedy, size.bit_length() - 1)
-        _, inside = blocks.open_blocks(logits, size, block)
-        place, _ = descend(
-            (first.reshape(-1, 1), second.reshape(-1, 1)),
-            counter.reshape(-1, 1),
-            blocks.weights(inside, top[..., None], inverse_temperature[..., None]).reshape(
-                -1, size
-            ),
-            jnp.repeat(greedy, draws, axis=0),
-        )
-        index = block * size + place.reshape(rows, draws)
-
-    status = status_of(jnp.isnan(total) | ~(temperature[:, 0] >= 0), total == 0)
-    index = jnp.where(status[:, None] == 0, index, -1)
-    return index.reshape(rows, keys, repeats).swapaxes(0, 1), status

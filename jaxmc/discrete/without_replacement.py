@@ -14,6 +14,7 @@ from jaxmc.discrete.logits import (
     as_logits,
     capped,
     centered,
+    finite,
     floating,
     raise_on_bad_rows,
     require_classes,
@@ -150,7 +151,7 @@ def _softmax_gradient(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def _race_classes(seed: Words, logits: Array, count: int) -> tuple[Array, Array, Array, Array]:
     """Perturb every class. Returns indices, noise, the row's maximum and its mass below that."""
-    top = blocks.row_maxima(logits)
+    top = finite(blocks.row_maxima(logits, blocks.block_size(logits.shape[1], 1)))
     logits = capped(logits)
     noise = gumbel_at(seed, counters(logits.shape), 0, logits.dtype)
     indices = largest(logits, noise, count)
@@ -163,7 +164,7 @@ def _race_blocks(
     """The same, top-down: the first `count` classes all lie in the first `count` blocks."""
     rows = len(logits)
     # Each block has its own shift, because a block too light to win may still come second.
-    tops = blocks.block_maxima(logits, size)
+    tops = finite(blocks.block_maxima(logits, size))
     masses = blocks.block_masses(logits, size, tops)
     arrivals = exponential_at(seed, counters(masses.shape), 1, masses.dtype)
     arrivals = arrivals / jnp.maximum(masses, 1)

@@ -18,9 +18,15 @@ def discrete(key, logits):
         return (state[0] + logits[0, token], state[1] + 1), logits[state[1]] + state[0]
 
     state = jnp.zeros((), logits.dtype), 0
+    vocabulary, filters = jnp.tile(logits, (1, 5)), {"top_k": 40, "top_p": 0.9, "min_p": 0.01}
     return (
         jaxmc.categorical(key, logits, temperature=0.5),
         jaxmc.categorical(key, logits, shape=(100, len(logits))),
+        jaxmc.categorical(key, vocabulary, **filters),
+        jaxmc.categorical(key, vocabulary, coupled=True, **filters),
+        jaxmc.categorical(key, vocabulary, shape=(3, len(logits)), coupled=True),
+        jaxmc.filter_logits(vocabulary, **filters),
+        jaxmc.coupled_noise(key, jnp.arange(3), dtype=jnp.result_type(float)).astype(logits.dtype),
         jaxmc.top_k(key, logits, 2),
         jaxmc.conditional_gumbels(key, logits, 1),
         jaxmc.stochastic_beam_search(key, step, state, 0, beam_size=2, length=3, eos=1),

@@ -1,0 +1,197 @@
+"""Where top-k, top-p and min-p cut a row, found without sorting it.
+
+Sources: top-k, Fan, Lewis and Dauphin (2018); top-p, Holtzman et al. (2020); min-p, Nguyen et al.
+(2025). With logits `x`, temperature `T` and weights `w = exp((x - max x) / T)`, class `i` stays if
+
+    top-k:  the number of classes that rank before i  <  k
+    top-p:  the weight of classes that rank before i  <  p Z,  where Z is the weight of the top k
+    min-p:  w_i >= min_p
+
+The first two left sides only grow along the ranking, in floating point too, since the sums have a
+fixed order. So bisection finds the cutoff, and any class that passes the test is before it.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc import tuning
+from jaxmc.discrete import blocks
+from jaxmc.discrete.logits import capped
+from jaxmc.discrete.loops import if_any, while_any
+from jaxmc.discrete.rows import Cutoff, Rows
+from jaxmc.discrete.settings import Settings
+
+
+@dataclasses.dataclass(frozen=True)
+class Nucleus:
+    """The condition of top-p, in the rows where it is still to be applied."""
+
+    rows: Rows
+    target: Array  # [rows, 1], p Z
+    applies: Array  # [rows, 1]
+
+    def cuts(self, index: Array, pending: Array) -> Array:
+        """Whether the class `index[rows, 1]` is cut, in the `pending` rows. It takes one pass."""
+        rows, needed = self.rows, self.applies & pending
+
+        def test() -> Array:
+            return needed & (rows.mass(Cutoff(rows.at(index), index)) >= self.target)
+
+        return if_any(needed, test, needed, (rows.arrays, index))
+
+    def cutoff(self, needed: Array | bool = True) -> Cutoff:
+        """The cutoff itself, in the rows where it is `needed`. It takes tens of passes."""
+        rows = self.rows
+
+        def weight(logit: Array) -> Array:
+            return blocks.weights(logit, rows.top, rows.inverse_temperature)
+
+        return _shortest_prefix(rows, rows.mass, weight, self.target, self.applies & needed)
+
+
+def truncate(rows: Rows, settings: Settings) -> tuple[Cutoff | None, Nucleus | None]:
+    """The cutoff of the filters that are cheap to settle, and what is left of top-p."""
+    cutoff, nucleus = None, None
+    # A greedy row needs no filter, because the most likely class always stays.
+    unsettled = rows.good & ~rows.greedy
+    if settings.top_k is not None:
+        cutoff, settled = _top_k(rows, settings.top_k, settings.top_p, unsettled)
+        unsettled &= ~settled
+    if settings.top_p is not None:
+        applies = unsettled & (settings.top_p < 1)
+        mass = functools.partial(rows.mass, cutoff)
+        # With no other filter a draw makes the same pass, and the compiler keeps one of the two.
+        alone = cutoff is None and settings.min_p is None
+        total = mass() if alone else if_any(applies, mass, rows.top, rows.arrays)
+        nucleus = Nucleus(rows, _share(settings.top_p, total), applies)
+    if settings.min_p is not None:
+        # At an infinite temperature every class is as likely as the first.
+        likely = _min_p(rows, jnp.where(settings.temperature == jnp.inf, 0, settings.min_p))
+        cutoff = likely if cutoff is None else cutoff & likely
+    return cutoff, nucleus
+
+
+def _share(top_p: Array, total: Array) -> Array:
+    """p Z, but above 0, so that the first class stays."""
+    return jnp.maximum(top_p * total, jnp.finfo(total.dtype).tiny)
+
+
+def _min_p(rows: Rows, min_p: Array) -> Cutoff:
+    gap = jnp.log(min_p) / rows.inverse_temperature
+    # Beside a large maximum the sum rounds, and it must not round down to admit a class. The
+    # barrier keeps the compiler from cancelling the check.
+    value = lax.optimization_barrier(rows.top + gap)
+    value = jnp.where(value - rows.top < gap, jnp.nextafter(value, rows.top), value)
+    return Cutoff.through(jnp.where(min_p > 0, value, -jnp.inf))
+
+
+def _top_k(rows: Rows, k: Array, top_p: Array | None, wanted: Array) -> tuple[Cutoff, Array]:
+    """The cutoff of top-k, and the rows in which it includes that of top-p."""
+    wanted &= (k > 0) & (k < rows.classes)
+    cutoff, settled = rows.uncut(), jnp.zeros_like(wanted)
+    for length in tuning.SHORTLISTS:
+        if 2 * length * tuning.MIN_BLOCK <= rows.classes:
+            fits = wanted & ~settled & (k <= length)
+            find = functools.partial(_cut_shortlist, rows, length, k, top_p)
+            cutoff = if_any(fits, find, cutoff, rows.arrays).where(fits, cutoff)
+            settled |= fits
+    return cutoff & _shortest_prefix(rows, rows.count, lambda _: 1, k, wanted & ~settled), settled
+
+
+def _cut_shortlist(rows: Rows, length: int, k: Array, top_p: Array | None) -> Cutoff:
+    """Top-k and top-p for `k <= length`: the first `length` classes lie in as many best blocks."""
+    assert rows.maxima is not None
+    # `lax.top_k` puts the earlier of a tie first, so the blocks are opened in the row's order.
+    opened = jnp.sort(lax.top_k(_unsigned_zero(rows.maxima), length)[1])
+    classes, inside = (
+        x.reshape(len(opened), length * tuning.MIN_BLOCK)
+        for x in blocks.open_blocks(rows.logits, tuning.MIN_BLOCK, opened)
+    )
+    logits, places = lax.top_k(_unsigned_zero(inside), length)
+    classes = jnp.take_along_axis(classes, places, 1)
+    kept = lax.broadcasted_iota(jnp.int32, logits.shape, 1) < k
+    if top_p is not None:
+        running = jnp.cumsum(jnp.where(kept, rows.weights(logits, classes), 0), axis=1)
+        before = jnp.pad(running[:, :-1], ((0, 0), (1, 0)))
+        kept &= (before < _share(top_p, running[:, -1:])) | (top_p == 1)
+    last = kept.sum(-1, keepdims=True, dtype=jnp.int32) - 1
+    value, index = (jnp.take_along_axis(x, last, 1, mode="clip") for x in (logits, classes))
+    return Cutoff(value, index + 1)
+
+
+def _unsigned_zero(logits: Array) -> Array:
+    """-0 as 0: they are a tie, but `lax.top_k` tells them apart."""
+    return jnp.where(logits == 0, 0, logits)
+
+
+class _Bracket(NamedTuple):
+    """Two places in the ranking: the first falls short of the target, and the second reaches it.
+
+    A place is a logit's number and an index. All fields are `[rows, 1]`.
+    """
+
+    short: Array
+    short_index: Array
+    enough: Array
+    enough_index: Array
+    pending: Array
+
+
+def _shortest_prefix(
+    rows: Rows,
+    measure: Callable[[Cutoff], Array],
+    of_one: Callable[[Array], Array | int],
+    target: Array,
+    wanted: Array,
+) -> Cutoff:
+    """The fewest first classes whose `measure` reaches `target`; all of them if not `wanted`.
+
+    It bisects the logit, and then the index among the ties at that logit. `of_one(logit)` is the
+    measure of one class.
+    """
+    logit, last = _numbering(rows.logits.dtype, rows.top.dtype)
+
+    def middle(low: Array, high: Array) -> Array:
+        return (low | high) - ((low ^ high) >> 1)  # rounds up, and cannot overflow
+
+    def halve(ends: _Bracket) -> _Bracket:
+        number = middle(ends.short, ends.enough)
+        tied = number == ends.enough
+        index = jnp.where(tied, middle(ends.short_index, ends.enough_index), ends.enough_index)
+        cutoff = Cutoff(logit(number), index)
+        found = if_any(ends.pending, lambda: measure(cutoff), target, (rows.arrays, wanted))
+        reached, missed = ends.pending & (found >= target), ends.pending & ~(found >= target)
+        short = jnp.where(missed & ~tied, number, ends.short)
+        short_index = jnp.where(missed & tied, index, ends.short_index)
+        enough = jnp.where(reached, number, ends.enough)
+        enough_index = jnp.where(reached, index, ends.enough_index)
+        apart = (short + 1 < enough) | (short_index + 1 < enough_index)
+        # No class that is kept is lighter than one at the cutoff, so none can be spared.
+        fewest = reached & (found - of_one(cutoff.value) < target)
+        return _Bracket(short, short_index, enough, enough_index, ends.pending & apart & ~fewest)
+
+    end, zero = jnp.full(wanted.shape, last), jnp.zeros(wanted.shape, jnp.int32)
+    start = _Bracket(-end - 1, zero, end, zero + rows.classes, wanted)
+    ends = while_any(lambda ends: ends.pending, halve, start, (rows.arrays, wanted))
+    return Cutoff(logit(ends.enough), ends.enough_index)
+
+
+def _numbering(stored: np.dtype, working: np.dtype) -> tuple[Callable[[Array], Array], np.integer]:
+    """Numbers the floats of `stored`'s precision from +inf at `-last` down to -inf at `last`.
+
+    Returns the map from a number to its capped float, and `last`.
+    """
+    integer = np.dtype(f"int{8 * working.itemsize}")
+    unused_bits = int(jnp.finfo(working).nmant - jnp.finfo(stored).nmant)
+
+    def logit(number: Array) -> Array:
+        magnitude = lax.bitcast_convert_type(jnp.abs(number) << unused_bits, working)
+        return capped(jnp.where(number > 0, -magnitude, magnitude))
+
+    return logit, integer.type(np.array(np.inf, working).view(integer) >> unused_bits)
