@@ -18,7 +18,7 @@ from jax.custom_batching import custom_vmap
 from jaxmc import bounds, tuning
 from jaxmc.batching import devices
 from jaxmc.draws import PyTree, is_concrete
-from jaxmc.xla.compat import vary_like, varying_unchecked
+from jaxmc.xla.compat import quick_compile_options, vary_like, varying_unchecked
 
 
 class Layout(NamedTuple):
@@ -101,17 +101,28 @@ def runs_eagerly(operands: PyTree) -> bool:
 def configured_jit(fn: Callable, donates: bool = False) -> Callable:
     """`jit` with a static first argument. A new tuning or bounding rule makes it retrace.
 
-    If it `donates`, its first operand is used up.
+    If it `donates`, its first operand is used up. An eager call with little work to do may ask for
+    a `quick` compilation, which JAX allows only outside any trace.
     """
 
-    @functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=(2,) * donates)
-    def compiled(context: tuple[tuning.Tuning, int], static: Hashable, *operands: PyTree) -> PyTree:
+    def configured(context: tuple[tuning.Tuning, int], static: Hashable, *operands: PyTree) -> Any:
         with tuning.use(context[0]):
             return fn(static, *operands)
 
+    @functools.cache
+    def compiled(quick: bool) -> Callable:
+        return jax.jit(
+            configured,
+            static_argnums=(0, 1),
+            donate_argnums=(2,) * donates,
+            compiler_options=quick_compile_options() if quick else None,
+        )
+
     @functools.wraps(fn)
-    def call(static: Hashable, *operands: PyTree) -> PyTree:
-        return compiled((tuning.current(), bounds.rules_version()), static, *operands)
+    def call(static: Hashable, *operands: PyTree, quick: bool = False) -> PyTree:
+        tune = tuning.current()
+        quick = quick and tune.shapes_loops
+        return compiled(quick)((tune, bounds.rules_version()), static, *operands)
 
     return call
 

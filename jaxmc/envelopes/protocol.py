@@ -9,7 +9,7 @@ leaves the race of f (Lemma 8 of the paper), whose points are independent draws.
 """
 
 import enum
-from collections.abc import Hashable
+import math
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -32,8 +32,8 @@ class Cause(enum.IntEnum):
     COLLINEAR = 4
     SEPARABLE = 5
     NO_FIT = 6
-    UNRESOLVED = 7  # there is mass at scales that floats cannot tell apart
-    NEGATIVE_SCALE = 8
+    IMPROPER_SCALE = 7  # the mass does not fall off along the outer `Report.coordinate`
+    BEYOND_LIMIT = 8
 
 
 class Report(NamedTuple):
@@ -86,23 +86,57 @@ class Envelope(Protocol):
         """Where the envelope has much of its mass. It stands in for draws if there are none."""
 
 
-class Method(Hashable, Protocol):
-    """Builds an envelope in rounds, so that an eager call can report on them and be interrupted."""
+class Method(Protocol):
+    """Builds an envelope in rounds, so that an eager call can report on them and be interrupted.
+
+    It is a static argument of the compiled programs, so it must be hashable.
+    """
 
     def side_by_side(self, problem: Problem) -> int:
         """How many targets of a batch to work on at once."""
 
+    def work(self, problem: Problem) -> tuple[float, float]:
+        """About how many arithmetic operations the set-up takes, and each draw."""
+
     def start(self, problem: Problem) -> Any:
         """The state before the first round, or None for a method that needs no rounds."""
 
-    def unfinished(self, problem: Problem, state: Any) -> Array: ...
+    def unfinished(self, problem: Problem, state: Any) -> Array:
+        return jnp.bool(False)
 
-    def refine(self, problem: Problem, state: Any) -> Any: ...
+    def refine(self, problem: Problem, state: Any) -> Any:
+        return state
 
     def progress(self, state: Any) -> tuple[Array, Array]:
         """The regions in use, and the log of the estimated acceptance rate."""
+        return jnp.int32(1), jnp.zeros(())
 
     def finish(self, problem: Problem, state: Any) -> Envelope: ...
+
+
+class Variates(NamedTuple):
+    """The random numbers of a block of proposals."""
+
+    bits: Array  # [block], 32 of them
+    u: Array  # [block]
+    wait: Array  # [block]
+    uniforms: Array  # [count, block]
+    normals: Array  # [normals, block]
+
+
+def variates(
+    seed: noise.Words, numbers: Array, count: int, normals: int, dtype: np.dtype
+) -> Variates:
+    """`random_numbers` and standard normals (Box and Muller 1958), from one copy of the hash."""
+    pairs = -(-normals // 2)
+    rows = 3 + count + 2 * pairs
+    words = barrier(noise.threefry(seed, numbers[None], np.arange(rows, dtype=np.uint32)[:, None]))
+    uniforms = barrier(noise.uniform(words, dtype))
+    radial, angular = uniforms[3 + count : 3 + count + pairs], uniforms[3 + count + pairs :]
+    radius, angle = jnp.sqrt(-2 * jnp.log(radial)), math.tau * angular
+    both = jnp.concatenate([radius * jnp.cos(angle), radius * jnp.sin(angle)])
+    wait = -jnp.log1p(-uniforms[2])
+    return Variates(words[0][0], uniforms[1], wait, uniforms[3 : 3 + count], both[:normals])
 
 
 def random_numbers(

@@ -28,6 +28,8 @@ _SLICE_SECONDS = 0.25
 # Rows that advance side by side get this many proposals for each draw, and a few blocks more.
 _SHARED_PROPOSALS, _SHARED_BLOCKS = 4, 8
 _MANY = 1 << 30
+# Below this many operations, optimised code would not repay the time to compile it.
+_LITTLE_WORK, _CLOSING_WORK = 1e8, 100
 
 
 class Outcome(NamedTuple):
@@ -185,10 +187,15 @@ def _in_slices(run: Callable[[PyTree, Any], tuple], state: PyTree, show: Callabl
 
 
 def _build_eagerly(method: Method, problem: Problem, bar: Progress) -> Envelope:
-    state = _start(method, problem)
+    quick = method.work(problem)[0] < _LITTLE_WORK
+
+    def refine(state: PyTree, rounds: Array) -> tuple:
+        return _refine_slice(method, state, problem, rounds, quick=quick)
+
+    state = _start(method, problem, quick=quick)
     if state is not None:
-        state = _in_slices(lambda s, n: _refine_slice(method, s, problem, n), state, bar.refined)
-    return _finish(method, problem, state)
+        state = _in_slices(refine, state, bar.refined)
+    return _finish(method, problem, state, quick=quick)
 
 
 def build(method: Method, problem: Problem, progress: bool = False) -> Envelope:
@@ -216,9 +223,16 @@ def draw(
     with Progress(progress) as bar:
         envelope = given or _build_eagerly(method, problem, bar)  # type: ignore[arg-type]
         solver, inputs = _Thin(None, shape, max_steps), (problem, envelope, key)
-        stream = _open_stream(solver.count, problem, envelope)
-        if stream.status == 0:
-            show = functools.partial(bar.drawn, solver.count)
-            stream = _in_slices(lambda s, n: _thin_slice(solver, s, inputs, n), stream, show)
+        quick = method is not None and solver.count * method.work(problem)[1] < _LITTLE_WORK  # type: ignore[union-attr]
+        # Opening and closing the stream only write the draws once.
+        brief = solver.count * problem.base.size * _CLOSING_WORK < _LITTLE_WORK
+
+        def thin(stream: Stream, rounds: Array) -> tuple:
+            return _thin_slice(solver, stream, inputs, rounds, quick=quick)
+
+        stream = _open_stream(solver.count, problem, envelope, quick=brief)
+        if not np.asarray(stream.status):
+            stream = _in_slices(thin, stream, functools.partial(bar.drawn, solver.count))
         # The draws take over the stream's memory if it is of their shape.
-        return _close_stream[stream.gumbel.shape == shape](solver, stream, inputs)
+        reuses = stream.gumbel.shape == shape and stream.excess is None
+        return _close_stream[reuses](solver, stream, inputs, quick=brief)

@@ -1,22 +1,37 @@
 """The one choice of method, for `sample`, `envelope` and the estimators.
 
-It depends on the target's program and shapes alone, so it is the same under `jit` and `vmap`.
+The order of the methods depends on the target's program and shapes alone. Under a trace the first
+is used. An eager call goes on to the next if the values show that a method cannot serve.
 """
 
 import math
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.arguments import as_count
+from jaxmc.batching.rows import runs_eagerly
+from jaxmc.draws import Draws, Status, blank_failures
 from jaxmc.envelopes import running
 from jaxmc.envelopes.boxes.partition import Boxes, default_capacity
-from jaxmc.envelopes.protocol import Method
+from jaxmc.envelopes.protocol import Cause, Envelope, Method, Report
 from jaxmc.envelopes.running import Outcome
+from jaxmc.envelopes.scales.envelope import Scales
+from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.samplers.astar import astar_solver
-from jaxmc.samplers.entry import certify, solve_each
+from jaxmc.samplers.entry import MAX_STEPS, certify, solve_each
 from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.structure import concavity, split
 
 _MOST_REGIONS = 1 << 22
+#: Boxes reach about this many coordinates, and are quick up to the second number.
+REACH_OF_BOXES, _EASY_FOR_BOXES = 12, 6
+# From this many draws on, the boxes' squeeze repays their set-up where they are quick.
+_MANY_DRAWS = 100_000
+# A method that takes more proposals than this for a draw gives way to the next.
+_PATIENCE = 2000
 
 
 def most_searches(problem: Problem) -> int:
@@ -29,13 +44,77 @@ def most_searches(problem: Problem) -> int:
     return 16 if small or problem.base.discrete else 0
 
 
-def choose(problem: Problem, count: int | None, max_steps: int, max_regions: int | None) -> Method:
-    """The envelope for `count` draws, or for any number of them."""
-    if max_regions is None:
-        max_regions = default_capacity(problem, count or 0)
-    elif as_count(max_regions, "max_regions", least=2) > _MOST_REGIONS:
+def _beats_boxes(structure: split.Structure, size: int, draws: float, eager: bool) -> bool:
+    """Where boxes may serve too, a structure goes first only if it is all but sure to."""
+    if size > REACH_OF_BOXES:
+        return True
+    if size > _EASY_FOR_BOXES:
+        return concavity.is_concave(structure, priors=False)
+    scales = zip(structure.scales, structure.log_scales, strict=True)
+    usual = all(map(any, scales)) and (size > 2 or not structure.outer)
+    return draws < _MANY_DRAWS and usual and concavity.is_concave(structure, priors=not eager)
+
+
+def methods(
+    problem: Problem,
+    count: int | None,
+    max_steps: int = MAX_STEPS,
+    max_regions: int | None = None,
+    eager: bool = True,
+) -> list[Method]:
+    """The envelopes for `count` draws, or for any number of them, best first.
+
+    There is none for a target that is far beyond the boxes, and beyond a limit of the others.
+    """
+    if max_regions is not None and as_count(max_regions, "max_regions", least=2) > _MOST_REGIONS:
         raise ValueError(f"max_regions must be at most {_MOST_REGIONS}, not {max_regions}.")
-    return Boxes(int(max_regions), count or math.inf, max_steps)
+    size, draws = problem.base.size, count or math.inf
+    boxes = Boxes(int(max_regions or default_capacity(problem, count or 0)), draws, max_steps)
+    if size == 1:
+        return [boxes]
+    finding = split.find(problem)
+    structure = finding.structure
+    if structure is None or structure.bent:
+        refused = finding.beyond_limit and size > 2 * REACH_OF_BOXES
+        return [] if refused and count and max_regions is None else [boxes]
+    structured: Method = Transport(structure, draws, max_steps, floor=count is None)
+    if structure.outer:
+        structured = Scales(structure, draws, max_steps, count is None, max_regions)
+    if size > 2 * REACH_OF_BOXES:
+        return [structured]
+    asked_for_boxes = max_regions is not None and size <= REACH_OF_BOXES
+    if _beats_boxes(structure, size, draws, eager) and not asked_for_boxes:
+        return [structured, boxes]
+    return [boxes] if asked_for_boxes else [boxes, structured]
+
+
+def _gives_way(status: Array) -> bool:
+    """Whether a failure may be the method's own. Any other is a fact about the target."""
+    return int(np.asarray(status).max(initial=0)) == Status.OUT_OF_STEPS
+
+
+def build(problem: Problem, max_regions: int | None, progress: bool) -> Envelope:
+    """The envelope for any number of draws."""
+    eager = runs_eagerly(jax.lax.stop_gradient(problem))
+    first, *others = methods(problem, None, MAX_STEPS, max_regions, eager)
+    built = running.build(first, problem, progress)
+    if eager and others and _gives_way(built.report.status):
+        rival = running.build(others[0], problem, progress)
+        return rival if rival.report.status == 0 else built
+    return built
+
+
+def _refusal(problem: Problem, shape: tuple[int, ...]) -> Outcome:
+    zero = jnp.zeros((), problem.base.float_dtype)
+    value = jax.tree.map(lambda x: jnp.zeros(shape + x.shape, x.dtype), problem.base.example())
+    status = jnp.full(shape, Status.OUT_OF_STEPS.value, np.int32)
+    draws = Draws(value, jnp.zeros(shape, zero.dtype), status, jnp.zeros(shape, np.int32))
+    codes = Status.OUT_OF_STEPS, 0, Cause.BEYOND_LIMIT, -1
+    failed, regions, cause, coordinate = (jnp.int32(int(code)) for code in codes)
+    report = Report(
+        failed, zero - jnp.inf, regions, (zero - jnp.inf, zero + jnp.inf), cause, coordinate
+    )
+    return Outcome(blank_failures(draws), zero, report, zero)
 
 
 def draw(
@@ -51,5 +130,25 @@ def draw(
     if count == 0 or (count <= most_searches(problem) and max_regions is None):
         draws = solve_each(astar_solver(None, max_steps, None), key, problem, shape)
         return Outcome(*certify(draws, problem))
-    method = choose(problem, count, max_steps, max_regions)
-    return running.draw(method, key, problem, shape, max_steps, progress)
+    eager = runs_eagerly((key, jax.lax.stop_gradient(problem)))
+    found = methods(problem, count, max_steps, max_regions, eager)
+    if not found:
+        return _refusal(problem, shape)
+
+    def attempt(method: Method, key: Array, budget: int) -> Outcome:
+        return running.draw(method, key, problem, shape, budget, progress)
+
+    if not eager or len(found) == 1 or max_steps < _PATIENCE:
+        return attempt(found[0], key, max_steps)
+    # Which method serves depends on counts of proposals, which are independent of the draws'
+    # values.
+    impatient = not isinstance(found[0], Boxes) and problem.base.size <= REACH_OF_BOXES
+    first = attempt(found[0], key, _PATIENCE if impatient else max_steps)
+    if not _gives_way(first.draws.status):
+        return first
+    second = attempt(found[1], jax.random.fold_in(key, 1), max_steps)
+    if not _gives_way(second.draws.status):
+        return second
+    if impatient and first.report is not None and first.report.status == 0:
+        return attempt(found[0], jax.random.fold_in(key, 2), max_steps)
+    return first

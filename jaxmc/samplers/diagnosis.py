@@ -9,6 +9,7 @@ from jaxmc import bounds
 from jaxmc.draws import Status, concrete
 from jaxmc.envelopes.protocol import Cause, Report
 from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.structure import split
 
 _DERIVED = (
     "The log density at a point was above a bound that jaxmc derived. That is a fault in jaxmc: "
@@ -28,6 +29,33 @@ _CAUSES = {
     + _EASIER,
     Cause.LOW_ACCEPTANCE: "With {regions} regions the envelope reached an acceptance rate {rate}. "
     + _EASIER,
+    Cause.NO_HULL: (
+        "The log density is a sum of terms on linear forms, but a term has heavy tails or is "
+        "convex, as in a Student-t likelihood, so it has no transport envelope. Boxes serve such a "
+        "target in up to about twelve dimensions. Beyond that, use an MCMC method such as NUTS."
+    ),
+    Cause.COLLINEAR: (
+        "The covariates are collinear, to within rounding, and the prior is flat along that "
+        "direction. Drop or centre a covariate, give the coefficients a proper prior, or use "
+        "float64."
+    ),
+    Cause.SEPARABLE: (
+        "The log density never falls along some direction: the data are separable, or the "
+        "covariates collinear, and the prior is flat. Give the coefficients a proper prior."
+    ),
+    Cause.NO_FIT: (
+        "No envelope could be fitted: the density may be NaN or zero near its centre, or its "
+        "covariates collinear under a flat prior. Check the data, centre the covariates, use "
+        "proper priors, or try float64."
+    ),
+    Cause.IMPROPER_SCALE: (
+        "The mass does not fall off towards an end of {coordinate}, as far as floats reach. Give "
+        "it a prior that does, such as a half-normal or half-Cauchy one on a standard deviation."
+    ),
+    Cause.BEYOND_LIMIT: (
+        "The target has too many coordinates for boxes, and {obstacle}. Fix or share some scales, "
+        "or use an MCMC method such as NUTS."
+    ),
 }
 
 
@@ -63,6 +91,7 @@ def describe(
         return status.remedy
     return _CAUSES[cause].format(
         regions=report.regions,
+        obstacle=split.find(problem).obstacle if cause == Cause.BEYOND_LIMIT else "",
         coordinate=_coordinate(problem, int(report.coordinate)),
         rate=_rate(float(report.log_acceptance)),
     )

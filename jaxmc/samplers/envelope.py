@@ -88,9 +88,8 @@ def envelope(
     [0.57, 0.57]
     """
     problem = Problem.of(target, "envelope(target)")
-    method = choice.choose(problem, None, MAX_STEPS, max_regions)
     # It must outlive whatever the caller does to the arrays, such as donating them.
-    result = Envelope(_copy(problem), running.build(method, problem, progress))
+    result = Envelope(_copy(problem), choice.build(problem, max_regions, progress))
     if throw:
         # Too few regions still give a bracket, so that failure waits for the draws.
         status = jnp.where(result.status == Status.OUT_OF_STEPS.value, 0, result.status)

@@ -65,7 +65,7 @@ def _derivative(eqn: Any) -> Hashable:
         return pull(results)
 
     try:
-        return _content(jax.make_jaxpr(pull_back)(*(_abstract(v.aval) for v in eqn.invars)), False)
+        return _content(jax.make_jaxpr(pull_back)(*(abstract(v.aval) for v in eqn.invars)), False)
     except Exception:  # A rule that cannot be traced here may still work elsewhere.
         return object()
 
@@ -122,7 +122,7 @@ class _Program:
         return isinstance(other, _Program) and self.content == other.content
 
 
-def _abstract(aval: Any) -> jax.ShapeDtypeStruct:
+def abstract(aval: Any) -> jax.ShapeDtypeStruct:
     """The shape and dtype alone: the program must not depend on where its data live."""
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
@@ -166,7 +166,7 @@ class Closure:
                 fn, args = jax.tree.unflatten(tree, given.values())
                 return fn(*inputs, *args)
 
-            types = [_abstract(jax.typeof(leaf)) for leaf in data.values()]
+            types = [abstract(jax.typeof(leaf)) for leaf in data.values()]
             with compat.varying_unchecked(), evaluating(examples):
                 traced, shapes = jax.make_jaxpr(call, return_shape=True)(examples, types)
                 program = _Program(traced.jaxpr, jax.tree.structure(shapes))

@@ -1,5 +1,6 @@
 """Everything that depends on the version of JAX, or on its internals."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -23,6 +24,24 @@ IDENTITIES = VARYING_CASTS | frozenset(
 
 # Whether XLA vectorises a long maximum on CPU. Where it does not, folding is 40 times faster.
 VECTORISED_MAXIMUM = jax.__version_info__ >= (0, 10)
+
+
+@functools.cache
+def quick_compile_options() -> dict[str, Any]:
+    """Options that make XLA's CPU code several times sooner, and a few times slower.
+
+    An option that this version of XLA does not know is an error, so each is tried.
+    """
+    wanted = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda: 0, compiler_options={name: wanted[name]}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in wanted.items() if is_known(name)}
 
 
 def open_jaxpr(jaxpr: Any) -> tuple[Any, Sequence[Any]]:

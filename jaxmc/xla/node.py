@@ -1,6 +1,7 @@
 """One operation of a traced function, and what is known of it before any box is."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -30,6 +31,9 @@ class Node:
     literal: Any = None  # the Python number that fills it, if one is known to
     nonnegative: bool = False
     masked: bool = False  # whether an infinite literal flows into it
+    number: int = dataclasses.field(
+        default_factory=itertools.count().__next__
+    )  # in order of making
 
     def __post_init__(self) -> None:
         self.varies |= any(x.varies for x in self.inputs)

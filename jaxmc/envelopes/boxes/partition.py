@@ -128,6 +128,10 @@ class Boxes:
     def side_by_side(self, problem: Problem) -> int:
         return tuning.current().envelopes
 
+    def work(self, problem: Problem) -> tuple[float, float]:
+        cells = min(self.capacity, self.draws * problem.base.size**2 / 10)
+        return 20 * cells * (problem.elements + 100) * problem.base.size, 1000 + problem.elements
+
     def start(self, problem: Problem) -> _Progress:
         coordinates = chart.choose(problem)
         return _Progress(coordinates, refine.start(problem, coordinates, self.capacity))

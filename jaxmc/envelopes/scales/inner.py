@@ -1,0 +1,230 @@
+"""The inner coordinates: a bound on their integral in a cell, and a proposal for them given θ.
+
+A cell fixes a precision p_r for each Gaussian row -½ w_r(θ) (q_r · x - y_r(θ))², and with them the
+leverages c_r and the residuals e_r = √p_r (q_r · m - y_r) at the centre m. Any p gives a valid
+bound. Each p stays within a window around a reference, so that no cell's matrix is much worse
+conditioned than the posterior's own. A row whose weight may fall below that window gets no tilt,
+since a tilt λ costs λ² / (2 w).
+
+`Conjugate` serves if the general terms can be replaced by their suprema, and `Mixed` otherwise.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc import bounds
+from jaxmc.envelopes.protocol import Cause
+from jaxmc.envelopes.scales import axes
+from jaxmc.envelopes.transport import bound as bounding
+from jaxmc.envelopes.transport import gaussian, solve, terms
+from jaxmc.envelopes.transport.bound import Bound, Effort
+from jaxmc.envelopes.transport.envelope import feasible_start, quadratic_of
+from jaxmc.envelopes.transport.fit import Quadratic
+from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
+from jaxmc.envelopes.transport.terms import Shapes
+from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.structure.ridge_sum import Gaussians, RidgeSum
+from jaxmc.xla.fusion import matmul
+
+# Half the width of the window for log p: around the mode's weights, or around the general terms'.
+_AROUND_MODE, _AROUND_TERMS = 8.0, 11.0
+_SEARCH_ROUNDS, _FIRST_STEP, _LAST_STEP = 80, 2.0, 0.1
+# A term with less than this slope, towards a side on which it never falls, has flattened out.
+_FLAT = 0.01
+
+
+class Setting(NamedTuple):
+    """What all cells share."""
+
+    origin: Array  # [D], a point in u near which the mass is expected
+    window: Array  # [2, R], the least and the most log p
+    cause: Array
+    ceiling: Array  # for `Conjugate`: the sum of the general terms' suprema
+    shapes: Shapes | None  # for `Mixed`
+    start: Array  # [d]
+
+
+class Sites(NamedTuple):
+    """A cell's Gaussian rows, `[R]` each, and the rest of its bound."""
+
+    log_precisions: Array
+    targets: Array  # the y_r at the cell's anchor
+    tilted: Array
+    residuals: Array
+    leverages: Array
+    log_mass: Array  # the part of log B(θ) that is constant in the cell; inf if there is no bound
+    log_floor: Array  # the same part of a lower bound
+    transport: Bound | None
+
+
+class Conditional(NamedTuple):
+    x: Array  # [d]
+    log_density: Array  # of the proposal, at x
+    solved: Array
+
+
+def _quadratic(ridges: RidgeSum, log_weights: Array, targets: Array) -> Quadratic:
+    roots = jnp.exp(log_weights / 2)
+    return quadratic_of(ridges, roots[:, None] * ridges.gaussian_rows, roots * targets)
+
+
+def _window(ridges: RidgeSum, reference: Array, half_width: float) -> Array:
+    """A weight that is constant needs none."""
+    half = np.where(ridges.weight_varies, half_width, np.inf).astype(reference.dtype)
+    return jnp.stack([reference - half, reference + half])
+
+
+class _Search(NamedTuple):
+    u: Array  # [D]
+    height: Array
+    steps: Array  # [D]
+    rounds: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Conjugate:
+    """Given θ, the proposal is the Gaussian that the rows make."""
+
+    floor: bool
+    #: What bounding a cell costs, in proposals.
+    cell_cost = 4.0
+
+    def setting(self, ridges: RidgeSum, problem: Problem, roots: axes.Roots) -> Setting:
+        """The mode of θ's marginal is found by a compass search (Kolda et al. 2003)."""
+        structure = ridges.structure
+        root = jax.tree.map(lambda a: a[jnp.argmax((roots.low < roots.high).all(1))], roots)
+        directions = np.kron(np.eye(len(root.start)), [[1], [-1]]).astype(root.start.dtype)
+
+        def log_marginal(u: Array) -> Array:
+            outer = axes.outer_at(structure, list(u), root.signs)
+            rows = ridges.gaussians(outer)
+            found = gaussian.solve(_quadratic(ridges, rows.log_weights, rows.targets))
+            height = found.log_mass + ridges.rest(outer) + axes.log_jacobian(structure, list(u))
+            # Far from the mass, the weights alone can make the rows singular.
+            return jnp.where(jnp.isfinite(height) & ~found.singular, height, -jnp.inf)
+
+        def advance(state: _Search) -> _Search:
+            trials = state.u[None] + directions * state.steps[None]
+            trials = jnp.clip(trials, root.low[None], root.high[None])
+            heights = jax.vmap(log_marginal)(trials)
+            best = jnp.argmax(heights)
+            gains = (heights > state.height).reshape(-1, 2).any(1)
+            steps = state.steps * jnp.where(gains | (heights[best] == -jnp.inf), 1.5, 0.5)
+            u = jnp.where(gains.any(), trials[best], state.u)
+            return _Search(u, jnp.maximum(heights[best], state.height), steps, state.rounds + 1)
+
+        def unfinished(state: _Search) -> Array:
+            return (state.steps.max() > _LAST_STEP) & (state.rounds < _SEARCH_ROUNDS)
+
+        lowest = jnp.full((), -jnp.inf, root.start.dtype)
+        first = _Search(root.start, lowest, jnp.full_like(root.start, _FIRST_STEP), jnp.int32(0))
+        mode = lax.while_loop(unfinished, advance, first)
+        reference = ridges.gaussians(axes.outer_at(structure, list(mode.u), root.signs))
+        window = _window(ridges, reference.log_weights, _AROUND_MODE)
+        ceiling = jnp.zeros_like(lowest)
+        if len(ridges.offsets):
+            whole = bounds.Enclosure(ridges.low, ridges.high)
+            ceiling = bounds.propagate(ridges.terms, whole).upper.sum()
+        cause = jnp.where(ceiling < jnp.inf, 0, np.int32(Cause.NO_HULL))
+        cause = jnp.where(mode.height > -jnp.inf, cause, np.int32(Cause.NO_FIT))
+        return Setting(mode.u, window, cause, ceiling, None, jnp.zeros(0, lowest.dtype))
+
+    def sites(
+        self, ridges: RidgeSum, setting: Setting, log_p: Array, targets: Array, tilted: Array
+    ) -> Sites:
+        quadratic = _quadratic(ridges, log_p, targets)
+        whole = gaussian.project(quadratic)
+
+        def tilted_alone() -> gaussian.Projection:
+            """The tilts must cancel among the rows that have one."""
+            rows, y = jnp.where(tilted[:, None], quadratic.rows, 0), quadratic.targets
+            return gaussian.project(quadratic._replace(rows=rows, targets=jnp.where(tilted, y, 0)))
+
+        part = lax.cond(tilted.all(), lambda: whole, tilted_alone)
+        residuals = jnp.where(tilted, part.residuals, whole.residuals)
+        log_mass = whole.log_volume + part.linear_height
+        has_floor = tilted.all() & (len(ridges.offsets) == 0)
+        ends = log_mass + setting.ceiling, jnp.where(has_floor, log_mass, -jnp.inf)
+        return Sites(log_p, targets, tilted, residuals, whole.leverages, *ends, None)
+
+    def propose(self, ridges: RidgeSum, sites: None, rows: Gaussians, y: Array) -> Conditional:
+        x, log_density = gaussian.draw(_quadratic(ridges, rows.log_weights, rows.targets), y)
+        return Conditional(x, log_density, jnp.isfinite(log_density))
+
+
+@dataclasses.dataclass(frozen=True)
+class Mixed:
+    """Each cell has a transport envelope, in which only the Gaussian rows' maps depend on θ."""
+
+    floor: bool
+    effort: Effort
+    cell_cost = 60.0
+
+    def setting(self, ridges: RidgeSum, problem: Problem, roots: axes.Roots) -> Setting:
+        """A row's reference is the precision that it gets from general terms of precision 1."""
+        columns, squares = (ridges.rows**2).sum(0), ridges.gaussian_rows**2
+        variances = matmul(squares, jnp.where(columns > 0, 1 / columns, 0))
+        variances = jnp.where(variances > 0, variances, squares.sum(1))
+        reference = jnp.where(variances > 0, -jnp.log(variances), 0)
+        start = feasible_start(problem)[np.array(ridges.structure.inner)]
+        window, zero = _window(ridges, reference, _AROUND_TERMS), jnp.zeros((), start.dtype)
+        origin = roots.start[jnp.argmax((roots.low < roots.high).all(1))]
+        return Setting(origin, window, jnp.int32(0), zero, terms.shapes(ridges), start)
+
+    def sites(
+        self, ridges: RidgeSum, setting: Setting, log_p: Array, targets: Array, tilted: Array
+    ) -> Sites:
+        """With no tilt to hold it, a group whose outcomes are all alike runs off to infinity.
+
+        Its terms flatten out there, so they are left out and the cell is fitted again.
+        """
+        quadratic, shapes = _quadratic(ridges, log_p, targets), setting.shapes
+        assert shapes is not None
+        one_sided = shapes.kept & ((shapes.least_tilt > -_FLAT) | (shapes.most_tilt < _FLAT))
+
+        def build(idle: Array) -> Bound:
+            ends = (jnp.where(idle, 0, end) for end in (shapes.least_tilt, shapes.most_tilt))
+            own = Shapes(shapes.low, shapes.high, *ends)
+            sites = quadratic._replace(tilted=tilted)
+            return bounding.build(ridges, sites, own, setting.start, self.effort, self.floor)
+
+        def attempt(state: tuple[Bound, Array, Array]) -> tuple[Bound, Array, Array]:
+            _, idle, left = state
+            found = build(idle)
+            flat = one_sided & ~idle & ~(jnp.abs(found.fit.tilts) > _FLAT) & ~tilted.all()
+            return found, idle | flat, jnp.where(flat.any(), left - 1, 0)
+
+        none = jnp.zeros_like(one_sided)
+        blank = bounding.blank(ridges, self.effort, self.floor)
+        found, _, _ = lax.while_loop(lambda s: s[2] > 0, attempt, (blank, none, jnp.int32(2)))
+        leverages = (matmul(quadratic.rows, found.fit.factor) ** 2).sum(1)
+        rows, usable = LOG_ROOT_TAU * leverages.sum(), found.cause == 0
+        floor = -jnp.inf if found.log_floor is None else found.log_floor + rows
+        return Sites(
+            log_p,
+            targets,
+            tilted,
+            jnp.where(usable, quadratic.residuals(found.fit.centre), 0),
+            jnp.where(usable, leverages, 0),
+            jnp.where(usable, found.log_mass + rows, jnp.inf),
+            jnp.where(usable, floor, -jnp.inf),
+            found,
+        )
+
+    def propose(self, ridges: RidgeSum, sites: Sites, rows: Gaussians, y: Array) -> Conditional:
+        """A row's map is affine, with the slope γ = √(w / p)."""
+        assert sites.transport is not None
+        roots, fit = jnp.exp(sites.log_precisions / 2), sites.transport.fit
+        gains = jnp.exp((rows.log_weights - sites.log_precisions) / 2)
+        moved = sites.residuals - roots * (rows.targets - sites.targets)
+        shifts = gains * moved - jnp.where(sites.tilted, sites.residuals / gains, 0)
+        system = bounding.system(ridges, sites.transport, roots[:, None] * ridges.gaussian_rows)
+        found = solve.newton(system._replace(gains=gains, shifts=shifts), y, y)
+        volume = jnp.log(jnp.diag(fit.factor)).sum() + len(y) * LOG_ROOT_TAU
+        log_density = found.log_det - (found.theta**2).sum() / 2 - volume
+        return Conditional(fit.centre + matmul(fit.factor, found.z), log_density, found.solved)

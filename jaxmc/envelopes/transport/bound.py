@@ -1,0 +1,141 @@
+"""The transport bound of a ridge sum, for one choice of the Gaussian rows' precisions.
+
+With the rows scaled to -½ |Q x - y|² and e = Q m - y, the general terms and the rows have a mass of
+at most
+
+    log det L + Σ_i c_i log M_i + Σ_r (c_r log √2π - e_r² / 2) + b · m,
+
+where c_r is a row's leverage. A term that is left out adds its supremum in place of c_i log M_i.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.envelopes.protocol import Cause
+from jaxmc.envelopes.transport import fit as fitting
+from jaxmc.envelopes.transport import hulls, maps
+from jaxmc.envelopes.transport.fit import Fit, Quadratic
+from jaxmc.envelopes.transport.hulls import Hull, Lines, Resolution
+from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU, Maps
+from jaxmc.envelopes.transport.solve import System
+from jaxmc.envelopes.transport.terms import Shapes
+from jaxmc.tracing.structure.ridge_sum import RidgeSum
+from jaxmc.xla.fusion import matmul
+
+# The lower bound leaves out what is beyond this many deviations.
+_NEGLIGIBLE = 5.7
+
+
+class Effort(NamedTuple):
+    """How much work the envelope is worth."""
+
+    resolution: Resolution
+    tolerance: float  # nats that moment matching may leave
+    points: int  # for the moments
+
+    @staticmethod
+    def of(size: int, draws: float) -> "Effort":
+        """A hull of k segments loses about 4 d / k² nats, and costs as much as k / 20 proposals."""
+        if draws * size < 200:
+            return Effort(Resolution(6, 2 if size <= 10 else 4, 2.6), 0.3, 11)
+        segments = min(16, max(4, round(math.sqrt(size))))
+        return Effort(
+            Resolution(8 if size <= 16 else 12, segments, 3.0 if size <= 16 else 3.5), 0.01, 25
+        )
+
+
+class Bound(NamedTuple):
+    fit: Fit
+    maps: Maps
+    log_mass: Array  # the part that is not the Gaussian rows'
+    #: The same part of a lower bound, by Jensen's inequality under N(m, L Lᵀ). None if not asked
+    #: for.
+    log_floor: Array | None
+    idle_loss: Array  # how far the terms that are left out are below their suprema at m
+    cause: Array
+
+
+def _expectations(hull: Hull, leverages: Array) -> Array:
+    """A lower bound on Σ_i E[g_i - λ_i s_i v + c_i v² / 2], for dependent standard normals v.
+
+    It is taken on the event A that every term is on a segment with a finite lower line, and has
+    log P(A) added. If P(not A) ≤ ε and each R_i has the mean 0 on its own segments, where it is at
+    most S_i, then E[R_i; A] ≥ -ε S_i.
+    """
+    count = len(leverages)
+    lines = Lines(
+        *(
+            jnp.concatenate([a.reshape(-1, count), b.reshape(-1, count)])
+            for a, b in zip(hull.bulk, hull.local_tails, strict=True)
+        )
+    )
+    ends = jnp.stack([jnp.minimum(lines.start, lines.stop), jnp.maximum(lines.start, lines.stop)])
+    ends = jnp.clip(ends, -_NEGLIGIBLE, _NEGLIGIBLE)
+    valid = jnp.isfinite(lines.below) & (ends[0] < ends[1])
+    side = jnp.where(ends[0] + ends[1] > 0, 1, -1).astype(ends.dtype)
+    beyond = lax.erfc(side[None] * ends / math.sqrt(2)) / 2
+    chance, density = side * (beyond[0] - beyond[1]), jnp.exp(-(ends**2) / 2 - LOG_ROOT_TAU)
+    first, second = density[0] - density[1], chance + ends[0] * density[0] - ends[1] * density[1]
+    level, half = lines.below - lines.slope * lines.anchor, leverages[None] / 2
+    inside = jnp.where(valid, chance, 0).sum(0)
+    mean = jnp.where(valid, level * chance + lines.slope * first + half * second, 0).sum(0) / inside
+    tops = (level[None] + lines.slope[None] * ends + half[None] * ends**2).max(0)
+    spread = jnp.maximum(jnp.where(valid, tops, -jnp.inf).max(0) - mean, 0).sum()
+    missed = jnp.where(valid, 0, chance).sum() + count * math.erfc(_NEGLIGIBLE / math.sqrt(2))
+    floor = mean.sum() + jnp.log1p(-missed) - missed * spread / (1 - missed)
+    return jnp.where((missed < 1) & (floor < jnp.inf), floor, -jnp.inf)
+
+
+def build(
+    ridges: RidgeSum,
+    quadratic: Quadratic,
+    shapes: Shapes,
+    start: Array,
+    effort: Effort,
+    floor: bool,
+) -> Bound:
+    fit, cause = fitting.fit(ridges, quadratic, shapes, start, effort.tolerance, effort.points)
+    hull, kept = hulls.build(ridges, shapes, fit, effort.resolution), shapes.kept
+    found, log_masses = maps.build(hull, jnp.where(kept, fit.leverages, 1), effort.resolution)
+    # A map that is never used must still be finite, as it is multiplied by a leverage of 0.
+    found = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 1), found)
+    suprema = hulls.supremum(hull, fit.tilts)
+    middle = hull.bulk.above[effort.resolution.pieces // 2, 0]
+    idle_loss = jnp.where(kept, 0, suprema - middle).sum()
+    volume = jnp.log(jnp.diag(fit.factor)).sum() + quadratic.along(fit.centre)
+    log_mass = volume + jnp.where(kept, log_masses, suprema).sum()
+    log_floor = None
+    if floor:
+        log_floor = volume + _expectations(hull, fit.leverages) + LOG_ROOT_TAU * fit.leverages.sum()
+    cause = jnp.where((cause == 0) & ~(log_mass < jnp.inf), np.int32(Cause.NO_HULL), cause)
+    # Without the terms that are left out, the others may well be singular.
+    blind = (cause != 0) & (~kept & (hull.tails.upper[:, -1] < middle[None] - 1).any(0)).any()
+    return Bound(
+        fit, found, log_mass, log_floor, idle_loss, jnp.where(blind, np.int32(Cause.NO_HULL), cause)
+    )
+
+
+def blank(ridges: RidgeSum, effort: Effort, floor: bool) -> Bound:
+    """Zeros, of the shapes that `build` gives."""
+    (count, size), pieces = ridges.rows.shape, effort.resolution.pieces
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros(shape, ridges.rows.dtype)
+
+    fit = Fit(zeros(size), zeros(size, size), *[zeros(count)] * 3)
+    inner, ends = zeros(pieces, count), zeros(2, count)
+    found = Maps(zeros(pieces + 1, count), inner, inner, zeros(count), ends, ends)
+    return Bound(fit, found, zeros(), zeros() if floor else None, zeros(), jnp.int32(0))
+
+
+def system(ridges: RidgeSum, bound: Bound, rows: Array) -> System:
+    """The equations of a proposal, if the Gaussian `rows` have the precisions of the fit."""
+    fit = bound.fit
+    directions = matmul(ridges.rows, fit.factor) / fit.deviations[:, None]
+    ones = jnp.ones(len(rows), rows.dtype)
+    return System(directions, fit.leverages, bound.maps, matmul(rows, fit.factor), ones, 0 * ones)

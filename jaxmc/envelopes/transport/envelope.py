@@ -1,0 +1,232 @@
+"""The transport envelope of a ridge sum with no outer coordinates.
+
+A proposal is x = m + L z, where Θ(z) is a standard normal y. Its density is φ(y) det J / det L, and
+its ratio is f over B times that. Since Σ c log T′ ≤ log det J ≤ Σ c (T′ - 1), a squeeze settles
+most proposals without J.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc import noise, tuning
+from jaxmc.draws import PyTree, Status
+from jaxmc.envelopes.protocol import Cause, Method, Proposals, Report, variates
+from jaxmc.envelopes.transport import bound as bounding
+from jaxmc.envelopes.transport import gaussian, solve, terms
+from jaxmc.envelopes.transport.bound import Effort
+from jaxmc.envelopes.transport.fit import Quadratic
+from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
+from jaxmc.envelopes.transport.solve import System
+from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.structure import ridge_sum
+from jaxmc.tracing.structure.ridge_sum import RidgeSum, flatten
+from jaxmc.tracing.structure.split import Structure, unflatten
+from jaxmc.xla.fusion import matmul
+
+# From this many multiplications in Jacobians on, the squeeze repays the time to compile it.
+_WORTH_A_SQUEEZE = 3e8
+
+
+def log_joint(problem: Problem, x: PyTree) -> Array:
+    """The user's own log density with the base's, which is -inf beyond the base's ends."""
+    low, high = map(flatten, problem.base.support())
+    inside = ((low < flatten(x)) & (flatten(x) < high)).all()
+    return jnp.where(inside, problem.log_density(x) + problem.base.log_density(x), -jnp.inf)
+
+
+def status_of(value: Array, solved: Array) -> Array:
+    """A proposal that is not solved may not be dropped, as that would bias the rest."""
+    status = jnp.where(value < jnp.inf, 0, np.int32(Status.INVALID_DENSITY))
+    return jnp.where(solved, status, np.int32(Status.OUT_OF_STEPS))
+
+
+def feasible_start(problem: Problem) -> Array:
+    """A point well inside the base, flattened."""
+    centre, scale = map(
+        flatten, zip(*problem.base.each(lambda base: base.landmarks()), strict=True)
+    )
+    low, high = map(flatten, problem.base.support())
+    margin = jnp.minimum(scale, high / 2 - low / 2)
+    return jnp.clip(centre, low + margin, high - margin)
+
+
+def report(
+    problem: Problem, cause: Array, log_acceptance: Array, floor: Array, log_mass: Array
+) -> Report:
+    improper = (cause == Cause.COLLINEAR.value) | (cause == Cause.SEPARABLE.value)
+    status = jnp.select(
+        [
+            problem.base.status() != 0,
+            improper,
+            cause != 0,
+            log_mass == -jnp.inf,
+            jnp.isnan(log_mass),
+        ],
+        [
+            problem.base.status(),
+            *map(
+                np.int32,
+                (Status.UNBOUNDED, Status.OUT_OF_STEPS, Status.ZERO_MASS, Status.INVALID_DENSITY),
+            ),
+        ],
+        np.int32(0),
+    )
+    sound = (
+        (status == 0) | (status == Status.ZERO_MASS.value) | (cause == Cause.LOW_ACCEPTANCE.value)
+    )
+    # The sums behind each end are rounded in proportion to their size.
+    room = jnp.finfo(floor.dtype).eps * (64 + 16 * jnp.abs(jnp.nan_to_num(log_mass, neginf=0)))
+    ends = jnp.where(sound, floor - room, -jnp.inf), jnp.where(sound, log_mass + room, jnp.inf)
+    return Report(status, log_acceptance, jnp.int32(1), ends, cause, jnp.int32(-1))
+
+
+class _State(NamedTuple):
+    y: Array  # [d, block]
+    z: Array  # [d, block], the solution or a start for it
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["centre", "factor", "system", "log_mass", "report"],
+    meta_fields=["squeezes"],
+)
+@dataclasses.dataclass(frozen=True)
+class Transported:
+    centre: Array  # [d], m
+    factor: Array  # [d, d], L
+    system: System
+    log_mass: Array
+    report: Report
+    squeezes: bool
+    touches = True
+
+    def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
+        tune, (count, size) = tuning.current(), self.system.directions.shape
+        wanted = 1 << max(1, min(draws.bit_length(), max(4, draws.bit_length() - 3)))
+        together = tune.fit(
+            max((count + size) * size // 4, problem.elements), min(wanted, tune.max_lanes)
+        )
+        if not self.squeezes:
+            return together, together
+        block = tune.fit(max(count, problem.elements) // 2, min(wanted, tune.max_proposals))
+        block = max(block, min(wanted, 64))
+        return block, min(together, max(1, block // 8))
+
+    def _point(self, problem: Problem, z: Array) -> PyTree:
+        return unflatten(problem, self.centre + matmul(self.factor, z))
+
+    def _log_ratio_but_jacobian(
+        self, problem: Problem, z: Array, theta: Array
+    ) -> tuple[Array, Array]:
+        value = log_joint(problem, self._point(problem, z))
+        volume = jnp.log(jnp.diag(self.factor)).sum() + len(z) * LOG_ROOT_TAU
+        return value, (value - self.log_mass) + (volume + (theta**2).sum() / 2)
+
+    def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals:
+        dtype = self.centre.dtype
+        _, u, wait, _, y = variates(seed, numbers, 0, len(self.centre), dtype)
+        if not self.squeezes:
+            return Proposals(_State(y, y), u, wait)
+
+        def squeeze(y: Array, z: Array) -> tuple[Array, Array]:
+            theta, _, slopes = self.system.at(z)
+            value, ratio = self._log_ratio_but_jacobian(problem, z, theta)
+            c = self.system.leverages
+            floor, ceiling = ratio - (c * (slopes - 1)).sum(), ratio - (c * jnp.log(slopes)).sum()
+            known = (jnp.abs(theta - y).max() <= 2 * solve.tolerance(dtype)) & (value < jnp.inf)
+            return jnp.where(known, jnp.exp(floor), 0), jnp.where(known, jnp.exp(ceiling), 1)
+
+        z = solve.descend(self.system, y.T)
+        z = jnp.where(jnp.isfinite(z).all(1, keepdims=True), z, y.T)
+        return Proposals(_State(y, z.T), u, wait, jax.vmap(squeeze)(y.T, z))
+
+    def log_ratio(self, problem: Problem, state: _State) -> tuple[Array, Array, _State | None]:
+        def one(y: Array, start: Array) -> tuple[Array, Array, Array]:
+            found = solve.Solution(y, y, jnp.zeros((), y.dtype), jnp.bool(True))
+            if self.system.maps is not None:
+                found = solve.newton(self.system, y, start)
+            value, ratio = self._log_ratio_but_jacobian(problem, found.z, found.theta)
+            return ratio - found.log_det, status_of(value, found.solved), found.z
+
+        ratio, status, z = jax.vmap(one)(state.y.T, state.z.T)
+        return ratio, status, state._replace(z=z.T)
+
+    def points(self, problem: Problem, state: _State) -> PyTree:
+        return jax.vmap(functools.partial(self._point, problem))(state.z.T)
+
+    def typical_point(self, problem: Problem) -> PyTree:
+        usable = jnp.isfinite(self.centre).all() & (self.report.status == 0)
+        return unflatten(problem, jnp.where(usable, self.centre, feasible_start(problem)))
+
+
+def quadratic_of(ridges: RidgeSum, rows: Array, targets: Array) -> Quadratic:
+    return Quadratic(rows, targets, ridges.linear, jnp.ones(len(rows), bool))
+
+
+@dataclasses.dataclass(frozen=True)
+class Transport(Method):
+    """Builds the envelope for this many `draws`. With `floor`, it also bounds log Z from below."""
+
+    structure: Structure
+    draws: float
+    max_steps: int
+    floor: bool = False
+
+    def side_by_side(self, problem: Problem) -> int:
+        tune, size = tuning.current(), problem.base.size
+        return tune.fit(2 * problem.elements + size**2, tune.max_lanes)
+
+    def work(self, problem: Problem) -> tuple[float, float]:
+        count, size = self.structure.general_count, problem.base.size
+        return 1e4 * count, 200 * count + 100 * size + 10 * problem.elements
+
+    def start(self, problem: Problem) -> None:
+        return None
+
+    def finish(self, problem: Problem, state: None) -> Transported:
+        ridges = ridge_sum.of(self.structure, problem)
+        gaussians, (count, size) = ridges.gaussians(), ridges.rows.shape
+        quadratic = quadratic_of(ridges, ridges.gaussian_rows, gaussians.targets)
+        if count:
+            effort, start = Effort.of(size, self.draws), feasible_start(problem)
+            bound = bounding.build(
+                ridges, quadratic, terms.shapes(ridges), start, effort, self.floor
+            )
+            centre, factor = bound.fit[:2]
+            system = bounding.system(ridges, bound, quadratic.rows)
+            rows = (
+                LOG_ROOT_TAU * (system.rows**2).sum() - (quadratic.residuals(centre) ** 2).sum() / 2
+            )
+            log_mass, loss, cause = bound.log_mass + rows, bound.idle_loss, bound.cause
+            floor = -jnp.inf if bound.log_floor is None else bound.log_floor + rows
+        else:
+            found = gaussian.solve(quadratic)
+            centre, factor, log_mass, floor = (
+                found.centre,
+                found.factor,
+                found.log_mass,
+                found.log_mass,
+            )
+            none, loss = ridges.offsets, jnp.zeros((), centre.dtype)
+            system = System(ridges.rows, none, None, ridges.rows, none, none)
+            cause = jnp.where(found.singular, np.int32(Cause.COLLINEAR), 0)
+        hopeless = (cause == 0) & (loss > math.log(self.max_steps))
+        cause = jnp.where(hopeless, np.int32(Cause.LOW_ACCEPTANCE), cause)
+        cause = jnp.where(gaussians.positive, cause, np.int32(Cause.NO_HULL))
+        log_mass, floor = log_mass + ridges.rest(), floor + ridges.rest()
+        squeezes = bool(count) and self.draws * count * (size**2 + 50) > _WORTH_A_SQUEEZE
+        return Transported(
+            centre,
+            factor,
+            system,
+            log_mass,
+            report(problem, cause, -loss, floor, log_mass),
+            squeezes,
+        )

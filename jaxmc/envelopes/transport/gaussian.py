@@ -1,0 +1,83 @@
+"""The exact peak, covariance and mass of exp(-½ |Q x - y|² + b · x).
+
+With the factorisation [Q y] = U [[R, r], [0, ρ]], the covariance is R⁻¹ R⁻ᵀ, the peak is
+m = R⁻¹ (r + β) for β = R⁻ᵀ b, and the log mass is d log √2π - log det R - ρ² / 2 + β · (r + β / 2).
+Householder reflections never square the condition number, so the rows' weights may differ hugely.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmc.envelopes.transport.fit import SINGULAR, Quadratic
+from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
+from jaxmc.xla.fusion import matmul
+
+
+class Gaussian(NamedTuple):
+    centre: Array  # [d], m
+    factor: Array  # [d, d], R⁻¹, with a positive diagonal
+    log_mass: Array
+    singular: Array  # whether rounding decides some direction's variance
+
+
+class Projection(NamedTuple):
+    leverages: Array  # [R]
+    residuals: Array  # [R], Q m - y
+    log_volume: Array  # d log √2π - log det R
+    linear_height: Array  # b · m
+
+
+def _augmented(quadratic: Quadratic) -> Array:
+    """[Q y], with rows of zeros to make it at least square."""
+    both = jnp.column_stack([quadratic.rows, quadratic.targets])
+    return jnp.pad(both, ((0, max(0, both.shape[1] - len(both))), (0, 0)))
+
+
+def _triangle(quadratic: Quadratic) -> tuple[Array, Array, Array]:
+    """R with no negative entry on its diagonal, r and ρ."""
+    upper = jnp.linalg.qr(_augmented(quadratic), mode="r")
+    upper *= jnp.where(jnp.diag(upper) < 0, -1, 1).astype(upper.dtype)[:, None]
+    return upper[:-1, :-1], upper[:-1, -1], upper[-1, -1]
+
+
+def _over(root: Array, vector: Array, transposed: bool = False) -> Array:
+    """R⁻¹ or R⁻ᵀ times a vector."""
+    column = vector[:, None]
+    return lax.linalg.triangular_solve(root, column, left_side=True, transpose_a=transposed)[:, 0]
+
+
+def _log_volume(root: Array) -> Array:
+    return len(root) * LOG_ROOT_TAU - jnp.log(jnp.abs(jnp.diag(root))).sum()
+
+
+def solve(quadratic: Quadratic) -> Gaussian:
+    root, r, rho = _triangle(quadratic)
+    factor = lax.linalg.triangular_solve(root, jnp.eye(len(r), dtype=r.dtype), left_side=True)
+    beta = jnp.zeros_like(r) if quadratic.linear is None else matmul(quadratic.linear, factor)
+    log_mass = _log_volume(root) + (beta * (r + beta / 2)).sum() - rho**2 / 2
+    condition = jnp.sqrt(((root**2).sum(0) * (factor**2).sum(1)).max())
+    singular = ~(condition * jnp.finfo(root.dtype).eps < SINGULAR)
+    return Gaussian(matmul(factor, r + beta), factor, log_mass, singular)
+
+
+def draw(quadratic: Quadratic, normals: Array) -> tuple[Array, Array]:
+    """A point of the Gaussian, from `[d]` standard normals, and its normalised log density."""
+    root, r, _ = _triangle(quadratic)
+    if quadratic.linear is not None:
+        r += _over(root, quadratic.linear, transposed=True)
+    return _over(root, r + normals), -_log_volume(root) - (normals**2).sum() / 2
+
+
+def project(quadratic: Quadratic) -> Projection:
+    """These come from U and not from R⁻¹, so the residuals balance even if R is singular."""
+    basis, upper = jnp.linalg.qr(_augmented(quadratic))
+    basis, root = basis[: len(quadratic.rows)], upper[:-1, :-1]
+    residuals, height = -basis[:, -1] * upper[-1, -1], jnp.zeros((), upper.dtype)
+    if quadratic.linear is not None:
+        nudge = jnp.where(jnp.diag(root) == 0, jnp.finfo(root.dtype).eps, 0).astype(root.dtype)
+        beta = _over(root + jnp.diag(nudge), quadratic.linear, transposed=True)
+        residuals += matmul(basis[:, :-1], beta)
+        height = (beta * (upper[:-1, -1] + beta)).sum()
+    return Projection((basis[:, :-1] ** 2).sum(1), residuals, _log_volume(root), height)

@@ -1,0 +1,143 @@
+"""An increasing map T for each term, and an M for which exp(G) ≤ M φ(T) T′ on the whole line.
+
+Any increasing T gives a valid bound, and the quantile map of exp(G) gives the best. This one is
+cheap to evaluate. On piece k, from the knot v_k, it is the parabola
+
+    T = τ_k + a_k δ + b_k δ²,    δ = v - v_k,
+
+and at the distance Δ beyond an outer knot it moves on by √(κ² + 2 r Δ) - κ, with κ = max(|τ|, 2).
+There T² ≤ τ² + 2 r Δ and log T′ ≥ log(r / κ) - r Δ / κ², so φ(T) T′ falls no faster than an
+exponential of rate r (1 + 1 / κ²). `_excess` bounds G - log(φ(T) T′) on every segment, and log M is
+its maximum.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.envelopes.transport.hulls import Hull, Lines, Resolution
+
+LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
+# T′ changes by at most this log factor across a piece.
+_MOST_BEND = 2.5
+# A piece gets at least this share of the mass that its quantiles promise, so that T stays finite.
+_LEAST_SHARE = 0.02
+# Each pass gives every piece the mass that its excess in the pass before called for.
+_PASSES = 3
+
+
+class Maps(NamedTuple):
+    knots: Array  # [pieces + 1, n], v_k
+    slopes: Array  # [pieces, n], a_k
+    bends: Array  # [pieces, n], b_k
+    first: Array  # [n], τ_0
+    kappas: Array  # [2, n], left and right
+    rates: Array  # [2, n], r
+
+    def __call__(self, v: Array) -> tuple[Array, Array]:
+        """T and T′ at `[n]` points. A sum over the pieces vectorises, where a search would not."""
+        beyond = jnp.maximum(self.knots[0] - v, 0), jnp.maximum(v - self.knots[-1], 0)
+        left = v < self.knots[0]
+        kappa, rate = (jnp.where(left, pair[0], pair[1]) for pair in (self.kappas, self.rates))
+        root = jnp.sqrt(kappa**2 + 2 * rate * (beyond[0] + beyond[1]))
+        value, slope = self.first + jnp.where(left, kappa - root, root - kappa), rate / root
+        for k in range(len(self.slopes)):
+            delta = jnp.clip(v, self.knots[k], self.knots[k + 1]) - self.knots[k]
+            mean_slope = self.slopes[k] + self.bends[k] * delta
+            value += delta * mean_slope
+            inside = (v >= self.knots[k]) & (v < self.knots[k + 1])
+            slope = jnp.where(inside, mean_slope + self.bends[k] * delta, slope)
+        return value, slope
+
+
+def _quantiles(masses: Array) -> Array:
+    """τ at the knots, from the `[pieces + 2, n]` masses of the tails and pieces."""
+    count = len(masses)
+    sums = np.tril(np.ones((count - 1, count), masses.dtype))
+    below, above = (jnp.matmul(side, masses, precision="highest") for side in (sums, 1 - sums))
+    return math.sqrt(2) * lax.erf_inv((below - above) / (below + above))
+
+
+def _excess(
+    maps: Maps, tau: Array, bulk: tuple[Array, Array], tails: tuple, distances: tuple
+) -> Array:
+    """`[pieces + 2, n]`, a bound on G - log(φ(T) T′) in each tail and piece, from the left.
+
+    On a segment, G is under a line and -log T′ is convex. So the sum peaks at an end, unless T² / 2
+    bends down, which it does by at most -T T″.
+    """
+    segments, dtype = bulk[0].shape[1], tau.dtype
+    widths = jnp.diff(maps.knots, axis=0)[:, None]
+    delta = widths * np.linspace(0, 1, segments + 1, dtype=dtype)[None, :, None]
+    a, b = maps.slopes[:, None], maps.bends[:, None]
+    value, slope = tau[:-1, None] + delta * (a + b * delta), a + 2 * b * delta
+    cost = value**2 / 2 - jnp.log(slope)
+    bend = slope**2 + 2 * b * value
+    # T′² + T T″ is a parabola in δ with the leading term 6 b² δ², which bounds its own sag.
+    step = widths / segments
+    least_bend = jnp.minimum(bend[:, :-1], bend[:, 1:]) - 1.5 * (b * step) ** 2
+    sag = jnp.maximum(-least_bend, 0) * step**2 / 8
+    pieces = (jnp.maximum(bulk[0] + cost[:, :-1], bulk[1] + cost[:, 1:]) + sag).max(1)
+
+    outer = jnp.stack([tau[0], tau[-1]])
+    decay = (maps.rates * (1 + maps.kappas**-2))[:, None]
+    highest = jnp.maximum(*(h + decay * d for h, d in zip(tails, distances, strict=True))).max(1)
+    ends = highest + outer**2 / 2 - jnp.log(maps.rates / maps.kappas)
+    return jnp.concatenate([ends[:1], pieces, ends[1:]]) + LOG_ROOT_TAU
+
+
+def build(hull: Hull, leverages: Array, resolution: Resolution) -> tuple[Maps, Array]:
+    """The maps, and each term's c log M, which is inf if its hull has no finite mass."""
+    knots, dtype = hull.knots, leverages.dtype
+    shift = hull.bulk.above.max((0, 1))
+    shift = jnp.where(jnp.isfinite(shift), shift, 0)
+
+    def sharpen(lines: Lines) -> tuple[Array, Array]:
+        heights = ((lines.top(v) - shift[None, None]) / leverages[None, None] for v in lines[:2])
+        start, stop = (jnp.where(h < jnp.inf, h, jnp.inf) for h in heights)
+        return start, stop
+
+    bulk, tails = sharpen(hull.bulk), sharpen(hull.tails)
+    distances = tuple(jnp.abs(v - hull.tails.start[:, :1]) for v in hull.tails[:2])
+    widths = jnp.diff(knots, axis=0)
+    # The steepest exponential that starts a nat above the tail's peak and stays over it, which has
+    # the least mass if the tail is itself exponential, or is flat up to a wall.
+    peak = jnp.maximum(*tails).max(1, keepdims=True)
+    chords = jnp.minimum(*((peak + 1 - h) / d for h, d in zip(tails, distances, strict=True)))
+    steepest = 30 / jnp.stack([widths[0], widths[-1]])
+    decay = 0.999 * jnp.fmin(jnp.where(jnp.isnan(chords), jnp.inf, chords).min(1), steepest)
+    rises = jnp.nan_to_num(bulk[1][:, -1] - bulk[0][:, 0], posinf=0, neginf=0)
+    promised = np.diff(np.r_[0, resolution.levels, 1]).astype(dtype)[:, None]
+
+    def improve(_: Array, state: tuple) -> tuple:
+        masses, _, _ = state
+        tau = _quantiles(masses)
+        # φ(T) T′ rises across each piece as exp(G) does.
+        bend = jnp.clip(rises + jnp.diff(tau**2, axis=0) / 2, -_MOST_BEND, _MOST_BEND)
+        mean_slopes, tilt = jnp.diff(tau, axis=0) / widths, jnp.tanh(bend / 2)
+        kappas = jnp.maximum(jnp.stack([-tau[0], tau[-1]]), 2)
+        maps = Maps(
+            knots,
+            mean_slopes * (1 - tilt),
+            mean_slopes * tilt / widths,
+            tau[0],
+            kappas,
+            decay / (1 + kappas**-2),
+        )
+        excess = _excess(maps, tau, bulk, tails, distances)
+        log_mass = jnp.where(jnp.isnan(excess).any(0), jnp.inf, excess.max(0))
+        wanted = jnp.nan_to_num(masses * jnp.exp(excess - log_mass[None]), nan=1.0)
+        wanted = jnp.maximum(wanted / wanted.sum(0, keepdims=True), _LEAST_SHARE * promised)
+        return wanted, maps, log_mass
+
+    pair = jnp.ones_like(decay)
+    blank = Maps(knots, widths, widths, shift, pair, pair)
+    first = jnp.broadcast_to(promised, (len(promised), len(shift))), blank, shift
+    _, maps, log_mass = lax.fori_loop(0, _PASSES, improve, first)
+    # A tail that still rises at the edge of the floats has no finite mass, however it is capped.
+    last = Lines(*(field[:, -1] for field in hull.tails))
+    falls = (last.above == -jnp.inf) | (last.slope * (last.stop - last.start) < 0)
+    return maps, jnp.where(falls.all(0), leverages * log_mass + shift, jnp.inf)

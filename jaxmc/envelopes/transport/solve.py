@@ -1,0 +1,128 @@
+"""Solves Θ(z) = y for a proposal, where
+
+    Θ(z) = Σ_i c_i T_i(u_i · z) u_i + Σ_r (γ_r e_r · z + o_r) e_r
+
+over the general terms and the Gaussian rows. The u_i are unit vectors, and Σ c u uᵀ + Σ e eᵀ = I. Θ
+is the gradient of a strictly convex function, with the Jacobian J = Σ c T′ u uᵀ + Σ γ e eᵀ.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.batching.stages import select
+from jaxmc.envelopes.transport.maps import Maps
+from jaxmc.xla.fusion import matmul
+
+_NEWTON_STEPS, _GRADIENT_STEPS = 200, 30
+# Gradient steps end when this share of a block is solved. The rest is cheaper by Newton's method.
+_MOSTLY = 0.93
+
+
+class System(NamedTuple):
+    directions: Array  # [n, d], u
+    leverages: Array  # [n], c
+    maps: Maps | None  # None if there are no general terms
+    rows: Array  # [R, d], e
+    gains: Array  # [R], γ
+    shifts: Array  # [R], o
+
+    def at(self, z: Array) -> tuple[Array, Array, Array]:
+        """Θ, and T and T′ of the general terms."""
+        value = slope = self.leverages
+        if self.maps is not None:
+            value, slope = self.maps(matmul(self.directions, z))
+        theta = matmul(self.leverages * value, self.directions)
+        return (
+            theta + matmul(self.gains * matmul(self.rows, z) + self.shifts, self.rows),
+            value,
+            slope,
+        )
+
+    def jacobian(self, slopes: Array) -> Array:
+        general = matmul(self.directions.T * (self.leverages * slopes)[None], self.directions)
+        return general + matmul(self.rows.T * self.gains[None], self.rows)
+
+
+class Solution(NamedTuple):
+    z: Array  # [d]
+    theta: Array  # [d], Θ(z), which is y to within the tolerance
+    log_det: Array  # of J
+    solved: Array
+
+
+def tolerance(dtype: np.dtype) -> float:
+    """On each coordinate of Θ(z) - y: 10⁻⁴ in float32, a few hundred roundings of Θ."""
+    return 1e-4 if dtype == np.float32 else 1e-10
+
+
+class _Newton(NamedTuple):
+    solution: Solution  # at the last point that was tried
+    trial: Array  # [d], the next point
+    step: Array  # [d], from the last point that was accepted to `trial`
+    descent: Array  # the potential's derivative along `step` at that point
+    rounds: Array
+
+
+def newton(system: System, y: Array, start: Array) -> Solution:
+    """Newton's method for one `y`. A step far past the minimum along its line is halved."""
+    eps = jnp.finfo(y.dtype).eps
+
+    def iterate(state: _Newton) -> _Newton:
+        theta, _, slopes = system.at(state.trial)
+        residual, jacobian = theta - y, system.jacobian(slopes)
+        lower = lax.linalg.cholesky(jacobian, symmetrize_input=False)
+        step = -jax.scipy.linalg.cho_solve((lower, True), residual)
+        # On a steep wall, J magnifies the rounding of z itself.
+        noise = 8 * eps * jnp.diag(jacobian).max() * (1 + jnp.abs(state.trial).max())
+        log_det = 2 * jnp.log(jnp.diag(lower)).sum()
+        solved = (jnp.abs(residual).max() <= tolerance(y.dtype) + noise) & jnp.isfinite(log_det)
+        solution, count = Solution(state.trial, theta, log_det, solved), state.rounds + 1
+        onwards = _Newton(solution, state.trial + step, step, (residual * step).sum(), count)
+        back = _Newton(
+            solution, state.trial - state.step / 2, state.step / 2, state.descent / 2, count
+        )
+        return select((residual * state.step).sum() <= -0.5 * state.descent, onwards, back)
+
+    def unfinished(state: _Newton) -> Array:
+        return ~state.solution.solved & (state.rounds < _NEWTON_STEPS) & jnp.isfinite(state.descent)
+
+    zero = jnp.zeros((), y.dtype)
+    first = _Newton(
+        Solution(start, y, zero, jnp.bool(False)), start, jnp.zeros_like(y), zero, jnp.int32(0)
+    )
+    return lax.while_loop(unfinished, iterate, first).solution
+
+
+class _Descent(NamedTuple):
+    z: Array  # [block, d]
+    residual: Array  # [block, d], at the point before
+    step: Array  # [block, d], from that point to z
+    solved: Array  # [block]
+    rounds: Array
+
+
+def descend(system: System, y: Array) -> Array:
+    """Solves most of `[block, d]` by gradient steps, of the length of Barzilai and Borwein (1988).
+
+    With many terms J is near the identity, so these need few more steps than Newton's, and no J.
+    """
+
+    def iterate(state: _Descent) -> _Descent:
+        residual = jax.vmap(system.at)(state.z)[0] - y
+        solved = jnp.abs(residual).max(1) <= tolerance(y.dtype)
+        change = residual - state.residual
+        length = (state.step * change).sum(1) / (change**2).sum(1)
+        length = jnp.where(length > 0, jnp.minimum(length, 3), 1)
+        step = jnp.where(solved[:, None], 0, -length[:, None] * residual)
+        return _Descent(state.z + step, residual, step, solved, state.rounds + 1)
+
+    def unfinished(state: _Descent) -> Array:
+        return (state.solved.sum() < int(_MOSTLY * len(y))) & (state.rounds < _GRADIENT_STEPS)
+
+    zeros = jnp.zeros_like(y)
+    first = _Descent(y, zeros, zeros, jnp.zeros(len(y), bool), jnp.int32(0))
+    return lax.while_loop(unfinished, iterate, first).z

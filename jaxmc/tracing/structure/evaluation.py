@@ -1,0 +1,189 @@
+"""The nodes of a `Structure` as JAX functions of the coordinates."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.tracing.structure import monomials, operations
+from jaxmc.tracing.structure.monomials import ONE, Logarithms
+from jaxmc.tracing.structure.operations import Values
+from jaxmc.tracing.structure.split import Structure
+from jaxmc.tracing.structure.terms import Place
+from jaxmc.xla.node import Node, ancestry
+
+
+class Outer(NamedTuple):
+    """θ and log |θ|, as lists of scalars, so that the bounds see each by itself."""
+
+    values: list[Array]
+    logs: list[Array]
+
+
+class Evaluation:
+    """Values at one point. Without `inner`, x is 0; without `outer`, θ is 1."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        data: list[Array],
+        outer: Outer | None = None,
+        inner: Array | None = None,
+        given: dict[Node, Array] | None = None,
+    ) -> None:
+        self.structure, self.dependence = structure, structure.dependence
+        self.dtype, count = structure.vector.dtype, len(structure.outer)
+        self.outer = outer or Outer(*([jnp.full((), v, self.dtype)] * count for v in (1, 0)))
+        self.inner = inner
+        known = dict(zip(structure.data, data, strict=True)) | (given or {})
+        self.values = Values(known, self._source)
+        self.logs = Logarithms(self.values, lambda node: self._select(node, self.outer.logs))
+
+    def _select(self, node: Node, scalars: list[Array]) -> Array | None:
+        """A node that only copies outer coordinates."""
+        reach = self.dependence.reach
+        if self.dependence.on_inner(node) or node not in reach.selections:
+            return None
+        at = np.searchsorted(self.structure.outer, reach.positions[node])
+        if at.min() == at.max():
+            return jnp.broadcast_to(scalars[at.min()], node.shape)
+        return jnp.stack(scalars)[at]
+
+    def _source(self, node: Node) -> Array | None:
+        structure = self.structure
+        if not node.varies:
+            return None if node.literal is None else jnp.full(node.shape, node.literal, node.dtype)
+        if node is structure.vector:
+            x = jnp.zeros(len(structure.inner), self.dtype) if self.inner is None else self.inner
+            if not structure.outer:
+                return x
+            order = np.argsort([*structure.inner, *structure.outer])
+            return jnp.concatenate([x, jnp.stack(self.outer.values)])[order]
+        if node.op == "log" and not self.dependence.on_inner(node):
+            return self.logs(node.inputs[0])
+        return self._select(node, self.outer.values)
+
+    def _linear(
+        self, node: Node, children: dict[int, Any], addend: Callable, factor: Callable
+    ) -> Any:
+        """A linear node, with `addend` and `factor` for the operands that do not depend on x."""
+        linear = operations.linear_operands(node, self.dependence.on_inner) or ()
+        operands = [
+            children[i] if i in children else addend(x) if i in linear else factor(x)
+            for i, x in enumerate(node.inputs)
+        ]
+        if all(operands[i] is None for i in linear):
+            return None
+        if node.op in ("add", "sub") and operands[1] is None:
+            return jnp.broadcast_to(operands[0], node.shape)
+        pairs = zip(operands, node.inputs, strict=True)
+        return node.bind(*(jnp.zeros(x.shape, x.dtype) if v is None else v for v, x in pairs))
+
+    def _coefficient(self, node: Node) -> Array:
+        return monomials.coefficient(node, self.values)
+
+    def leaf_weights(self) -> dict[Place, Array]:
+        """By how much each element of each leaf counts in the result, apart from its monomial."""
+        terms = self.structure.terms
+        leaves = terms.leaves("general", "square", "product", "linear")
+
+        def total(values: list[Array]) -> Array:
+            found: dict[Place, Any] = dict(zip(leaves, values, strict=True))
+            for place, step in terms.steps.items():
+                children = {i: found.get(child) for i, child in step.children}
+                if step.kind == "sum":
+                    found[place] = self._linear(
+                        place.node, children, lambda _: None, self._coefficient
+                    )
+                elif step.kind in ("same", "mask"):
+                    (child,) = children.values()
+                    found[place] = (
+                        child if child is None else jnp.broadcast_to(child, place.node.shape)
+                    )
+            result = found.get(terms.root)
+            return jnp.zeros((), self.dtype) if result is None else result.astype(self.dtype)
+
+        weights = jax.grad(total)([jnp.zeros(x.shape, x.dtype) for x, _ in leaves])
+        # Missing data under a mask give 0 · NaN. Unmasked, they show in the density itself.
+        return {
+            leaf: jnp.where(jnp.isnan(w), 0, w) for leaf, w in zip(leaves, weights, strict=True)
+        }
+
+    def rest(self) -> Array:
+        """The result without its leaves: all of it that depends on θ alone."""
+        terms, values, found = self.structure.terms, self.values, dict[Place, Any]()
+        for place, step in terms.steps.items():
+            node, children = place.node, {i: found.get(child) for i, child in step.children}
+            if step.kind == "sum":
+                found[place] = self._linear(node, children, values, values)
+            elif step.kind == "same":
+                found[place] = children[0]
+            elif step.kind == "mask":
+                own = {
+                    i: jnp.zeros(node.shape, node.dtype) if v is None else v
+                    for i, v in children.items()
+                }
+                found[place] = node.bind(
+                    *(own[i] if i in own else values(x) for i, x in enumerate(node.inputs))
+                )
+            elif (
+                step.kind in ("general", "linear")
+                and self.dependence.reach(node) & self.dependence.outer
+            ):
+                is_outer = jnp.isin(self.positions(node), np.array(self.structure.outer, np.int32))
+                found[place] = jnp.where(is_outer, values(node), 0)
+        result = found.get(terms.root) if terms.steps else values(terms.root.node)
+        return jnp.zeros((), self.dtype) if result is None else result.astype(self.dtype)
+
+    def positions(self, node: Node) -> Any:
+        """The element of its basis that each element of a ridge depends on, or -1."""
+        found = self.dependence(node).positions
+        if not isinstance(found, Node):
+            return np.asarray(found, np.int32)
+        at = jnp.nan_to_num(self.values(found), nan=-1).astype(np.int32)
+        return jnp.broadcast_to(at, node.shape)
+
+    def _gained(self, root: Node) -> list[Node]:
+        def has_gain(node: Node) -> bool:
+            return self.dependence.on_inner(node) and self.dependence(node).gain != ONE
+
+        return ancestry([root], has_gain)
+
+    def without_gain(self, root: Node) -> Array:
+        """An affine node over its gain: A x + b(θ), with a constant A."""
+        found: dict[Node, Array] = {}
+        for node in self._gained(root):
+            gain = self.dependence(node).gain
+            assert gain is not None
+            children = {
+                i: found[x] if x in found else self.values(x)
+                for i, x in enumerate(node.inputs)
+                if self.dependence.on_inner(x)
+            }
+
+            def addend(x: Node, gain: monomials.Monomial = gain) -> Array | None:
+                return (
+                    None if x.literal == 0 else self.values(x) / monomials.value(gain, self.values)
+                )
+
+            found[node] = self._linear(node, children, addend, self._coefficient)
+        return found[root] if root in found else self.values(root)
+
+    def has_moving_offset(self, root: Node) -> bool:
+        """Whether the b of `without_gain` depends on θ."""
+        dependence, gained = self.dependence, self._gained(root)
+        operands = [
+            node.inputs[i]
+            for node in gained
+            for i in operations.linear_operands(node, dependence.on_inner) or ()
+        ]
+        return any(
+            bool(dependence.reach(x) & dependence.outer)
+            if dependence.on_inner(x)
+            else x.literal != 0
+            for x in [root, *operands]
+            if x not in gained
+        )

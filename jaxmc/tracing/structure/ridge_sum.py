@@ -1,0 +1,359 @@
+"""A target's terms as arrays and functions:
+
+    log f = h(θ) + Σ_i g_i(a_i · x + t_i) - ½ Σ_r w_r(θ) (q_r · x - y_r(θ))² + b · x.
+
+There are n general terms g_i, and R Gaussian rows. Rows that share their weight come in *families*.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc.draws import PyTree
+from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.structure import monomials, operations
+from jaxmc.tracing.structure.evaluation import Evaluation, Outer
+from jaxmc.tracing.structure.monomials import ONE, Monomial
+from jaxmc.tracing.structure.operations import Values
+from jaxmc.tracing.structure.split import Structure, unflatten
+from jaxmc.tracing.structure.terms import Place
+from jaxmc.xla.fusion import matmul
+from jaxmc.xla.node import Node, ancestry
+
+# An eigenvalue of a matrix with a unit diagonal is 0 if it is within this many roundings of it.
+_NULL_ULPS = 16
+
+
+class Family(NamedTuple):
+    rows: Array  # [R, d], the q_r, or [R, 0] if they depend on θ
+    #: `[R]`: y, or if that depends on θ, the square roots of the constant parts of the weights.
+    values: Array
+    sign: Array  # that the monomial must have for the weights to be positive; 0 if none will do
+    constant: Array  # adds to h, times the monomial
+
+
+class Gaussians(NamedTuple):
+    """At one θ."""
+
+    log_weights: Array  # [R]
+    targets: Array  # [R], y
+    positive: Array  # whether all weights are
+
+
+def flatten(x: PyTree) -> Array:
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)])
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["data", "weights", "rows", "offsets", "low", "high", "families", "linear"],
+    meta_fields=["structure", "kinds"],
+)
+@dataclasses.dataclass(frozen=True)
+class RidgeSum:
+    structure: Structure
+    #: For each family its monomial, and its leaf if its y or its rows depend on θ.
+    kinds: tuple[tuple[Monomial, Place | None], ...]
+    data: list[Array]
+    weights: list[Array]  # of the general leaves
+    rows: Array  # [n, d], the a_i
+    offsets: Array  # [n], the t_i
+    low: Array  # [n], the base's ends, for the terms that are coordinates
+    high: Array
+    families: list[Family]
+    linear: Array | None  # [d], b
+
+    def at(self, outer: Outer | None = None, inner: Array | None = None) -> Evaluation:
+        return Evaluation(self.structure, self.data, outer, inner)
+
+    @property
+    def gaussian_rows(self) -> Array:
+        """`[R, d]`, if they do not depend on θ."""
+        return jnp.concatenate([self.rows[:0], *(family.rows for family in self.families)])
+
+    @property
+    def weight_varies(self) -> np.ndarray:
+        """`[R]`, whether w depends on θ."""
+        sizes = [len(family.values) for family in self.families]
+        return np.repeat(np.array([monomial != ONE for monomial, _ in self.kinds], bool), sizes)
+
+    @property
+    def targets_vary(self) -> bool:
+        """Whether some y may depend on θ."""
+        return any(leaf is not None for _, leaf in self.kinds)
+
+    def bent_rows(self, outer: Outer) -> Array:
+        """`[R, d]`, at one θ."""
+
+        def forms(x: Array) -> Array:
+            at, parts = self.at(outer, x), []
+            for (_, leaf), family in zip(self.kinds, self.families, strict=True):
+                if leaf is None or family.rows.size:
+                    parts.append(matmul(family.rows, x))
+                else:
+                    parts.append(_form(at, leaf) * family.values)
+            return jnp.concatenate(parts)
+
+        return jax.jacfwd(forms)(jnp.zeros(self.rows.shape[1], self.rows.dtype))
+
+    def gaussians(self, outer: Outer | None = None) -> Gaussians:
+        at, none = self.at(outer), self.offsets[:0]
+        logs, targets, positive = [none], [none], jnp.bool(True)
+        for (monomial, leaf), family in zip(self.kinds, self.families, strict=True):
+            shape = family.values.shape if leaf is None else leaf.node.shape
+            log_weight = jnp.asarray(at.logs.of_monomial(monomial), none.dtype)
+            logs.append(jnp.broadcast_to(log_weight, shape).ravel())
+            target = family.values
+            if leaf is not None:
+                target = jnp.where(target > 0, -target * _form(at, leaf), 0)
+            targets.append(target)
+            positive &= jnp.all(monomials.sign(monomial, at.values) * family.sign > 0)
+        return Gaussians(jnp.concatenate(logs), jnp.concatenate(targets), positive)
+
+    def rest(self, outer: Outer | None = None) -> Array:
+        """h(θ)."""
+        at = self.at(outer)
+        total = at.rest()
+        for (monomial, leaf), family in zip(self.kinds, self.families, strict=True):
+            if leaf is None and monomial in _dense(self.structure):
+                total += family.constant * monomials.value(monomial, at.values)
+        return total
+
+    def _by_basis(self, t: Array) -> list[tuple[Node, Array, Evaluation, list]]:
+        """For each basis: its part of `t`, the values with that part, and its weighted leaves."""
+        structure, weights, start, found = self.structure, iter(self.weights), 0, []
+        for basis, leaves in structure.general.items():
+            if basis is structure.vector:
+                own = t[: len(structure.own_terms)]
+                whole = (
+                    own if len(own) == basis.size else own[np.maximum(_rows(structure, basis), 0)]
+                )
+            else:
+                own = t[start : start + basis.size]
+                whole = own.reshape(basis.shape).astype(basis.dtype)
+            at = Evaluation(structure, self.data, given={basis: whole})
+            found.append((basis, own, at, [(leaf.node, next(weights)) for leaf in leaves]))
+            start += len(own)
+        return found
+
+    def terms(self, t: Array) -> Array:
+        """`[n]`, each g_i at its own argument. The base's ends are not in it."""
+        parts = [t[:0]]
+        for basis, own, at, leaves in self._by_basis(t):
+            sums = [
+                _gather_up(
+                    jnp.where(w == 0, 0, w * at.values(x)).astype(t.dtype), at, x, basis, len(own)
+                )
+                for x, w in leaves
+            ]
+            parts.append(functools.reduce(jnp.add, sums) if sums else jnp.zeros_like(own))
+        return jnp.concatenate(parts) if len(parts) != 2 else parts[1]
+
+    def landmarks(self) -> Array:
+        """`[n]`, the mean of the arguments at which a term compares or bends, or else 0.
+
+        Between two constraints on one form, such as `(a < t) & (t < b)`, that is a feasible point.
+        """
+        zeros, parts = jnp.zeros_like(self.offsets), [self.offsets[:0]]
+        for (basis, own, at, _), (_, _, beside, _) in zip(
+            self._by_basis(zeros), self._by_basis(zeros + 1), strict=True
+        ):
+            total = count = jnp.zeros_like(own)
+            for node in switches(self.structure, basis):
+                start, end = (
+                    functools.reduce(jnp.subtract, map(e.values, node.inputs)) for e in (at, beside)
+                )
+                root = (start / (start - end)).astype(own.dtype)
+                known = jnp.isfinite(root)
+                total += _gather_up(jnp.where(known, root, 0), at, node, basis, len(own))
+                count += _gather_up(known.astype(own.dtype), at, node, basis, len(own))
+            parts.append(total / jnp.maximum(count, 1))
+        return jnp.concatenate(parts)
+
+    def point(self, problem: Problem, outer: Outer, inner: Array) -> tuple[PyTree, Array]:
+        """The user's point for these coordinates, and the log Jacobian of that change."""
+        model, values = self.structure.model, self.at(outer, inner).values
+        log_jacobian = sum(map(values, model.log_jacobians), jnp.zeros((), inner.dtype))
+        return unflatten(problem, values(model.point)), log_jacobian
+
+
+def switches(structure: Structure, basis: Node) -> list[Node]:
+    """The comparisons and logarithms of affine nodes in the terms on a basis."""
+    dependence = structure.dependence
+    leaves = [leaf.node for leaf in structure.general[basis]]
+    return [
+        node
+        for node in ancestry(leaves, lambda x: x is not basis and dependence.on_inner(x))
+        if node.op in operations.COMPARISONS | {"abs", "log", "log1p", "sqrt"}
+        and all(dependence(x).degree <= 1 and x.is_float for x in node.inputs)
+        and (dependence(node).basis is basis)
+    ]
+
+
+def _rows(structure: Structure, basis: Node) -> np.ndarray:
+    """For each element of a basis, its place among the terms on that basis, or -1."""
+    if basis is not structure.vector:
+        return np.arange(basis.size, dtype=np.int32)
+    rows = np.full(basis.size, -1, np.int32)
+    rows[list(structure.own_terms)] = np.arange(len(structure.own_terms))
+    return rows
+
+
+def _gather_up(values: Array, at: Evaluation, node: Node, basis: Node, count: int) -> Array:
+    """`[count]`, the sums of the elements of a ridge that share their argument."""
+    values, positions = values.ravel(), at.positions(node).ravel()
+    # An element that depends on no coordinate is a constant, which any term can hold.
+    table = np.append(_rows(at.structure, basis), np.int32(0))
+    if not isinstance(positions, np.ndarray):
+        rows: Any = jnp.asarray(table)[positions]
+    elif (rows := table[positions]).size and rows.min() >= 0:
+        if rows.min() == rows.max():
+            values, rows = values.sum(keepdims=True), rows[:1]
+        if (np.diff(rows) == 1).all():
+            margins = int(rows[0]), count - 1 - int(rows[-1])
+            return jnp.pad(values, margins) if any(margins) else values
+    return (
+        jnp.zeros(count, values.dtype)
+        .at[rows]
+        .add(values, mode="drop", wrap_negative_indices=False)
+    )
+
+
+def _form(at: Evaluation, leaf: Place) -> Array:
+    """The affine node under a square, flat, and without any gain that its weight has taken."""
+    (node,) = leaf.node.inputs
+    bent = at.dependence(node).gain is None
+    return (at.values(node) if bent else at.without_gain(node)).ravel().astype(at.dtype)
+
+
+def _dense(structure: Structure) -> list[Monomial]:
+    """The factors of the quadratic forms that are not spelled as sums of squares."""
+    leaves = structure.terms.leaves("product", "linear")
+    return list(dict.fromkeys(f for x, f in leaves if f or x is not structure.vector))
+
+
+def _sign(weights: Array) -> Array:
+    return jnp.where((weights >= 0).all(), 1, jnp.where((weights <= 0).all(), -1, 0)).astype(
+        weights.dtype
+    )
+
+
+def _compressed(rows: Array, targets: Array, weights: Array) -> Family:
+    """The same sum of squares in at most d + 1 rows, from a QR factorisation."""
+    both = jnp.sqrt(jnp.abs(weights))[:, None] * jnp.column_stack([rows, targets])
+    both = jnp.where(jnp.isfinite(both).all(1, keepdims=True), both, 0)
+    if len(both) > both.shape[1]:
+        both = jnp.linalg.qr(both, mode="r")
+    return Family(both[:, :-1], both[:, -1], _sign(weights), jnp.zeros((), both.dtype))
+
+
+def _diagonalised(quadratic: Any, zero: Array) -> tuple[Family, Array]:
+    """A quadratic function as squares along its eigenvectors, and the linear part that is left."""
+    slope, along = jax.linearize(jax.grad(quadratic), zero)
+    curvature = -jax.vmap(along)(jnp.eye(len(zero), dtype=zero.dtype))
+    sign = jnp.where(jnp.trace(curvature) < 0, -1, 1).astype(zero.dtype)
+    unit = jnp.sqrt(jnp.abs(jnp.diag(curvature)))
+    unit = jnp.where(unit > 0, unit, 1)
+    values, vectors = jnp.linalg.eigh(sign * curvature / (unit[:, None] * unit[None]))
+    null = _NULL_ULPS * jnp.finfo(zero.dtype).eps * values.max()
+    roots = jnp.sqrt(jnp.where(values > null, values, 0))
+    rows = roots[:, None] * vectors.T * unit[None]
+    inverse = jnp.where(roots > 0, 1 / roots, 0)[:, None] * vectors.T / unit[None]
+    # Expanded around the origin, a distant peak would lose its height to cancellation.
+    peak = matmul(matmul(inverse, sign * slope), inverse)
+    height, slope = jax.value_and_grad(quadratic)(peak)
+    shift = matmul(inverse, sign * slope)
+    left = matmul(jnp.where(roots > 0, 0, matmul(slope / unit, vectors)), vectors.T) * unit
+    constant = height + sign * (shift**2).sum() / 2 - (left * peak).sum()
+    sign = jnp.where(values.min() < -null, 0, sign)
+    return Family(rows, matmul(rows, peak) + shift, sign, constant), left
+
+
+def of(structure: Structure, problem: Problem) -> RidgeSum:
+    """The arrays of a structure, for the values of a problem."""
+    arguments = Values(
+        dict(zip(structure.arguments, map(jnp.asarray, jax.tree.leaves(problem)), strict=True))
+    )
+    data = [arguments(node) for node in structure.data]
+    origin, terms = Evaluation(structure, data), structure.terms
+    weights, dtype = origin.leaf_weights(), origin.dtype
+    own, zero = np.array(structure.own_terms, int), jnp.zeros(len(structure.inner), dtype)
+    squares = terms.leaves("square")
+    straight = [
+        leaf for leaf in squares if structure.dependence(leaf.node.inputs[0]).gain is not None
+    ]
+
+    def forms(x: Array) -> tuple[Array, list[Array]]:
+        at = Evaluation(structure, data, inner=x)
+        general = [at.values(basis).ravel().astype(dtype) for basis in structure.general]
+        if structure.own_terms:
+            general[0] = general[0][own]
+        return jnp.concatenate([zero[:0], *general]), [_form(at, leaf) for leaf in straight]
+
+    (offsets, starts), along = jax.linearize(forms, zero)
+    rows, slopes = jax.vmap(along, out_axes=1)(jnp.eye(len(zero), dtype=dtype))
+    usable = jnp.isfinite(rows).all(1) & jnp.isfinite(offsets)
+
+    kinds: list[tuple[Monomial, Place | None]] = []
+    families: list[Family] = []
+    fixed: dict[Monomial, list[tuple[Array, Array, Array]]] = {m: [] for m in _dense(structure)}
+    affine = dict(zip(straight, zip(slopes, starts, strict=True), strict=True))
+    for leaf in squares:
+        monomial, weight = structure.weight(leaf), -2 * weights[leaf].ravel().astype(dtype)
+        slope, start = affine.get(leaf, (jnp.zeros((len(weight), 0), dtype), None))
+        if (
+            start is None
+            or origin.has_moving_offset(leaf.node.inputs[0])
+            or not monomials.is_scalar(monomial)
+        ):
+            roots = jnp.sqrt(jnp.abs(weight))
+            scaled = jnp.where(roots[:, None] > 0, roots[:, None] * slope, 0)
+            kinds.append((monomial, leaf))
+            families.append(Family(scaled, roots, _sign(weight), zero[:0].sum()))
+        else:
+            fixed.setdefault(monomial, []).append((slope, -start, weight))
+
+    plain = Place(structure.vector, ONE)
+    linear = weights[plain][np.array(structure.inner)] if plain in weights else None
+    for monomial, parts in fixed.items():
+        kinds.append((monomial, None))
+        if monomial not in _dense(structure):
+            families.append(_compressed(*map(jnp.concatenate, zip(*parts, strict=True))))
+            continue
+
+        def quadratic(x: Array, monomial: Monomial = monomial, parts: list = parts) -> Array:
+            at = Evaluation(structure, data, inner=x)
+            total: Any = sum(-(w * (matmul(a, x) - y) ** 2).sum() / 2 for a, y, w in parts)
+            for leaf in terms.leaves("product", "linear"):
+                if leaf.factor == monomial and leaf != plain:
+                    start = origin.values(leaf.node) if leaf.node is structure.vector else 0
+                    total += (weights[leaf] * (at.values(leaf.node) - start)).sum().astype(dtype)
+            return total
+
+        family, left = _diagonalised(quadratic, zero)
+        if monomial == ONE:
+            linear = left if linear is None else linear + left
+        families.append(family)
+
+    ends = (flatten(end)[own] for end in problem.base.support())
+    low, high = (
+        jnp.concatenate([end, jnp.full(len(offsets) - len(own), side * np.inf, dtype)])
+        for end, side in zip(ends, (-1, 1), strict=True)
+    )
+    return RidgeSum(
+        structure,
+        tuple(kinds),
+        data,
+        [weights[leaf] for leaves in structure.general.values() for leaf in leaves],
+        jnp.where(usable[:, None], rows, 0),
+        jnp.where(usable, offsets, 0),
+        low,
+        high,
+        families,
+        linear,
+    )

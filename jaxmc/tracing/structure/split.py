@@ -1,0 +1,314 @@
+"""Searches for the fewest outer coordinates that leave a ridge sum in all the others."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc import bounds
+from jaxmc.measures import Box, Normal
+from jaxmc.measures.base import Base, is_discrete
+from jaxmc.tracing.closure import abstract
+from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.structure import monomials, operations
+from jaxmc.tracing.structure.centring import Model, centred
+from jaxmc.tracing.structure.dependence import Coordinates, Dependences, Reach
+from jaxmc.tracing.structure.graph import Graph
+from jaxmc.tracing.structure.terms import Obstacle, Place, Terms
+from jaxmc.xla import compat
+from jaxmc.xla.node import Node, ancestry
+
+#: Boxes in more outer coordinates than this are too many.
+MOST_OUTER = 3
+#: Where the inner coordinates' directions depend on the outer ones, each of these limits holds.
+MOST_OUTER_IF_BENT, MOST_INNER_IF_BENT = 4, 10
+#: Each cell of the outer coordinates factorises a matrix of this size.
+MOST_INNER = 256
+# The search goes this far, only to say by how much a limit is missed.
+_FURTHEST, _MOST_TRIES = 12, 200
+# A scale may multiply effects that another has scaled already.
+_NESTED_SCALES = 3
+
+
+class Ends(NamedTuple):
+    """What is known of each coordinate's ends before the base's values are. `[size]` tuples."""
+
+    open: tuple[bool, ...]  # both are infinite
+    positive: tuple[bool, ...]  # the lower one is not negative
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Structure:
+    """A log density as a ridge sum in its inner coordinates."""
+
+    arguments: list[Node]  # for the leaves of the problem
+    model: Model
+    terms: Terms
+    ends: Ends
+    #: The inner coordinates that are general terms by themselves: priors, and the base's ends.
+    own_terms: tuple[int, ...]
+
+    @property
+    def dependence(self) -> Dependences:
+        return self.terms.dependence
+
+    @property
+    def vector(self) -> Node:
+        return self.dependence.reach.vector
+
+    @property
+    def outer(self) -> list[int]:
+        return sorted(self.dependence.outer)
+
+    @property
+    def inner(self) -> list[int]:
+        return sorted(self.dependence.inner(self.vector))
+
+    @property
+    def bent(self) -> bool:
+        """Whether the direction of some linear form depends on the outer coordinates."""
+        squares = self.terms.leaves("square")
+        return any(self.dependence(leaf.node.inputs[0]).gain is None for leaf in squares)
+
+    @functools.cached_property
+    def general(self) -> dict[Node, list[Place]]:
+        """The general leaves by their basis. The vector comes first, if it has any terms."""
+        found: dict[Any, list[Place]] = {self.vector: []} if self.own_terms else {}
+        for leaf in self.terms.leaves("general"):
+            found.setdefault(self.dependence(leaf.node).basis, []).append(leaf)
+        return found
+
+    @property
+    def general_count(self) -> int:
+        """n, the number of general terms."""
+        return len(self.own_terms) + sum(x.size for x in self.general if x is not self.vector)
+
+    @functools.cached_property
+    def data(self) -> list[Node]:
+        """The arrays that the terms read and that do not depend on the coordinates."""
+        roots = [self.model.output, self.model.point, *(x for x, _ in self.terms.steps)]
+        read = [x for node in ancestry(roots, lambda x: x.varies) for x in node.inputs]
+        positions = (
+            self.dependence(x).positions for x in ancestry(roots, self.dependence.on_inner)
+        )
+        read += [self.model.output, *(p for p in positions if isinstance(p, Node))]
+        return [x for x in dict.fromkeys(read) if not x.varies and x.literal is None]
+
+    @property
+    def only_priors(self) -> bool:
+        """Whether each general term is a function of one coordinate, with no data of its own."""
+        reach = self.dependence.reach
+        leaves = self.terms.leaves("general")
+        return all(x in reach.positions and x.size == len(reach(x)) for x, _ in leaves)
+
+    def _atoms(self) -> list[Node]:
+        leaves = self.terms.leaves("square", "product", "linear")
+        return [atom for leaf in leaves for atom, _ in self.weight(leaf)]
+
+    @functools.cached_property
+    def scales(self) -> tuple[bool, ...]:
+        """For each outer coordinate, whether a weight has a power of it, or it is positive."""
+        reach, found = self.dependence.reach, set[int]()
+        for atom in self._atoms():
+            copies = ancestry(
+                [atom], lambda x: x.op in operations.READS or x.op == "abs" or x is reach.vector
+            )
+            found |= reach(atom) if reach.vector in copies else set()
+        return tuple(i in found or self.ends.positive[i] for i in self.outer)
+
+    @functools.cached_property
+    def log_scales(self) -> tuple[bool, ...]:
+        """For each outer coordinate, whether a weight has a power of its exponential."""
+        reach = self.dependence.reach
+        powers = [
+            x
+            for atom in self._atoms()
+            for x in ancestry([atom], lambda x: x.op in operations.READS or x.op == "exp")
+        ]
+        exponentials = [
+            x for x in powers if x.op == "exp" and x in reach.positions and x.size == len(reach(x))
+        ]
+        return tuple(any(i in reach(x) for x in exponentials) for i in self.outer)
+
+    def weight(self, leaf: Place) -> monomials.Monomial:
+        """The factor in θ of a quadratic leaf."""
+        gain = self.dependence(leaf.node.inputs[0]).gain if leaf.node.op == "square" else None
+        return monomials.times(leaf.factor, gain or monomials.ONE, 2)
+
+
+class Finding(NamedTuple):
+    structure: Structure | None
+    obstacle: str = ""
+    coordinates: tuple[int, ...] = ()  # that the obstacle concerns
+    beyond_limit: bool = False
+
+
+def _terms(dependence: Dependences, model: Model) -> Terms:
+    terms = Terms(dependence, model.output)
+    quadratic = {leaf.factor for leaf in terms.leaves("square", "product")}
+    for leaf in terms.leaves("linear"):
+        if leaf.factor and (leaf.factor not in quadratic or not monomials.is_scalar(leaf.factor)):
+            users = [p for p, step in terms.steps.items() if step.kind == "sum" and p.factor]
+            culprit = next(p.node for p in users if p.factor == leaf.factor)
+            reason = "a term that is linear in some coordinates is multiplied by others"
+            raise Obstacle(culprit, reason, (dependence.inner(culprit),))
+    return terms
+
+
+def _structure(
+    arguments: list[Node], dependence: Dependences, model: Model, ends: Ends
+) -> Structure:
+    terms, vector = _terms(dependence, model), dependence.reach.vector
+    general = [node for node, _ in terms.leaves("general")]
+    bases = {dependence(node).basis for node in general}
+    own = {i for i, is_open in enumerate(ends.open) if not is_open} - model.rescaled
+    own = own.union(*(dependence.reach(x) for x in general if dependence(x).basis is vector))
+    structure = Structure(arguments, model, terms, ends, tuple(sorted(own - dependence.outer)))
+    if dependence.outer and structure.only_priors:
+        return structure
+
+    def absorbs(node: Node) -> bool:
+        """Terms on one direction are cheaper and tighter together."""
+        basis = dependence(node).basis
+        return dependence.inner(node) <= own if basis is vector else basis in bases
+
+    return dataclasses.replace(structure, terms=Terms(dependence, model.output, absorbs))
+
+
+def _attempt(
+    arguments: list[Node], dependence: Dependences, model: Model, ends: Ends
+) -> Structure | Obstacle:
+    """The structure for these outer coordinates, centred if that straightens it."""
+    best: Structure | Obstacle | None = None
+    current: Model | None = model
+    for _ in range(_NESTED_SCALES + 1):
+        assert current is not None
+        try:
+            found = _structure(arguments, dependence, current, ends)
+            if not found.bent:
+                return found
+            best = best if isinstance(best, Structure) else found
+        except Obstacle as obstacle:
+            best = best or obstacle
+        if not dependence.outer or (current := centred(dependence, current)) is None:
+            break
+    assert best is not None
+    return best
+
+
+def _limit(structure: Structure) -> str:
+    """The limit that a structure misses, or an empty string."""
+    outer, inner = len(structure.outer), len(structure.inner)
+    if structure.bent and not structure.only_priors:
+        return "coefficients that depend on other coordinates need a Gaussian likelihood"
+    if structure.bent and (outer > MOST_OUTER_IF_BENT or inner > MOST_INNER_IF_BENT):
+        return (
+            f"it is linear in {inner} coordinates, with coefficients that depend on {outer} "
+            f"others, and the limits for that are {MOST_INNER_IF_BENT} and {MOST_OUTER_IF_BENT}"
+        )
+    if outer > MOST_OUTER and not structure.bent:
+        return f"it has {outer} scales or other outer coordinates, and the limit is {MOST_OUTER}"
+    if outer and inner > MOST_INNER:
+        return f"it has {inner} coordinates beside its scales, and the limit is {MOST_INNER}"
+    return ""
+
+
+def _search(arguments: list[Node], reach: Reach, model: Model, ends: Ends) -> Finding:
+    """Each obstacle names the sets of coordinates that could remove it. The smallest go first."""
+    pending: set[Coordinates] = {frozenset()}
+    tried: set[Coordinates] = set()
+    found: list[Structure] = []
+    obstacles: list[Obstacle] = []
+    while pending and len(tried) < _MOST_TRIES:
+        outer = min(pending, key=lambda own: (len(own), sorted(own)))
+        pending.remove(outer)
+        tried.add(outer)
+        if len(outer) > MOST_OUTER_IF_BENT and not all(map(_limit, found)):
+            break
+        result = _attempt(arguments, Dependences(reach, outer), model, ends)
+        if isinstance(result, Structure):
+            if not result.bent and not _limit(result):
+                return Finding(result)
+            found.append(result)
+            continue
+        obstacles.append(result)
+        larger = {outer | culprit for culprit in result.culprits} - tried
+        pending |= {own for own in larger if len(own) <= min(_FURTHEST, reach.vector.size - 1)}
+    if usable := [structure for structure in found if not _limit(structure)]:
+        return Finding(usable[0])
+    if found:
+        best = min(found, key=lambda structure: structure.bent)
+        return Finding(None, _limit(best), tuple(best.outer), True)
+    return Finding(None, obstacles[-1].reason, tuple(sorted(reach(obstacles[-1].node))))
+
+
+def _known_ends(base: Base) -> tuple[Any, Any]:
+    """The ends as NumPy values, with NaN for one that is not known."""
+    if type(base) not in (Box, Normal):
+        return np.nan, np.nan
+    low, high = (
+        np.nan if isinstance(end, jax.core.Tracer) else np.asarray(end, float)
+        for end in (base.low, base.high)  # type: ignore[attr-defined]
+    )
+    return low, high
+
+
+def _ends(problem: Problem) -> Ends:
+    columns: list[list[bool]] = [[], []]
+    for base, leaf in zip(
+        problem.base.factors, jax.tree.leaves(problem.base.example()), strict=True
+    ):
+        low, high = (np.broadcast_to(end, leaf.shape).ravel() for end in _known_ends(base))
+        columns[0] += ((low == -np.inf) & (high == np.inf)).tolist()
+        columns[1] += (low >= 0).tolist()
+    return Ends(*map(tuple, columns))
+
+
+def unflatten(problem: Problem, vector: Any) -> Any:
+    """A point from its flattened coordinates, which are on the last axis."""
+    leaves, start = [], 0
+    for leaf in jax.tree.leaves(problem.base.example()):
+        own = vector[..., start : start + leaf.size]
+        leaves.append(own.reshape(vector.shape[:-1] + leaf.shape).astype(leaf.dtype))
+        start += leaf.size
+    return problem.base.unflatten(leaves)
+
+
+@functools.lru_cache(maxsize=64)
+def _find(tree: Any, types: tuple, ends: Ends, rules: int) -> Finding:
+    def log_joint(leaves: list, vector: Any) -> Any:
+        problem = jax.tree.unflatten(tree, leaves)
+        x = unflatten(problem, vector)
+        return problem.log_density(x) + problem.base.log_density(x)
+
+    base = jax.tree.unflatten(tree, types).base
+    with compat.varying_unchecked(), jax.numpy_rank_promotion("allow"):
+        jaxpr = jax.make_jaxpr(log_joint)(
+            types, jax.ShapeDtypeStruct((base.size,), base.float_dtype)
+        )
+        graph = Graph()
+        arguments = [graph.argument(aval, varies=False) for aval in jaxpr.in_avals[:-1]]
+        vector = graph.argument(jaxpr.in_avals[-1])
+        try:
+            (output,) = graph.inline(jaxpr, [*arguments, vector])
+            return _search(arguments, Reach(graph, vector), Model(output, vector), ends)
+        except RecursionError:
+            return Finding(None, "its program is too deep to be read")
+
+
+def find(problem: Problem) -> Finding:
+    """The structure of a target, or what stands in the way. It compiles nothing."""
+    examples = jax.tree.leaves(problem.base.example())
+    if problem.given_bound is not None:
+        return Finding(None, "it has a `bound` of its own, which only boxes can use")
+    if any(map(is_discrete, examples)):
+        return Finding(None, "it has discrete coordinates")
+    if any(type(base).log_density is Base.log_density for base in problem.base.factors):
+        return Finding(None, "one of its bases defines no `log_density`")
+    if len({leaf.dtype for leaf in examples}) > 1:
+        return Finding(None, "its coordinates have different dtypes")
+    leaves, tree = jax.tree.flatten(problem)
+    types = tuple(map(abstract, map(jax.typeof, leaves)))
+    return _find(tree, types, _ends(problem), bounds.rules_version())
