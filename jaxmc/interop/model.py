@@ -42,6 +42,7 @@ class _Latent(NamedTuple):
     ends: tuple[Any, Any]  # inclusive
     transformed: bool  # whether the value differs from the innermost layer's
     optional_ends: bool = False  # whether they only cut off tails that have no mass
+    walled: bool = False  # whether they take in more than the support
 
 
 @contextlib.contextmanager
@@ -104,12 +105,10 @@ def _describe(site: Site, in_scan: bool) -> _Latent:
         raise ValueError(f"The site {name!r} is a point mass. Use numpyro.deterministic for it.")
     kind, steps = coordinates.choose(core), coordinates.transforms(fn)
     ends = coordinates.ends(core.support)
-    if kind == Kind.INTEGER and (
-        ends is None or (is_concrete(ends[1]) and np.isinf(ends[1]).any())
-    ):
+    if kind == Kind.INTEGER and ends is None:
         raise ValueError(
-            f"The discrete site {name!r} needs a finite range of integers, not {core.support}. "
-            "Sample it from DiscreteUniform and add its prior with numpyro.factor, or sum it out."
+            f"The discrete site {name!r} needs a range of integers, not {core.support}. "
+            "Write it as several sites that have one, or sum it out."
         )
     if in_scan and (jax.tree.leaves(steps) or not is_concrete(ends)):
         raise ValueError(
@@ -129,6 +128,15 @@ def _describe(site: Site, in_scan: bool) -> _Latent:
     if limits is not None and (is_concrete(limits) or not in_scan):
         return _Latent(kind, shape, limits, bool(steps), optional_ends=True)
     return _Latent(kind, shape, ends, bool(steps))
+
+
+def _without_end(latent: _Latent, side: int) -> _Latent:
+    """The site, given that this end depends on another site."""
+    if latent.kind != Kind.INTEGER and not latent.optional_ends:
+        return latent._replace(kind=Kind.BIJECTOR, ends=(-np.inf, np.inf))
+    low, high = latent.ends
+    ends = (low, np.inf) if side else (-np.inf, high)
+    return latent._replace(ends=ends, walled=latent.kind == Kind.INTEGER)
 
 
 def _survey(call: inputs.Call) -> dict[str, _Latent]:
@@ -161,18 +169,10 @@ def _survey(call: inputs.Call) -> dict[str, _Latent]:
 
     unknown = jax.ShapeDtypeStruct((), jnp.result_type(float))
     program, traced = Closure.trace(traced_ends, (unknown,), call.data)
-    moving = set()
-    for name in sorted({name for name, _ in traced}):
-        if program.part(lambda ends: [ends.get((name, 0)), ends.get((name, 1))]).reads_input:  # noqa: B023
-            if found[name].kind == Kind.INTEGER:
-                raise ValueError(
-                    f"The range of the discrete site {name!r} depends on another site. Give it a "
-                    "fixed range, and exclude the rest with numpyro.factor."
-                )
-            kind = found[name].kind if found[name].optional_ends else Kind.BIJECTOR
-            found[name] = found[name]._replace(kind=kind, ends=(-np.inf, np.inf))
-            moving.add(name)
-    fixed = [at for at in traced if at[0] not in moving]
+    moving = [at for at in traced if program.part(operator.itemgetter(at)).reads_input]
+    for name, side in moving:
+        found[name] = _without_end(found[name], side)
+    fixed = [at for at in traced if not is_concrete(found[at[0]].ends[at[1]])]
     constant = program.part(lambda ends: {at: ends[at] for at in fixed})
     values = at_points(constant, np.zeros((), unknown.dtype), 0) if fixed else {}
     for name in {name for name, _ in fixed}:
@@ -184,10 +184,11 @@ def _survey(call: inputs.Call) -> dict[str, _Latent]:
 
 def _base(latent: _Latent) -> Base:
     """Its ends are made in NumPy if they can be, which compiles nothing."""
-    dtype = jnp.result_type(int if latent.kind == Kind.INTEGER else float)
 
     def spread(end: Any) -> Any:
         xp = np if is_concrete(end) else jnp
+        whole = latent.kind == Kind.INTEGER and not (xp is np and np.isinf(end).any())
+        dtype = jnp.result_type(int if whole else float)
         return xp.broadcast_to(xp.asarray(end, dtype), latent.shape)
 
     low, high = map(spread, latent.ends)
@@ -208,7 +209,7 @@ def _record(call: inputs.Call, latents: dict[str, _Latent], x: dict, *data: Any)
         for name, site in trace.items():
             if name in latents and site["type"] == "sample":
                 term, log_jacobian = sites.latent_terms(site, trace, latents[name].kind, x[name])
-                terms.append(term)
+                terms += [term, *(sites.walls(site) if latents[name].walled else ())]
                 log_jacobians.append(log_jacobian)
                 values[name] = site["value"]
             elif site["type"] == "sample":

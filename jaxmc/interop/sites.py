@@ -59,7 +59,7 @@ class Latents(numpyro.primitives.Messenger):
 
 
 def _outside(fn: Any, value: Array) -> Array | None:
-    """`[*batch]`: whether an observed value is beyond the ends of its support. None if it has none.
+    """`[*batch]`: whether a value is beyond the ends of its support. None if it has none.
 
     With validation off, `log_prob` does not look: Uniform(0, θ) would explain data above θ.
     """
@@ -92,16 +92,16 @@ def _outside(fn: Any, value: Array) -> Array | None:
     return functools.reduce(operator.or_, tests).any(tuple(range(-fn.event_dim, 0)))
 
 
+def walls(site: Site) -> list[Array]:
+    """A term that is -inf outside the support. It stands apart, so the density keeps its form."""
+    outside = _outside(site["fn"], jnp.asarray(site["value"]))
+    return [] if outside is None else [jnp.where(outside, -jnp.inf, 0.0).sum()]
+
+
 def observed_terms(site: Site) -> list[Array]:
     """What a site with a given value adds to the log density."""
-    fn, value = site["fn"], site["value"]
-    value = jnp.asarray(value)
-    log_prob = fn.log_prob(value)
-    terms = [jnp.sum(log_prob if site["scale"] is None else site["scale"] * log_prob)]
-    # A term of its own, so that the likelihood keeps its form.
-    if (outside := _outside(fn, value)) is not None:
-        terms.append(jnp.where(outside, -jnp.inf, 0.0).sum())
-    return terms
+    log_prob, scale = site["fn"].log_prob(jnp.asarray(site["value"])), site["scale"]
+    return [jnp.sum(log_prob if scale is None else scale * log_prob), *walls(site)]
 
 
 def _mask(fn: Any) -> Any:

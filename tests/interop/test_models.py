@@ -255,6 +255,16 @@ def test_a_logarithm_stops_short_of_overflow_only_where_its_prior_has_no_mass():
     }
 
 
+def test_a_count_whose_range_is_set_by_another():
+    def model():
+        sample("part", dist.DiscreteUniform(0, sample("whole", dist.Poisson(3.0))))
+
+    target = jaxmc.from_numpyro(model)
+    assert all(base.low == 0 and base.high == np.inf for base in target.base.values())
+    heights = jax.jit(jax.vmap(target.evaluate))({"whole": np.r_[4, 4], "part": np.r_[4, 5]})
+    np.testing.assert_allclose(heights, [stats.poisson.logpmf(4, 3) - np.log(5), -np.inf], 1e-5)
+
+
 def test_entries_that_obs_mask_does_not_use_keep_their_prior():
     def model(y):
         with plate("rows", 4):
@@ -324,10 +334,6 @@ def ragged():
         sample("x", dist.Normal())
 
 
-def moving_range():
-    sample("part", dist.Binomial(sample("whole", dist.DiscreteUniform(1, 3)), 0.5))
-
-
 def branching():
     cond(True, lambda _: sample("x", dist.Normal()), lambda _: sample("x", dist.Normal()), None)
 
@@ -341,11 +347,9 @@ def moving_in_scan():
     [
         (subsampled, "'rows' subsamples"),
         (ragged, "site 'count'.* a shape"),
-        (moving_range, "'part' depends on another site"),
         (branching, "'x' is inside cond"),
         (moving_in_scan, "'x' is inside scan"),
-        (lambda: sample("n", dist.Poisson(3.0)), "'n' needs a finite range"),
-        (lambda: sample("n", dist.Multinomial(3, Y / Y.sum())), "'n' needs a finite range"),
+        (lambda: sample("n", dist.Multinomial(3, Y / Y.sum())), "'n' needs a range"),
         (lambda: sample("x", dist.ProjectedNormal(Y)), "no bijector .* 'x'"),
         (lambda: sample("x", dist.Delta(1.0)), "'x' is a point mass"),
         (lambda: sample("y", dist.Normal(), obs=1.0), "no latent site"),
