@@ -10,7 +10,15 @@ from pathlib import Path
 
 from experiments.benchmarks import report
 
-NAMES = ["many_targets", "scaling", "many_draws", "regression", "categorical", "gradient_cost"]
+NAMES = [
+    "many_targets",
+    "scaling",
+    "many_draws",
+    "regression",
+    "categorical",
+    "tokens",
+    "gradient_cost",
+]
 
 
 def main(arguments: list[str] | None = None) -> None:

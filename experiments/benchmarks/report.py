@@ -125,6 +125,15 @@ def write(results: dict[str, list[dict]], measured_on: str, docs: Path) -> str:
             "Speed-up": "speedup",
             "Time in `max` passes": "max_passes",
         },
+        "tokens": {
+            "Task": "task",
+            "Peer": "peer",
+            "jaxmc, ms": "jaxmc_ms",
+            "Peer, ms": "peer_ms",
+            "Speed-up": "speedup",
+            "In CPU time": "cpu_speedup",
+            "Time in `max` passes": "max_passes",
+        },
         "gradient_cost": {
             "Estimator": "estimator",
             "Draws": "draws",

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 from experiments import discrete_vae, gpt2, gradient_bias, language_beams
-from experiments.benchmarks import categorical
+from experiments.benchmarks import categorical, tokens
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -30,6 +30,13 @@ def test_enumeration_finds_no_bias_in_the_unbiased_estimator(tmp_path):
 def test_the_benchmark_times_both_sides():
     rows = json.loads(json.dumps(categorical.measure(quick=True)))
     assert len(rows) == 2 and all(row["jaxmc_ms"] > 0 and row["jax_ms"] > 0 for row in rows)
+
+
+def test_the_token_benchmark_s_peer_keeps_the_same_classes():
+    (row,) = json.loads(json.dumps(tokens.measure(quick=True)))
+    assert row["speedup"] == row["peer_ms"] / row["jaxmc_ms"] > 0
+    logits = np.log([[0.05, 0.5, 0.03, 0.32, 0.1]])
+    assert np.isfinite(tokens.mask_by_sorting(logits)).tolist() == [[0, 1, 0, 1, 1]]
 
 
 @pytest.fixture
@@ -56,7 +63,7 @@ def tiny_gpt2(tmp_path):
 
 def test_the_cache_gives_the_logits_of_a_whole_pass(tiny_gpt2):
     weights, config, _ = gpt2.load(tiny_gpt2)
-    tokens, w = [2, 0, 3], jax.tree.map(np.asarray, weights)
+    text, w = [2, 0, 3], jax.tree.map(np.asarray, weights)
 
     def layer(name, x):
         if "ln" in name:
@@ -64,7 +71,7 @@ def test_the_cache_gives_the_logits_of_a_whole_pass(tiny_gpt2):
             return x * w[f"{name}.weight"] + w[f"{name}.bias"]
         return x @ w[f"{name}.weight"] + w[f"{name}.bias"]
 
-    x = w["wte.weight"][tokens] + w["wpe.weight"][:3]
+    x = w["wte.weight"][text] + w["wpe.weight"][:3]
     q, k, v = layer("h.0.attn.c_attn", layer("h.0.ln_1", x)).reshape(3, 3, 2, 2).swapaxes(0, 1)
     scores = np.where(np.tri(3), np.einsum("thw,shw->hts", q, k) / np.sqrt(2), -np.inf)
     mixed = np.einsum("hts,shw->thw", special.softmax(scores, -1), v)
@@ -73,7 +80,7 @@ def test_the_cache_gives_the_logits_of_a_whole_pass(tiny_gpt2):
     x = x + layer("h.0.mlp.c_proj", h * (1 + np.tanh(0.7978846 * (h + 0.044715 * h**3))) / 2)
 
     cache = gpt2.empty_cache(config, 4)
-    for token, expected in zip(tokens, layer("ln_f", x) @ w["wte.weight"].T, strict=True):
+    for token, expected in zip(text, layer("ln_f", x) @ w["wte.weight"].T, strict=True):
         cache, logits = jax.jit(gpt2.step)(weights, cache, token)
         np.testing.assert_allclose(logits, expected, atol=1e-4)
 
