@@ -1,174 +1,141 @@
-"""A function as a flat graph that records what depends on `x` and on the moving parameters."""
+"""A function's graph, marked with what depends on `x` and on the moving parameters.
 
-import dataclasses
-import math
-from collections.abc import Callable, Hashable, Sequence
+A parameter is *moving* if it is being differentiated. Branches and loops are opened up, so that the
+switches inside them can be seen.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import Literal
 
 from jaxmc.draws import PyTree
 from jaxmc.xla import compat
+from jaxmc.xla.graph import Graph
+from jaxmc.xla.node import Node
 
 STEPS = frozenset({"floor", "ceil", "round", "sign"})
-# Operations that can make two values equal on a whole region.
+# Operations that can make two values equal on a whole region, as relu(x) and 0 are.
 _TIES = frozenset(
-    {"max", "min", "clamp", "abs", "select_n", "sort", "top_k", "cummax", "cummin", "rem"}
+    {"max", "min", "clamp", "abs", "select_n", "sort", "top_k", "cummax", "cummin"}
     | {"reduce_max", "reduce_min", "reduce_window_max", "reduce_window_min"}
     | {"scatter-max", "scatter-min"}
 )
-# Like those with a derivative rule, these functions of JAX's switch between equal formulas.
-_SEAMLESS = frozenset(
+# Functions of JAX's that are continuous, although they choose between formulas. So are those that
+# have a derivative rule. The last two are not jitted, and are known by the traceback.
+_CONTINUOUS = frozenset(
     {"hypot", "sinc", "squareplus", "_betaln", "_solve", "_det", "det", "slogdet", "inv"}
 )
-_SEAMLESS_INLINED = frozenset({"logsumexp", "betaln"})
+_CONTINUOUS_INLINED = frozenset({"logsumexp", "betaln"})
 
 
 class Marks(NamedTuple):
-    """Whether a value varies continuously with `x` and with a parameter, and whether it may tie."""
+    """What a value has a derivative in. One that changes only in steps has no marks."""
 
     on_x: bool = False
-    moves: bool = False
-    ties: bool = False
+    moves: bool = False  # with a moving parameter
+    ties: bool = False  # whether it may equal another value on a whole region of x
 
 
-@dataclasses.dataclass(eq=False)
-class Node:
-    op: str
-    parents: Sequence["Node"]
-    aval: Any
-    marks: Marks
-    params: dict[str, Any] = dataclasses.field(default_factory=dict)
-    trusted: bool = False
-
-    @property
-    def size(self) -> int:
-        return math.prod(getattr(self.aval, "shape", ()))
-
-    def is_a(self, kind: Any) -> bool:
-        return hasattr(self.aval, "dtype") and jax.dtypes.issubdtype(self.aval.dtype, kind)
+def union(marks: Iterable[Marks]) -> Marks:
+    return Marks(*map(any, zip(Marks(), *marks, strict=True)))
 
 
-def union(marks: Sequence[Marks]) -> Marks:
-    return Marks(*map(any, zip(*marks, strict=True)))
+def is_a(node: Node, kind: Any) -> bool:
+    return node.dtype is not None and jax.dtypes.issubdtype(node.dtype, kind)
 
 
-class Flow:
-    """`nodes` are in the order of evaluation. Calls are inlined, and equal operations shared."""
+class Flow(Graph):
+    """The graph of `fn(*shapes)`. `marks` has an entry for each leaf of `shapes`."""
 
-    def __init__(self, fn: Callable, shapes: tuple, marks: tuple) -> None:
-        """`marks` is structured like `shapes`, the arguments of `fn`, with `Marks` as leaves."""
-        self.nodes: list[Node] = []
-        self._seen: dict[Hashable, Node] = {}
+    def __init__(self, fn: Callable, shapes: tuple, marks: Sequence[Marks]) -> None:
+        super().__init__()
+        #: Nodes that were made outside JAX's continuous functions. Only these can make a jump.
+        self.untrusted: set[Node] = set()
+        self._marks: dict[Node, Marks] = {}
+        self._trusted = False
         jaxpr = jax.make_jaxpr(fn)(*shapes)
-        leaves = jax.tree.leaves(marks, is_leaf=lambda node: isinstance(node, Marks))
-        inputs = [
-            self._add("input", [], *pair) for pair in zip(jaxpr.in_avals, leaves, strict=True)
-        ]
-        self.outputs = self._inline(jaxpr, inputs, False)
+        pairs = zip(jaxpr.in_avals, marks, strict=True)
+        inputs = [self._marked(self.argument(aval, mark.on_x), mark) for aval, mark in pairs]
+        self.outputs = self.inline(jaxpr, inputs)
 
-    def _add(self, op: str, parents: Sequence[Node], aval: Any, marks: Marks, **rest: Any) -> Node:
-        node = Node(op, parents, aval, marks, **rest)
-        # A value that changes only in steps has no derivative to pass on.
-        if op in STEPS or not node.is_a(jnp.inexact):
-            node.marks = Marks()
-        self.nodes.append(node)
+    def marks(self, *nodes: Node) -> Marks:
+        return union(self._marks.get(node, Marks()) for node in nodes)
+
+    def _marked(self, node: Node, marks: Marks) -> Node:
+        if node.results or (is_a(node, jnp.inexact) and node.op not in STEPS):
+            self._marks[node] = marks
         return node
 
-    def _inline(self, closed: Any, inputs: Sequence[Node], trusted: bool) -> list[Node]:
-        jaxpr, _ = compat.open_jaxpr(closed)
-        known = {var: self._add("input", [], var.aval, Marks()) for var in jaxpr.constvars}
-        known.update(zip(jaxpr.invars, inputs, strict=True))
+    def _rewrite(self, node: Node) -> Node:
+        on_x, moves, ties = self.marks(*node.inputs)
+        # A step function of x ties what it masks, as in x * (x > 0).
+        masked = any(x.varies and not self.marks(x).on_x for x in node.inputs)
+        ties |= on_x and (masked or node.op in _TIES)
+        return self._marked(node, Marks(on_x, moves and node.op != "stop_gradient", ties))
 
-        def read(atom: Any) -> Node:
-            if not isinstance(atom, Literal):
-                return known[atom]
-            aval: Any = atom.aval
-            if aval.shape or jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended):
-                return self._add("input", [], aval, Marks())
-            value = np.asarray(atom.val).item()
-            if (key := (aval.dtype, value)) not in self._seen:
-                self._seen[key] = self._add("literal", [], aval, Marks(), params={"of": value})
-            return self._seen[key]
-
-        for eqn in jaxpr.eqns:
-            results = self._equation(eqn, [read(atom) for atom in eqn.invars], trusted)
-            known.update(zip(eqn.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
-
-    def _equation(self, eqn: Any, operands: list[Node], trusted: bool) -> list[Node]:
-        op, params = eqn.primitive.name, eqn.params
-        if op in compat.CALLS:
-            jaxpr, name = compat.callee(params)
-            source = getattr(compat.open_jaxpr(jaxpr)[0].debug_info, "func_src_info", "")
-            trusted |= compat.is_in_jax(source) and (op == "custom_jvp_call" or name in _SEAMLESS)
-            return self._inline(jaxpr, operands, trusted)
+    def _equation(self, equation: Any, inputs: list[Node]) -> list[Node]:
+        op, params = equation.primitive.name, equation.params
         if op == "cond":
-            branches = [self._inline(jaxpr, operands[1:], trusted) for jaxpr in params["branches"]]
-            return [
-                self._operation("select_n", [operands[0], *cases], cases[0].aval, {}, trusted)
-                for cases in zip(*branches, strict=True)
-            ]
+            branches = [self.inline(jaxpr, inputs[1:]) for jaxpr in params["branches"]]
+            results = zip(*branches, strict=True)
+            return [self.make("select_n", inputs[0], *cases, like=cases[0]) for cases in results]
         if op == "scan":
-            consts, carried = compat.scan_layout(params)
-            return self._loop(eqn, params["jaxpr"], operands, consts, carried, trusted)
+            return self._loop(equation, params["jaxpr"], inputs, *compat.scan_layout(params))
         if op == "while":
-            skip, consts = params["cond_nconsts"], params["body_nconsts"]
-            results = self._loop(
-                eqn, params["body_jaxpr"], operands[skip:], consts, len(eqn.outvars), trusted
-            )
-            test = self._inline(params["cond_jaxpr"], operands[:skip] + results, trusted)
-            return [self._add("loop", [node, *test], node.aval, node.marks) for node in results]
-        if op in compat.IDENTITIES and op != "stop_gradient":
-            return operands
-        if op in ("sign", "lt", "le", "gt", "ge", "eq") and any(a.marks.on_x for a in operands):
-            trusted |= not compat.made_by(eqn).isdisjoint(_SEAMLESS_INLINED)
-        return [
-            self._operation(op, operands, var.aval, params, trusted, index)
-            for index, var in enumerate(eqn.outvars)
-        ]
+            skip, sizes = params["cond_nconsts"], (params["body_nconsts"], len(equation.outvars))
+            finals = self._loop(equation, params["body_jaxpr"], inputs[skip:], *sizes)
+            test = self.inline(params["cond_jaxpr"], inputs[:skip] + finals)
+            return [self._unknown(node, self.marks(node), node, *test) for node in finals]
 
-    def _operation(
-        self, op: str, operands: list[Node], aval: Any, params: dict, trusted: bool, index: int = 0
-    ) -> Node:
-        key: Hashable = op, tuple(operands), tuple(params.items()), index, trusted
-        try:
-            if key in self._seen:
-                return self._seen[key]
-        except TypeError:
-            key = object()
-        on_x, moves, ties = union([Marks(), *(node.marks for node in operands)])
-        marks = Marks(on_x, moves and op != "stop_gradient", ties or (on_x and op in _TIES))
-        self._seen[key] = self._add(op, operands, aval, marks, params=params, trusted=trusted)
-        return self._seen[key]
+        outer, self._trusted = self._trusted, self._trusted or _is_continuous(equation)
+        add = self._opaque if op == "stop_gradient" else super()._equation
+        nodes = add(equation, inputs)
+        if not (self._trusted or op in compat.CALLS) and nodes != inputs:
+            self.untrusted.update(node.inputs[0] if node.op == "pick" else node for node in nodes)
+        self._trusted = outer
+        return nodes
 
-    def _loop(
-        self, eqn: Any, body: Any, operands: list[Node], consts: int, carried: int, trusted: bool
-    ) -> list[Node]:
-        """One pass through the body, with a carry that has the marks of every pass."""
+    def _unknown(self, like: Any, marks: Marks, *sources: Node) -> Node:
+        """A value in a loop, of which only the marks and the sources are known."""
+        varies = marks.on_x or any(node.varies for node in sources)
+        node = Node("loop", sources, {}, tuple(like.shape), like.dtype, varies=varies)
+        return self._marked(node, marks)
+
+    def _loop(self, equation: Any, body: Any, inputs: list, consts: int, carried: int) -> list:
+        """One pass through the body stands for all: its carry has the marks of every pass."""
         avals = [var.aval for var in compat.open_jaxpr(body)[0].invars[consts:]]
-        marks = [node.marks for node in operands[consts:]]
+        marks = [self.marks(node) for node in inputs[consts:]]
         while True:
-            inputs = zip(operands[consts:], avals, marks, strict=True)
-            changing = [self._add("loop", [node], aval, mark) for node, aval, mark in inputs]
-            results = self._inline(body, operands[:consts] + changing, trusted)
+            changing = list(map(self._unknown, avals, marks, inputs[consts:]))
+            results = self.inline(body, inputs[:consts] + changing)
             carry = results[:carried]
-            after = [union([m, node.marks]) for m, node in zip(marks, carry, strict=False)]
+            after = [union([old, self.marks(new)]) for old, new in zip(marks, carry, strict=False)]
             if after == marks[:carried]:
                 break
             marks[:carried] = after
-        final = after + [node.marks for node in results[carried:]]
+        finals = after + [self.marks(node) for node in results[carried:]]
         return [
-            self._add("loop", [node, *carry, *changing[:carried]], var.aval, mark)
-            for node, var, mark in zip(results, eqn.outvars, final, strict=True)
+            self._unknown(var.aval, mark, node, *carry, *changing[:carried])
+            for var, mark, node in zip(equation.outvars, finals, results, strict=True)
         ]
+
+
+def _is_continuous(equation: Any) -> bool:
+    """Whether the equation calls one of JAX's continuous functions, or is a switch inside one."""
+    op = equation.primitive.name
+    if op in compat.CALLS:
+        jaxpr, name = compat.callee(equation.params)
+        source = getattr(compat.open_jaxpr(jaxpr)[0].debug_info, "func_src_info", "")
+        has_rule = op == "custom_jvp_call" and name != "_frexp"
+        return compat.is_in_jax(source) and (has_rule or name in _CONTINUOUS)
+    switches = op in ("sign", "lt", "le", "gt", "ge", "eq")
+    return switches and not compat.made_by(equation).isdisjoint(_CONTINUOUS_INLINED)
 
 
 def moved_by(fn: Callable, parameters: PyTree, moving: PyTree) -> list[bool]:
     """For each leaf of `fn(parameters)`, whether it depends on those that are `moving`."""
     shapes = jax.eval_shape(lambda tree: tree, parameters)
-    marks = [Marks(moves=moves) for moves in jax.tree.leaves(moving)]
-    return [node.marks.moves for node in Flow(fn, (shapes,), (marks,)).outputs]
+    flow = Flow(fn, (shapes,), [Marks(moves=moves) for moves in jax.tree.leaves(moving)])
+    return [flow.marks(node).moves for node in flow.outputs]

@@ -1,7 +1,13 @@
 """Finds the jumps in a function of `x` whose position depends on a parameter.
 
-Such a jump adds a term to the derivative of an integral that no derivative at the draws can show.
-A kink adds none, and neither does a jump that stays where it is.
+If `f` jumps at `x = c(a)`, Leibniz's rule gives
+
+    d/da ∫ f dx = ∫ df/da dx + (f(c-) - f(c+)) dc/da,
+
+and no derivative at the draws shows the last term. It is zero for a kink, and for a jump that stays
+in place. A *switch* is an operation that changes abruptly, at a place that depends on both `x` and
+a moving parameter. Everything computed from a switch is taken to jump, until `continuity` proves
+that it does not.
 """
 
 import math
@@ -9,46 +15,73 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxmc.autodiff.flow import STEPS, Flow, Marks, Node, union
-from jaxmc.autodiff.seams import Seam, is_formula
+from jaxmc.autodiff.continuity.formulas import COMPARISONS
+from jaxmc.autodiff.continuity.proof import is_continuous
+from jaxmc.autodiff.flow import STEPS, Flow, Marks, is_a
 from jaxmc.draws import PyTree
+from jaxmc.xla.node import Node, ancestry
 
 _NAMES = {
-    **dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne"), "a comparison"),
+    **dict.fromkeys(COMPARISONS, "a comparison"),
     "convert_element_type": "a cast",
+    "div": "a quotient like u / abs(u)",
 }
+# A jump that is still open after this many operations is taken never to close.
+_MAX_OPEN = 64
+_KINKS = ("abs", "max", "min", "select_n")
+# Operations that are zero wherever their first operand is.
+_KEEP_ZERO = ("abs", "neg", "sqrt", "square", "div", "broadcast_in_dim", "reshape", "squeeze")
 
 
-def _is_switch(node: Node) -> bool:
-    """Whether the node changes abruptly at values of `x` that depend on a moving parameter."""
-    on_x, moves, ties = union([Marks(), *(parent.marks for parent in node.parents)])
-    if node.trusted or not (on_x and moves) or node.op in ("is_finite", "lu", "loop", "select_n"):
+def _zeros(flow: Flow, node: Node) -> dict[object, bool]:
+    """The values at whose moving zeros `node` is zero, and whether it has a kink at each."""
+    found: dict[object, bool] = {}
+    pending, seen = [(node, False)], set()
+    while pending:
+        node, kinked = item = pending.pop()
+        if item in seen or not (flow.marks(node).on_x and flow.marks(node).moves):
+            continue
+        seen.add(item)
+        key = frozenset(node.inputs) if node.op == "sub" else node
+        found[key] = found.get(key, False) or kinked
+        kinked |= node.op in _KINKS
+        kinked |= node.op == "sqrt" and node.inputs[0].op in ("square", "integer_pow", "mul")
+        if node.op == "mul" or (node.op in _KINKS and any(x.literal == 0 for x in node.inputs)):
+            pending += [(x, kinked) for x in node.inputs]
+        elif node.op in _KEEP_ZERO or (node.op == "integer_pow" and node.params["y"] > 0):
+            pending.append((node.inputs[0], kinked))
+    return found
+
+
+def _is_switch(flow: Flow, node: Node) -> bool:
+    on_x, moves, ties = flow.marks(*node.inputs)
+    if node not in flow.untrusted or not (on_x and moves) or node.op in ("is_finite", "lu"):
         return False
-    if node.op in ("eq", "ne"):
-        # Smooth values are equal almost nowhere, and tests for NaN or infinity are only guards.
-        infinite = any(p.op == "literal" and math.isinf(p.params["of"]) for p in node.parents)
-        return ties and not infinite and node.parents[0] is not node.parents[1]
-    if node.op == "sort" and len(node.parents) > 1:
-        keys = union([parent.marks for parent in node.parents[: node.params["num_keys"]]])
-        return keys.on_x and keys.moves
-    return node.op in STEPS or node.op in ("rem", "atan2") or not node.is_a(jnp.inexact)
+    if node.op in COMPARISONS:
+        # Tests for NaN or infinity are only guards, and smooth values are equal almost nowhere.
+        infinite = any(x.literal in (math.inf, -math.inf) for x in node.inputs)
+        guards = infinite or node.inputs[0] is node.inputs[1]
+        return not guards and (ties or node.op not in ("eq", "ne"))
+    if node.op == "div":
+        above, below = (_zeros(flow, x) for x in node.inputs)
+        return any(above[zero] or below[zero] for zero in above.keys() & below.keys())
+    if node.op == "sort":
+        keys = flow.marks(*node.inputs[: node.params["num_keys"]])
+        return len(node.inputs) > 1 and keys.on_x and keys.moves
+    discrete = any(not is_a(result, jnp.inexact) for result in node.results or [node])
+    return node.op in STEPS or node.op in ("rem", "atan2") or (discrete and node.op != "select_n")
 
 
-def _reach(switch: Node, nodes: list[Node]) -> set[Node]:
-    """The nodes that may jump with the switch."""
-    seam = Seam(switch, nodes) if is_formula(switch) else None
+def _jumping(flow: Flow, switch: Node, later: list[Node]) -> set[Node]:
+    """The nodes that may jump with the switch, among itself and those evaluated after it."""
     jumping: set[Node] = set()
-    beyond_formulas: set[Node] = set()
-    for node in nodes[nodes.index(switch) :]:
-        if node.op == "stop_gradient" or (node is not switch and jumping.isdisjoint(node.parents)):
+    for node in later:
+        reached = node is switch or not jumping.isdisjoint(node.inputs)
+        if not reached or node.op == "stop_gradient":
             continue
-        if seam is None or not is_formula(node) or not beyond_formulas.isdisjoint(node.parents):
-            beyond_formulas.add(node)
-        elif seam.is_closed(node):
-            continue
-        jumping.add(node)
+        if len(jumping) > _MAX_OPEN or not is_continuous(flow, node, switch, jumping):
+            jumping.add(node)
     return jumping
 
 
@@ -59,27 +92,15 @@ def moving_jumps(
 
     `moving` marks the parameters that move, and `carried` the leaves of `x` that move with them.
     """
-    carried = carried or [False] * len(jax.tree.leaves(x))
-    marks = (
-        [Marks(True, moves) for moves in carried],
-        [Marks(moves=m) for m in jax.tree.leaves(moving)],
-    )
-    flow = Flow(fn, (x, parameters), marks)
-    live = set(flow.outputs)
-    for node in reversed(flow.nodes):
-        live.update(node.parents if node in live else ())
-    nodes = [node for node in flow.nodes if node in live]
-
+    marks = [Marks(True, moves) for moves in carried or [False] * len(jax.tree.leaves(x))]
+    flow = Flow(fn, (x, parameters), marks + [Marks(moves=m) for m in jax.tree.leaves(moving)])
+    nodes = ancestry(flow.outputs)
     found = [""] * len(flow.outputs)
-    for switch in filter(_is_switch, nodes):
-        with np.errstate(all="ignore"):
-            jumping = _reach(switch, nodes)
-        name = _NAMES.get(switch.op, f"`{switch.op}`")
-        found = [
-            old or name * (out in jumping) for old, out in zip(found, flow.outputs, strict=True)
-        ]
-        if all(found):
-            break
+    for place, node in enumerate(nodes):
+        if _is_switch(flow, node) and not all(found):
+            jumping, name = _jumping(flow, node, nodes[place:]), _NAMES.get(node.op, f"`{node.op}`")
+            pairs = zip(found, flow.outputs, strict=True)
+            found = [old or name * (output in jumping) for old, output in pairs]
     return found
 
 

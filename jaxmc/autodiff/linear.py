@@ -1,5 +1,7 @@
 """The derivative of a surrogate as one linear primitive.
 
+With J the Jacobian of the surrogate, it maps tangents v to J v, or cotangents w to w J.
+
 Nothing in it is traced until a tangent or a gradient is really computed, so `stop_gradient` costs
 nothing and cannot fail. Each direction is computed whole, so no residuals are kept between the
 forward and the backward pass, and a replayed program never meets the types of `shard_map`.
@@ -7,6 +9,7 @@ forward and the backward pass, and a replayed program never meets the types of `
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
@@ -16,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
+from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
 from jaxmc import tuning
@@ -65,25 +69,34 @@ class Derivative:
             # Under `vmap` the vectors differ, but much of the Jacobian does not. A `custom_vjp`
             # has no forward mode, and takes the general way.
             with contextlib.suppress(TypeError, NotImplementedError):
-                return _multiply(jax.jacfwd(surrogate)(point), vector, point, self.transposed)
+                return _through_jacobian(surrogate, point, vector, self.transposed)
         if self.transposed:
             return jax.vjp(surrogate, point)[1](vector)[0]
         return jax.jvp(surrogate, (point,), (vector,))[1]
 
 
-def _multiply(blocks: list, vector: list[Array], point: list[Array], transposed: bool) -> list:
-    """A Jacobian, in blocks `[result][input]`, times a vector. Zeros in it pass no NaN on."""
+def _through_jacobian(fn: Callable, point: list, vector: list, transposed: bool) -> list[Array]:
+    """`J @ vector` or `vector @ J`, where `J` is the Jacobian of `fn` at `point`.
 
-    def term(block: Array, part: Array) -> Array:
-        first = 0 if transposed else block.ndim - part.ndim
-        axes = tuple(range(first, first + part.ndim))
-        part = jax.lax.broadcast_in_dim(part.astype(block.dtype), block.shape, axes)
-        return jnp.where(transposed & (part == 0), 0.0, block * part).sum(axes)
-
-    if not transposed:
-        return [sum(map(term, row, vector)) for row in blocks]
-    columns = zip(zip(*blocks, strict=True), point, strict=True)
-    return [sum(t.astype(p.dtype) for t in map(term, column, vector)) for column, p in columns]
+    Neither is written as `(J * vector).sum()`, which jaxlib 0.10.2 miscompiles on CPU under a
+    batch of vectors: see `xla.fusion.product`.
+    """
+    with jax.numpy_dtype_promotion("standard"):
+        flat, unravel = ravel_pytree(point)
+        tangent = None if transposed else ravel_pytree(vector)[0]
+    jacobians = jax.jacfwd(lambda flat: fn(unravel(flat)))(flat)  # each [*result.shape, inputs]
+    if tangent is not None:
+        columns = [
+            [j[..., i] * v.astype(j.dtype) for i, v in enumerate(tangent)] for j in jacobians
+        ]
+        return [functools.reduce(jnp.add, terms) for terms in columns]
+    # A zero cotangent passes on no NaN: that of a failed draw which the loss leaves out, say.
+    products = (
+        jnp.where(cotangent[..., None] == 0, 0.0, jacobian * cotangent[..., None])
+        for jacobian, cotangent in zip(jacobians, vector, strict=True)
+    )
+    sums = (p.reshape(-1, flat.size).sum(0).astype(flat.dtype) for p in products)
+    return unravel(functools.reduce(jnp.add, sums))
 
 
 _linear = Primitive("jaxmc_derivative")

@@ -1,7 +1,13 @@
 """Derivatives of one-dimensional draws, by implicit reparameterisation (Figurnov et al. 2018).
 
-A draw keeps its quantile `F(x)` as a parameter moves, so `dx = -dF(x) / p(x)`. With the score
-`s = d log f`, `dF(x)` is the integral of `p (s - d log Z)` up to `x`, plus a term if the end moves.
+A draw x keeps its quantile F(x) as a parameter moves. With the density p = f / Z on (a, b), and the
+score s = d log f,
+
+    d log Z = ∫ p s  -  p(a) da  +  p(b) db
+    dF(x)   = ∫ p (s - d log Z) over (a, x)  -  p(a) da
+    dx      = -dF(x) / p(x).
+
+Above the median, 1 - F is integrated from b instead, so that a far tail keeps its digits.
 """
 
 import dataclasses
@@ -18,7 +24,8 @@ from jaxmc.tracing.problem import Problem
 
 Inputs = tuple[Problem, Array, Array]
 
-_FADED = 25.0  # nats below the mode
+# A density that reaches zero from this many nats below its mode has underflowed, not jumped.
+_FADED = 25.0
 
 
 def applies(problem: Problem) -> bool:
@@ -94,17 +101,21 @@ class _Pathwise:
 
         def integrals(points: Array, weights: Array) -> Array:
             """Where there is no mass, the derivative may be NaN, so it is taken elsewhere."""
-            return (weights * _heights(problem, jnp.where(weights > 0, points, heaviest))).sum(1)
+            heights = _heights(problem, jnp.where(weights > 0, points, heaviest))
+            # The outer select also keeps clear of the fault that `xla.fusion.product` describes.
+            return jnp.where(weights > 0, weights * heights, 0.0).sum(1)
 
         weights = jnp.exp(log_masses - log_z)
         weights /= weights.sum()
-        masses, changes = weights.sum(1), integrals(points, weights)
+        masses, changes = weights.sum(1), integrals(points, weights)  # [panels]: ∫ p and ∫ p s
+        # The boundary terms, -p(a) da and p(b) db.
         low, high = (
             jnp.exp(end.log_joint - log_z) * end.outwards if end else jnp.zeros((), x.dtype)
             for end in scores.ends(problem, moving[0])
         )
-        growth = changes.sum() + low + high
-        changes -= masses * growth
+        d_log_z = changes.sum() + low + high
+        changes -= masses * d_log_z
+        # At each of the [panels + 1] edges, dF and d(1 - F).
         below = jnp.cumsum(jnp.append(low, changes))
         above = lax.cumsum(jnp.append(changes, high), reverse=True)
 
@@ -117,9 +128,9 @@ class _Pathwise:
         local = _heights(fixed, jnp.concatenate([near, x[:, None]], 1))
         shares = jnp.where(local[:, :-1] < jnp.inf, spans * jnp.exp(local[:, :-1] - log_z), 0.0)
         tail = jnp.where(upper, above[panel + 1], below[panel])
-        tail += integrals(near, shares) - shares.sum(1) * growth
+        tail += integrals(near, shares) - shares.sum(1) * d_log_z
 
         known = jnp.where(exact & sound, 1.0, jnp.nan).astype(x.dtype)
         speed = jnp.where(upper, known, -known) * jnp.exp(log_z - local[:, -1])
         gap = _has_a_gap(jnp.where(widths > 0, heights, jnp.nan))
-        return [tail * jnp.where(gap, jnp.nan, speed), growth * known]
+        return [tail * jnp.where(gap, jnp.nan, speed), d_log_z * known]

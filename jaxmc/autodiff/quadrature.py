@@ -2,7 +2,10 @@
 
 An envelope's cells miss no mode, and are narrow where the density bends. They are cut further at
 the envelope's quantiles, evenly in the bulk and geometrically in the tails, so that a far tail is
-integrated to the same relative accuracy.
+integrated to the same relative accuracy. On each panel, Gauss-Legendre quadrature with the roots
+r and the weights w on (-1, 1) gives
+
+    ∫ g over (a, b) ≈ h Σ w g(a + h (r + 1)),    h = (b - a) / 2.
 """
 
 import dataclasses
@@ -20,8 +23,9 @@ from jaxmc.envelopes.planes import Plane, descent
 from jaxmc.envelopes.running import build_row
 from jaxmc.tracing.problem import Problem
 
-_CELLS = 512
-_BULK = 128
+_CELLS = 512  # of the envelope
+_BULK = 128  # evenly spaced quantiles on each side of the median
+# The mass beyond each cut: those of the bulk, then from e⁻³ to e⁻³² in steps of a quarter nat.
 _TAIL_MASSES = np.append(np.arange(1, _BULK + 1) / (2 * _BULK), np.exp(-np.arange(12, 128) / 4))
 _DISTANCES = 2.0 ** np.arange(1, 61)  # from the median, in interquartile ranges
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -41,11 +45,13 @@ def _quantiles_from_below(planes: Plane, masses: Array) -> Array:
     below = jnp.clip((wanted - jnp.append(0.0, totals)[cell]) / masses[cell], 0.0, 1.0)
     plane = jax.tree.map(lambda leaf: leaf[cell], planes)
     corner, length, share = (a[:, 0] for a in jax.vmap(descent)(plane))
+    # In a cell the envelope is an exponential that falls by `share` from its highest `corner`, so
+    # a quantile lies at `corner + length * log(drop)`, where `drop` is the relative height there.
     # Counted from the downhill end, the mass of a tail keeps its digits.
     drop = jnp.where(plane.slope[:, 0] > 0, 1 - share + below * share, 1 - below * share)
     gentle = jnp.where(plane.slope[:, 0] > 0, 1 - below, below)
-    folds = jnp.where(share > 0.5, jnp.log(drop), jnp.log1p(-gentle * share))
-    return jnp.fmin(jnp.fmax(corner + length * folds, plane.low[:, 0]), plane.high[:, 0])
+    log_drop = jnp.where(share > 0.5, jnp.log(drop), jnp.log1p(-gentle * share))
+    return jnp.fmin(jnp.fmax(corner + length * log_drop, plane.low[:, 0]), plane.high[:, 0])
 
 
 def _edges(problem: Problem) -> tuple[Array, Array]:

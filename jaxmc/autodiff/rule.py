@@ -1,4 +1,8 @@
-"""Gives finished results the first derivative of a surrogate function."""
+"""Gives finished results the first derivative of a surrogate function.
+
+For results r that a search found from the inputs θ, and a rule's surrogate S, the value stays r and
+the tangent is (∂S/∂θ) dθ. Where the rule refuses, the tangent is an error if it is used.
+"""
 
 import functools
 from collections.abc import Hashable

@@ -24,6 +24,7 @@ from jaxmc.discrete.ordering import largest
 from jaxmc.discrete.sharding import jit_over_rows
 from jaxmc.draws import Status
 from jaxmc.noise import Words, as_key, counters, exponential_at, gumbel_at, seed_words
+from jaxmc.xla.fusion import product
 
 
 class TopK(NamedTuple):
@@ -145,7 +146,7 @@ def _with_softmax_gradient(log_mass: Array, logits: Array, good: Array) -> Array
 def _softmax_gradient(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     _, logits, good = primals
     probs = jax.nn.softmax(centered(jnp.where(good, logits, 0)))
-    change = (probs * tangents[1].astype(probs.dtype)).sum(-1, keepdims=True)
+    change = product(probs, tangents[1].astype(probs.dtype)).sum(-1, keepdims=True)
     return _with_softmax_gradient(*primals), change
 
 

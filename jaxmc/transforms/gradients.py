@@ -20,6 +20,7 @@ from jaxmc.transforms.protocol import Solver
 from jaxmc.transforms.resolving import solve_with_imle_gradient
 from jaxmc.transforms.solvers import Argmax, Ranking
 from jaxmc.transforms.surrogates import displacement, divided, with_gradient_of
+from jaxmc.xla.fusion import product
 
 __all__ = [
     "IMLE",
@@ -137,7 +138,7 @@ class ReinMax(Gradient):
         midway = (hard + jax.nn.softmax(fixed / lax.stop_gradient(temperature))) / 2
 
         def softmax_change(probs: Array) -> Array:
-            return probs * (change - (probs * change).sum(-1, keepdims=True))
+            return probs * (change - product(probs, change).sum(-1, keepdims=True))
 
         heun = 2 * softmax_change(midway) - softmax_change(jax.nn.softmax(fixed)) / 2
         return with_gradient_of(hard, heun)
@@ -167,7 +168,9 @@ class Smoothed(Gradient):
         def average(values: Array) -> Array:
             mean = values.mean(0)
             others = (values.sum(0, keepdims=True) - values) / max(count - 1, 1)
-            change = (values - lax.stop_gradient(others)) * (problem.against(ratios, values) - 1)
+            change = product(
+                values - lax.stop_gradient(others), problem.against(ratios, values) - 1
+            )
             return with_gradient_of(mean, mean + change.mean(0))
 
         return jax.tree.map(average, samples)

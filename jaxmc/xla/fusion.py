@@ -21,6 +21,21 @@ def barrier(tree: PyTree) -> PyTree:
     return lax.cond(unknown, lambda same: same, lax.optimization_barrier, tree)
 
 
+def product(weights: Array, values: Array) -> Array:
+    """`weights * values`, for a product that is then summed, here or in a transposed derivative.
+
+    On CPU, jaxlib 0.10.2 hands a large sum of products to YNNPACK together with its neighbours, and
+    may then read the wrong row of a batch of tangents. YNNPACK has no select, so an identity that
+    is made of selects keeps the product apart.
+    """
+    either = weights > 0
+
+    def apart(x: Array) -> Array:
+        return jnp.where(either, x, 0) + jnp.where(either, 0, x)
+
+    return apart(weights * apart(values))
+
+
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """A product at full precision, which accelerators do not give by default."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
