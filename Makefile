@@ -11,7 +11,7 @@ ONLY ?=
 .PHONY: demo test lint docs benchmarks
 .SECONDARY:
 
-demo: $(VENV)/has-plot-data
+demo: $(VENV)/has-plot-data-peers
 	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/has-test

@@ -1,13 +1,11 @@
 """Posteriors on real data, for the demo and the benchmarks.
 
-The breast-cancer data are Wolberg, Street and Mangasarian's, through scikit-learn. The stack-loss
-data are Brownlee's, through statsmodels.
+The breast-cancer data are Wolberg, Street and Mangasarian's, through scikit-learn.
 """
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy import stats
 from jax.typing import ArrayLike
 
 import jaxmc
@@ -36,16 +34,3 @@ def logistic_posterior(x: ArrayLike, y: ArrayLike) -> jaxmc.Target:
 def with_intercept(features: list[int]) -> jaxmc.Target:
     x, y, _ = breast_cancer()
     return logistic_posterior(np.column_stack([np.ones_like(y), x[:, features]]), y)
-
-
-def stack_loss_log_likelihood(line: Array, air_flow: Array, loss: Array) -> Array:
-    return stats.t.logpdf(loss, 3.0, line[0] + line[1] * (air_flow - 60), 2.0).sum()
-
-
-def stack_loss_posterior() -> jaxmc.Target:
-    """The intercept and slope of a regression with Student-t noise."""
-    from statsmodels.datasets import stackloss
-
-    data = stackloss.load().data
-    args = tuple(data[name].to_numpy(np.float32) for name in ("AIRFLOW", "STACKLOSS"))
-    return jaxmc.Target(stack_loss_log_likelihood, jaxmc.Normal(0.0, jnp.array([20.0, 2.0])), args)

@@ -2,20 +2,34 @@
 
 import shutil
 
+import numpy as np
 import pytest
+from scipy import stats
 
 from experiments import demo
 from experiments.benchmarks import many_targets, report
 
 
-def test_demo_agrees_with_quadrature(tmp_path):
-    result = demo.run(tmp_path, draws=2000)
-    rows = result["breast_cancer"] + result["stack_loss"]
-    assert len(rows) == 32 and (tmp_path / "demo.png").stat().st_size > 0
-    # 5.1 standard errors: a false alarm in 1e-5 of all seeds, for the 32 rows together.
-    assert all(abs(row["mean"] - row["quadrature"]) < 5.1 * row["stderr"] for row in rows)
-    known = [rows[i]["quadrature"] for i in (0, 9, 30, 31)]
-    assert known == pytest.approx([-3.79686, 0.025045, 17.1811, 1.0309], abs=2e-4)
+@pytest.mark.slow
+def test_the_demo_runs_and_agrees_with_quadrature_and_nuts(tmp_path, lenient, optimised):
+    draws = 2000
+    result = demo.run(tmp_path, draws=draws)
+    assert (tmp_path / "eight_schools.png").stat().st_size > 0
+    grid, density = demo.log_tau_by_quadrature()
+    quantiles, levels = result["eight_schools"]["jaxmc"]["figures"], np.array(demo.LEVELS)
+    shares = np.interp(np.log(quantiles), grid, density.cumsum() / density.sum())
+    # A false alarm in about 1e-5 of all seeds, for the four quantiles and for the 31 means.
+    assert (abs(shares - levels) < 6 * np.sqrt(levels * (1 - levels) / draws)).all()
+    assert result["breast_cancer"]["largest_gap"] < 5.1
+
+
+def test_the_demos_quadrature_matches_a_sum_over_both_hyperparameters():
+    mu, tau = np.linspace(-30, 40, 71)[:, None], np.arange(0.005, 200, 0.01)
+    weights = stats.norm.pdf(mu, 0, 5) / (25 + tau**2)
+    for effect, error in zip(demo.EFFECTS, demo.ERRORS, strict=True):
+        weights *= stats.norm.pdf(effect, mu, np.hypot(error, tau))
+    expected = np.interp(demo.LEVELS, weights.sum(0).cumsum() / weights.sum(), tau + 0.005)
+    np.testing.assert_allclose(demo.tau_quantiles(*demo.log_tau_by_quadrature()), expected, 1e-3)
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
