@@ -1,5 +1,6 @@
 """Control over how XLA fuses and rounds."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -14,11 +15,19 @@ def barrier(tree: PyTree) -> PyTree:
     XLA's CPU backend copies a chain of cheap operations, such as a hash, into each user, and
     stops vectorising a loop that it has fused with a gather or a concatenation. Before JAX 0.12 it
     ignores an `optimization_barrier` there, but it never fuses across a conditional.
+
+    The branch that is never taken must return something else. If both return their operand, the
+    result is a second name for its buffer. XLA does not see that when it lets a loop overwrite the
+    operand in place, and a loop that also reads the result then reads what it has just written.
     """
     if not tuning.current().shapes_loops:
         return tree
     unknown = lax.optimization_barrier(jnp.bool(True))
-    return lax.cond(unknown, lambda same: same, lax.optimization_barrier, tree)
+
+    def never(tree: PyTree) -> PyTree:
+        return lax.optimization_barrier(jax.tree.map(jnp.zeros_like, tree))
+
+    return lax.cond(unknown, lambda same: same, never, tree)
 
 
 def product(weights: Array, values: Array) -> Array:
