@@ -10,7 +10,8 @@ from jaxmc.bounds.api import enclose, enclose_sloped, propagate
 from jaxmc.bounds.cost import slopes_pay
 from jaxmc.bounds.custom import register
 from jaxmc.bounds.enclosure import Enclosure
-from jaxmc.bounds.tables import NoRuleError, rules_version
+from jaxmc.bounds.errors import NoRuleError
+from jaxmc.bounds.tables import rules_version
 
 __all__ = [
     "Enclosure",

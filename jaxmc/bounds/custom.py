@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 
 from jaxmc.bounds import intervals
+from jaxmc.bounds.errors import UsersRuleError
 from jaxmc.bounds.intervals import Interval
 from jaxmc.bounds.tables import CUSTOM
 from jaxmc.bounds.tables import rule as table_rule
@@ -60,12 +61,18 @@ def _custom(node: Node, *operands: Interval, side: Any) -> list[Interval]:
     accepted = inspect.signature(apply).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in accepted.values()):
         params = {key: value for key, value in params.items() if key in accepted}
-    pairs = apply(*(intervals.known(*x.ends) for x in operands), **params)
+    try:
+        pairs = apply(*(intervals.known(*x.ends) for x in operands), **params)
+    except Exception as error:
+        raise UsersRuleError(f"The rule for `{name}` raised {error!r}.") from error
     assert node.results is not None
     pairs = [pairs] if len(node.results) == 1 else pairs
+    pairs = pairs if isinstance(pairs, tuple | list) else ()
     sizes = [len(p) if isinstance(p, tuple | list) else None for p in pairs]
     if sizes != [2] * len(node.results):
-        raise TypeError(f"The rule for `{name}` must return a (lower, upper) pair for each result.")
+        raise UsersRuleError(
+            f"The rule for `{name}` must return a (lower, upper) pair for each result."
+        )
     return [
         Interval(jnp.asarray(lower, aval.dtype), jnp.asarray(upper, aval.dtype))
         for (lower, upper), aval in zip(pairs, node.results, strict=True)

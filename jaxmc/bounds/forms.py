@@ -109,6 +109,25 @@ def settle(x: Interval) -> Form:
     return Form(basis, jnp.where(keep, coefficient, 0), below, above, center)
 
 
+def is_faint(slope: Any) -> Any:
+    """Whether a slope may have been flushed to zero, or may be when another is added to it."""
+    return jnp.abs(slope) < intervals.smallest(slope) / intervals.epsilon(slope)
+
+
+def least_nonzero(values: Any, axis: int | None = None) -> Any:
+    sizes = jnp.where(values == 0, jnp.inf, jnp.abs(values))
+    return sizes.min(axis) if sizes.size else sizes.sum(axis)
+
+
+def underflow(least_slope: Any, factor: Any, offsets: Pair) -> Any:
+    """How much of `factor * slope · offset` is lost if entries of `factor * slope` underflow.
+
+    Each such entry is below the least normal float, but its offset may be large enough to matter.
+    """
+    most = (intervals.smallest(offsets[0]) * jnp.maximum(-offsets[0], offsets[1])).sum()
+    return jnp.where(is_faint(least_slope * factor) & (factor != 0), jnp.abs(most), 0)
+
+
 def remainder(form: Form) -> Pair:
     """The remainder of a form once its basis is written out in offsets."""
     dense, pivot = form.basis.dense, form.basis.pivot
@@ -117,7 +136,8 @@ def remainder(form: Form) -> Pair:
     low, high = intervals.scale(
         form.coefficient, *intervals.widen(dense.below - pivot, dense.above - pivot, 2)
     )
-    return form.below + low, form.above + high
+    lost = underflow(least_nonzero(dense.slope, 0), form.coefficient, dense.offsets)
+    return form.below + low - lost, form.above + high + lost
 
 
 def to_dense(x: Interval, offsets: Pair, shape: tuple[int, ...] | None = None) -> DenseForm:
@@ -177,13 +197,26 @@ def combine(
     linear, rests = [], [] if rest is None else [rest]
     for weight, x, origin in terms:
         below, above = rest_of(x)
+        # A factor that is known to be at least 1 makes no slope underflow.
+        shrinks = not (isinstance(weight, int | float) and abs(weight) >= 1)
         if x.form is not None and basis is None:
             slope, below, above, _, _ = to_dense(x, offsets)
-            linear.append(
-                align(slope, shape) * jnp.broadcast_to(weight, shape)[None].astype(x.dtype)
-            )
+            factor = jnp.broadcast_to(weight, shape).astype(x.dtype)
+            linear.append(align(slope, shape) * factor[None])
+            if shrinks:
+                lost = underflow(least_nonzero(align(slope, shape), 0), factor, offsets)
+                rests.append((-lost, lost))
         elif x.form is not None:
-            linear.append(coefficient_of(x) * weight)
+            coefficient = coefficient_of(x) * weight
+            given = x.form.coefficient is None and isinstance(weight, int | float)
+            # A term whose slope is too faint to rely on is bounded by its interval.
+            if shrinks and keep is not None and len(terms) == 1:
+                keep = keep & ~is_faint(coefficient)
+            elif shrinks and not given:
+                faint = is_faint(coefficient)
+                coefficient = jnp.where(faint, 0, coefficient)
+                below, above = intervals.choose(faint, x.ends, (below, above))
+            linear.append(coefficient)
         if origin is not None:
             below, above = below - origin, above - origin
         rests.insert(0, intervals.scale(weight, below, above))

@@ -1,14 +1,21 @@
 """A graph for bounding: known functions stay whole, and the rewrites see each new node."""
 
+import collections
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxmc.bounds.errors import Blame, NoRuleError, Origin
 from jaxmc.bounds.tables import COMPOSITES, CUSTOM, REWRITES
 from jaxmc.xla import compat, graph
 from jaxmc.xla.node import Node, ancestry
+
+# Effects that change no value: printing, checks, reading a `Ref`, and naming a mapped axis. A `Ref`
+# that lives inside a loop is met again if that loop's body has to be bounded.
+_HARMLESS_EFFECTS = {"DebugEffect", "OrderedDebugEffect", "ErrorEffect", "ReadEffect"}
+_HARMLESS_EFFECTS |= {"NamedAxisEffect", "InternalMutableArrayEffect"}
 
 
 def _signature(roots: list[Node]) -> Any:
@@ -35,34 +42,63 @@ def _ends_ndtri(equation: Any, inputs: list[Node]) -> bool:
     return whole and "_ndtri" in compat.made_by(equation)
 
 
+def _check_effects(equation: Any) -> None:
+    """A graph keeps only what results need, and merges equal operations. Effects allow neither."""
+    effects = compat.effect_names(equation) - _HARMLESS_EFFECTS
+    if effects & {"WriteEffect", "AccumEffect"}:
+        raise NoRuleError("it writes to a `Ref`, and bounds follow values only")
+    if (effects and equation.outvars) or equation.primitive.name == "rng_uniform":
+        raise NoRuleError("it has a side effect, so its result may differ from call to call")
+
+
 class Graph(graph.Graph):
     _verifying = False
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.origins: dict[Node, Origin] = {}
+        self.notes: dict[str, dict[Node, Any]] = collections.defaultdict(dict)  # rewrites' memos
+        self._origin: Origin = ()
+
     def _equation(self, equation: Any, inputs: list[Node]) -> list[Node]:
+        outer = self._origin
+        self._origin = (*outer, equation)
+        try:
+            with Blame((equation,)):
+                return self._nodes_of(equation, inputs)
+        finally:
+            self._origin = outer
+
+    def _nodes_of(self, equation: Any, inputs: list[Node]) -> list[Node]:
         op, params = equation.primitive.name, equation.params
         avals = tuple(v.aval for v in equation.outvars)
+        if not self._verifying:
+            _check_effects(equation)
         if avals and any(x.varies for x in inputs):
             if op in compat.CALLS and _ends_ndtri(equation, inputs):
                 return [self.make("ndtri", inputs[0].inputs[0])]
             if op in compat.CALLS:
-                return self._call(*compat.callee(params), inputs, avals)
+                return self._call(equation, inputs, avals)
             if by_name := [apply for fn, apply in CUSTOM.get(op, ()) if fn is None]:
                 settings = {"rule": by_name[-1], "name": op, "params": params}
                 return self._picks(self._add("custom", inputs, settings, avals))
         return super()._equation(equation, inputs)
 
-    def _call(self, jaxpr: Any, name: str | None, inputs: list[Node], avals: Any) -> list[Node]:
-        results = self.inline(jaxpr, inputs)
+    def _call(self, equation: Any, inputs: list[Node], avals: Any) -> list[Node]:
+        jaxpr, name = compat.callee(equation.params)
         if self._verifying or name is None:
-            return results
+            return self.inline(jaxpr, inputs)
         for fn, apply in reversed(CUSTOM.get(name, ())):
             if fn is None or self._computes(fn, jaxpr, inputs):
                 settings = {"rule": apply, "name": name, "params": {}}
                 return self._picks(self._add("custom", inputs, settings, avals))
+        if name == "searchsorted" and compat.calls_jax(equation) and len(avals) == 1:
+            # Its side, method and batch axes are all in the jaxpr, which the rule runs as it is.
+            return [self.make(name, *inputs, like=avals[0], jaxpr=jaxpr)]
         name = name.lstrip("_")
         if name in COMPOSITES and self._computes(COMPOSITES[name], jaxpr, inputs):
             return [self.make(name, *inputs, like=avals[0])]
-        return results
+        return self.inline(jaxpr, inputs)
 
     def _computes(self, fn: Callable[..., Any], jaxpr: Any, inputs: list[Node]) -> bool:
         """Whether `jaxpr` is, operation for operation, `fn` or a `vmap` of it."""
@@ -73,7 +109,7 @@ class Graph(graph.Graph):
         rank = max(len(x.shape) for x in inputs)
         for depth in range(rank + 1):
             try:
-                if _signature(scratch._trace(fn, inputs)) == _signature(results):
+                if _signature(scratch.trace_all(fn, inputs)) == _signature(results):
                     return True
             except (TypeError, ValueError, IndexError):
                 pass  # it does not take operands of these shapes
@@ -81,7 +117,12 @@ class Graph(graph.Graph):
         return False
 
     def _rewrite(self, node: Node) -> Node:
-        for attempt in REWRITES.get(node.op, ()) if node.varies else ():
+        self.origins[node] = self._origin
+        if not node.varies:
+            return node
+        # The rewrites are identities of real numbers. Complex ones are split where they turn real.
+        is_complex = any(x.is_complex for x in (node, *node.inputs)) and node.op != "pick"
+        for attempt in REWRITES.get("complex operand" if is_complex else node.op, ()):
             better = attempt(self, node)
             if better is not None and (better.shape, better.dtype) == (node.shape, node.dtype):
                 return better

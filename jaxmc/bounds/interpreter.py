@@ -5,17 +5,17 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxmc.bounds import forms, integers, storage
+from jaxmc.bounds import forms, integers, nans, poles, storage
+from jaxmc.bounds.errors import Blame, missing_rule
 from jaxmc.bounds.graph import Graph
 from jaxmc.bounds.intervals import Interval, constant, either
 from jaxmc.bounds.sides import find_sides
-from jaxmc.bounds.tables import RULES, NanFlow, NoRuleError
+from jaxmc.bounds.tables import RULES, NanFlow
 from jaxmc.xla.node import Node, ancestry
 
+# Operations that add up or compare many elements, whose intervals lose what those have in common.
 _MERGES = {"reduce_sum", "cumsum", "reduce_max", "reduce_min", "dot_general", "quadratic_form"}
 _MERGES |= {"conv_general_dilated", "reduce_window_sum", "scatter-add", "logsumexp", "pick"}
-_NAN_TESTS = {"is_nan", "is_finite"}
-_CAN_CANCEL = {"add", "sub", "mul", "div", "reduce_sum", "reduce_prod", "dot_general", "cumsum"}
 
 
 class Program:
@@ -25,20 +25,29 @@ class Program:
         graph = Graph()
         self.arguments = [graph.argument(*pair) for pair in zip(avals, varies, strict=True)]
         self.outputs = graph.inline(jaxpr, self.arguments)
-        self.order = ancestry(self.outputs)
+        self.origins = graph.origins
+        # The poles beside each clamped logarithm. They are bounded first, as its rule reads them.
+        self.poles = poles.beside_clamps(ancestry(self.outputs))
+        self.order = ancestry([*self.outputs, *(x for xs in self.poles.values() for x in xs)])
         self.raises_nan = False  # whether a run met an operation that can make NaNs
 
-    def run(self, arguments: Sequence[Interval], side: Any = 1) -> list[Interval]:
+    def run(
+        self, arguments: Sequence[Interval], side: Any = 1, flag_data: bool = False
+    ) -> list[Interval]:
+        """The intervals of the outputs.
+
+        Args:
+          arguments: an interval for each argument.
+          side: 1 if the upper ends of the outputs matter most, -1 for the lower, None for both.
+          flag_data: whether the outputs must be flagged where NaN data reach them.
+        """
         values: dict[Node, Any] = dict(zip(self.arguments, arguments, strict=True))
         sides = find_sides(self.order, self.outputs)
         tightened = _worth_tightening(self.order, self.outputs)
         breaks = storage.breaks(self.order)
-        tests = [node.inputs[0] for node in self.order if node.op in _NAN_TESTS]
+        readers = nans.data_readers(self.order, self.outputs if flag_data else ())
+        tested = nans.tested(self.order)
         cancels: dict[Node, Any] = {}
-        watched = set(ancestry(tests, lambda node: node.varies))
-        for node in self.order:
-            if not node.varies and node not in values:
-                values[node] = _constant(node, [values[x] for x in node.inputs])
 
         def side_of(node: Node) -> Any:
             found = sides[node]
@@ -49,33 +58,43 @@ class Program:
                 sign = jnp.where(values[factor].lower < 0, -sign, sign)
             return sign
 
-        for node in self.order:
+        def evaluate(node: Node) -> Any:
+            inputs = *node.inputs, *_factors(node), *self.poles.get(node, ())
+            operands = [values[x] for x in inputs]
+            if not node.varies:
+                return _constant(node, operands)
+            if node in tested:
+                earlier = [cancels.get(x) for x in node.inputs]
+                cancels[node] = nans.may_cancel(node, operands, earlier)
+            if node.op in nans.TESTS:
+                (x,) = operands
+                operands = [x.but(undefined=either(x.undefined, cancels.get(node.inputs[0])))]
+            if node in readers:
+                flagged = nans.flag_data(node, operands)
+                self.raises_nan |= any(a is not b for a, b in zip(flagged, operands, strict=True))
+                operands = flagged
+            result = self._bound(node, operands, side_of)
+            if node.results is not None:
+                return result
+            result = forms.tighten(result) if node in tightened else result
+            result = storage.stored(result) if node in breaks else result
+            direction = None if result.form is None else side_of(node)
+            return result.but(side=direction, nonnegative=node.nonnegative)
+
+        # Constants come first, because a side may depend on the sign of any of them.
+        for node in sorted(self.order, key=lambda node: node.varies):
             if node not in values:
-                operands = [values[x] for x in (*node.inputs, *_factors(node))]
-                if node in watched:
-                    cancels[node] = _may_cancel(
-                        node, operands, [cancels.get(x) for x in node.inputs]
-                    )
-                if node.op in _NAN_TESTS:
-                    (x,) = operands
-                    operands = [x.but(undefined=either(x.undefined, cancels.get(node.inputs[0])))]
-                result = self._bound(node, operands, side_of)
-                if node.results is None:
-                    result = forms.tighten(result) if node in tightened else result
-                    result = storage.stored(result) if node in breaks else result
-                    direction = None if result.form is None else side_of(node)
-                    result = result.but(side=direction, nonnegative=node.nonnegative)
-                values[node] = result
+                with Blame(self.origins.get(node, ())):
+                    values[node] = evaluate(node)
         return [values[node] for node in self.outputs]
 
     def _bound(self, node: Node, operands: list[Any], side_of: Any) -> Any:
+        """Apply the rule for `node`. One with several results gives a list."""
         if node.op == "pick":
             return operands[0][node.params["index"]]
-        if node.op not in RULES:
-            raise NoRuleError(f"the primitive `{node.op}`")
-        if node.dtype is not None and jnp.issubdtype(node.dtype, jnp.complexfloating):
-            raise NoRuleError(f"`{node.op}` with a complex result")
-        apply, nans, sided = RULES[node.op]
+        if node.op not in RULES or node.is_complex:
+            raise missing_rule(node)
+        apply, flow, sided = RULES[node.op]
         side = {"side": side_of(node)} if sided or node.results is not None else {}
 
         def bound(node: Node, operands: list[Interval]) -> list[Interval]:
@@ -83,11 +102,11 @@ class Program:
             return [results] if node.results is None else results
 
         results = bound(node, operands)
-        fresh = nans != "own" or all(x.undefined is None for x in operands)
+        fresh = flow != "own" or all(x.undefined is None for x in operands)
         if fresh or node.op == "select_n" or node.results is not None:
             self.raises_nan |= any(x.undefined is not None for x in results)
         pairs = zip(results, node.results or [node], strict=True)
-        results = [_finish(x, like, operands, nans) for x, like in pairs]
+        results = [_finish(x, like, operands, flow) for x, like in pairs]
         results = integers.with_slope(node, operands, results, bound)
         return results[0] if node.results is None else results
 
@@ -135,21 +154,10 @@ def _constant(node: Node, operands: list[Any]) -> Any:
     return constant(value, node.literal).but(nonnegative=node.nonnegative)
 
 
-def _may_cancel(node: Node, operands: list[Any], earlier: list[Any]) -> Any:
-    """Where ∞ - ∞, 0 · ∞ or 0 / 0 may have occurred. Only a test for NaN needs to know."""
-    flags = [flag for flag in earlier if flag is not None]
-    if node.op in _CAN_CANCEL and node.is_float:
-        flags += [~(jnp.isfinite(x.lower) & jnp.isfinite(x.upper)) for x in operands]
-        if node.op == "div":
-            flags.append((operands[1].lower <= 0) & (operands[1].upper >= 0))
-    in_place = node.op == "select_n" or (node.op in RULES and RULES[node.op].nans == "elementwise")
-    return either(*(flags if in_place else map(jnp.any, flags)))
-
-
-def _finish(result: Interval, like: Any, operands: list[Interval], nans: NanFlow) -> Interval:
+def _finish(result: Interval, like: Any, operands: list[Interval], flow: NanFlow) -> Interval:
     """Give a rule's result its full shape, and the NaN flags of its operands."""
-    flags = [x.undefined for x in operands if x.undefined is not None and nans != "own"]
-    undefined = either(result.undefined, *(map(jnp.any, flags) if nans == "anywhere" else flags))
+    flags = [x.undefined for x in operands if x.undefined is not None and flow != "own"]
+    undefined = either(result.undefined, *(map(jnp.any, flags) if flow == "anywhere" else flags))
     return result.but(
         lower=jnp.broadcast_to(result.lower, like.shape),
         upper=jnp.broadcast_to(result.upper, like.shape),

@@ -117,6 +117,11 @@ def largest(x: Any) -> float:
     return float(jnp.finfo(x.dtype).max)
 
 
+def smallest(x: Any) -> float:
+    """The least normal float. XLA flushes anything smaller to zero."""
+    return float(jnp.finfo(x.dtype).tiny)
+
+
 def finite(x: Any) -> jax.Array:
     """Clip infinities to the largest float."""
     return jnp.clip(x, -largest(x), largest(x))
@@ -131,11 +136,6 @@ def widen(lower: Any, upper: Any, ulps: float = 1) -> Pair:
 def times(a: Any, b: Any) -> jax.Array:
     """A product in which 0 · ∞ = 0."""
     return jnp.where((a == 0) | (b == 0), 0, a * b)
-
-
-def unless_underflow(derivative: Any) -> jax.Array:
-    """NaN for a derivative that came out as zero and cannot be: its tangent would be wrong."""
-    return jnp.where(derivative == 0, jnp.nan, derivative)
 
 
 def scale(factor: Any, lower: Any, upper: Any) -> Pair:

@@ -7,17 +7,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 NanFlow = Literal["elementwise", "anywhere", "own"]
 
 
-class NoRuleError(NotImplementedError):
-    """An operation that depends on the point cannot be bounded."""
-
-    def __init__(self, what: str) -> None:
-        super().__init__(
-            f"jaxmc cannot bound {what}, which is applied to a value that depends on x. "
-            "Pass your own `bound=` to the Target, give the operation a rule with "
-            "`jaxmc.bounds.register`, or rewrite the function without it."
-        )
-
-
 class BoundRule(NamedTuple):
     """`apply(node, *intervals)` bounds an operation; `nans` says where its operands' NaNs go.
 
@@ -34,6 +23,9 @@ REARRANGEMENTS = frozenset(
     {"broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice"}
     | {"concatenate", "stack", "pad", "tile"}
 )
+
+# A matrix that depends on the point is written out entry by entry, up to this many rows.
+LARGEST_MATRIX = 8
 
 RULES: dict[str, BoundRule] = {}
 REWRITES: dict[str, list[Callable[..., Any]]] = {}

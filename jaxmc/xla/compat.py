@@ -1,12 +1,15 @@
 """Everything that depends on the version of JAX, or on its internals."""
 
 import functools
+import os
+import sysconfig
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import lax
+from jax._src import source_info_util
 from jax._src.config import _check_vma
 
 from jaxmc.draws import PyTree
@@ -90,6 +93,50 @@ def made_by(equation: Any) -> set[str]:
     """The names of JAX's own functions that were running when an equation was traced."""
     frames = getattr(equation.source_info.traceback, "frames", ())
     return {frame.function_name for frame in frames if is_in_jax(frame.file_name)}
+
+
+class Place(NamedTuple):
+    """A call in a source file."""
+
+    file: str
+    line: int
+    start: int | None  # columns, where Python records them
+    stop: int | None
+    callee: str
+
+
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_JAXMC = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def users_place(equation: Any) -> Place | None:
+    """The user's call that made an equation, or else that of a library between the user and JAX."""
+    traceback, callee, places = equation.source_info.traceback, equation.primitive.name, []
+    for code, offset in zip(*traceback.raw_frames(), strict=True) if traceback else ():
+        file = code.co_filename
+        if file.startswith(_JAXMC):
+            break
+        is_standard = file.startswith(sysconfig.get_path("stdlib")) and "-packages" not in file
+        if not (file.startswith(_JAX) or is_standard):
+            frame = source_info_util.raw_frame_to_frame(code, offset)
+            one_line = frame.end_line == frame.start_line and frame.end_column
+            stop = frame.end_column if one_line else None
+            places.append(Place(file, frame.start_line, frame.start_column, stop, callee))
+        if "traceback_util" not in file and code.co_name not in ("cache_miss", "__call__"):
+            callee = code.co_name
+    return min(places, key=lambda place: "-packages" in place.file, default=None)
+
+
+def calls_jax(equation: Any) -> bool:
+    """Whether an equation calls, or loops over, a function of JAX's own."""
+    inner = [open_jaxpr(value)[0] for value in equation.params.values()]
+    sources = [str(j.debug_info.func_src_info) for j in inner if hasattr(j, "eqns")]
+    return bool(sources) and all(_JAX in source for source in sources)
+
+
+def effect_names(equation: Any) -> set[str]:
+    """The kinds of side effect that an equation has, by class name."""
+    return {type(effect).__name__ for effect in equation.effects}
 
 
 @contextmanager

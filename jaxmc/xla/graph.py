@@ -85,7 +85,7 @@ class Graph:
 
     def trace(self, fn: Callable[..., Any], *inputs: Node) -> Node:
         """The node for a JAX function of nodes."""
-        return self._trace(fn, inputs)[0]
+        return self.trace_all(fn, inputs)[0]
 
     def inline(self, closed: Any, arguments: Sequence[Node]) -> list[Node]:
         """The nodes for a jaxpr's results."""
@@ -101,7 +101,8 @@ class Graph:
             env.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _trace(self, fn: Callable[..., Any], inputs: Sequence[Node]) -> list[Node]:
+    def trace_all(self, fn: Callable[..., Any], inputs: Sequence[Node]) -> list[Node]:
+        """The nodes for a function with several results."""
         return self.inline(jax.make_jaxpr(fn)(*(x.type for x in inputs)), inputs)
 
     def _equation(self, equation: Any, inputs: list[Node]) -> list[Node]:

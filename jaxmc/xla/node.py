@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxmc.xla import compat
 
 _NEVER_NEGATIVE = {"abs", "exp", "exp2", "square", "sqrt", "rsqrt", "logistic", "softplus", "cosh"}
-_NEVER_NEGATIVE |= {"ndtr", "erfc", "bessel_i0e"}
+_NEVER_NEGATIVE |= {"ndtr", "erfc", "bessel_i0e", "hypot"}
 _KEEP_SIGN = {"add", "mul", "div", "min", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze"}
 
 
@@ -54,6 +54,10 @@ class Node:
     @property
     def is_float(self) -> bool:
         return self.dtype is not None and jnp.issubdtype(self.dtype, jnp.floating)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype is not None and jnp.issubdtype(self.dtype, jnp.complexfloating)
 
     @property
     def size(self) -> int:

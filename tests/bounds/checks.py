@@ -1,10 +1,13 @@
 """Compare bounds with the function itself, at many points of many boxes."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmc import bounds
+from jaxmc.xla.lanes_last import lanes_last
 from tests.bounds import quick
 
 
@@ -70,15 +73,32 @@ def assert_sound(fn, boxes, sloped=True, overflows=False, run=quick.run):
     With `overflows`, infinite values are left out, as `fn` overflows where the real function does
     not. Returns the values, the plain enclosure and the sloped one.
     """
-    low, _, points = boxes
-    sloped = sloped and low.dtype.kind == "f"
+    sloped = sloped and boxes[0].dtype.kind == "f"
+    results = run(functools.partial(_values_and_bounds, fn, sloped), *boxes)
+    return _compare(boxes, *results, overflows)
 
-    def everything(low, high, points):
-        plain = bounds.propagate(fn, bounds.Enclosure(low, high))
-        form = bounds.enclose_sloped(fn, low, high, points[0]) if sloped else None
-        return jax.vmap(fn)(points), plain, form
 
-    values, plain, form = run(everything, *boxes)
+@functools.cache
+def _as_samplers_run(fn):
+    def one_box(data, *box):
+        return _values_and_bounds(lambda x: fn(x, data), True, *box)
+
+    return jax.jit(jax.vmap(lanes_last(one_box), (None, 0, 0, 0)))
+
+
+def assert_sound_compiled(fn, boxes, data):
+    """The same for `fn(x, data)`, compiled once for all data, with the batch on the last axis."""
+    return _compare(boxes, *jax.tree.map(np.asarray, _as_samplers_run(fn)(data, *boxes)))
+
+
+def _values_and_bounds(fn, sloped, low, high, points):
+    plain = bounds.propagate(fn, bounds.Enclosure(low, high))
+    form = bounds.enclose_sloped(fn, low, high, points[0]) if sloped else None
+    return jax.vmap(fn)(points), plain, form
+
+
+def _compare(boxes, values, plain, form, overflows=False):
+    points, sloped = boxes[2], form is not None
     precision = {"float32": 1e-5, "float64": 1e-11}.get(values.dtype.name, 0)
     values = values.astype(float)
     if overflows:

@@ -7,8 +7,10 @@ the original overflow or underflow on the way, the bounds are those of the real 
 from jaxmc.bounds.rewrites import (  # noqa: F401
     activations,
     algebra,
+    complexes,
     expansions,
     guards,
+    interpolation,
     logarithms,
     matrices,
     poles,

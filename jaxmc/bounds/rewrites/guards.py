@@ -46,6 +46,8 @@ def _facts(graph: Graph, test: Node, truth: bool) -> Iterator[_Fact]:
 
 
 def _elementwise(node: Node) -> bool:
+    if node.op == "interpolate":
+        return not node.inputs[0].varies
     known = node.op in RULES and RULES[node.op].nans == "elementwise"
     return known or node.op in ("select_n", "assume", "convert_element_type")
 

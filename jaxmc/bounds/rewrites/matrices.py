@@ -10,10 +10,11 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 from jaxmc.bounds.graph import Graph
-from jaxmc.bounds.tables import rewrite
-from jaxmc.xla.node import Node
+from jaxmc.bounds.tables import LARGEST_MATRIX, REARRANGEMENTS, rewrite
+from jaxmc.xla.graph import Graph as PlainGraph
+from jaxmc.xla.node import Node, ancestry
 
-_SMALL = 8  # a matrix that varies is written out entry by entry, up to this many rows
+_LINEAR = REARRANGEMENTS | {"argument", "add", "sub", "neg", "reduce_sum"}
 _INVERTIBLE = 256  # a constant linear map is turned into a matrix, up to this many unknowns
 
 _matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
@@ -50,7 +51,7 @@ def _triangular_solve(graph: Graph, node: Node) -> Node | None:
 
     if not matrix.varies:
         return graph.trace(by_inverse, *node.inputs)
-    return graph.trace(by_rows, *node.inputs) if matrix.shape[-1] <= _SMALL else None
+    return graph.trace(by_rows, *node.inputs) if matrix.shape[-1] <= LARGEST_MATRIX else None
 
 
 @rewrite("cholesky")
@@ -67,7 +68,28 @@ def _cholesky(graph: Graph, node: Node) -> Node | None:
                 rows[i][j] = jnp.sqrt(rest) if i == j else rest / rows[j][j]
         return jnp.stack([jnp.stack(row, -1) for row in rows], -2)
 
-    return graph.trace(factor, *node.inputs) if size <= _SMALL else None
+    return graph.trace(factor, *node.inputs) if size <= LARGEST_MATRIX else None
+
+
+def _is_linear(solve: Any, count: int) -> bool:
+    """Whether a solver is linear in the operand after its `count` constants.
+
+    A direct solver is. An iterative one, which stops early, is not.
+    """
+    plain = PlainGraph()
+    operands = [plain.argument(aval, i >= count) for i, aval in enumerate(solve.in_avals)]
+
+    def is_linear(node: Node) -> bool:
+        varying = [x.varies for x in node.inputs]
+        if node.op in ("mul", "dot_general"):
+            return not all(varying)
+        if node.op in ("div", "gather"):
+            return not varying[1]
+        if node.op == "triangular_solve":
+            return not varying[0]
+        return node.op in _LINEAR and all(varying)
+
+    return all(map(is_linear, ancestry(plain.inline(solve, operands), lambda x: x.varies)))
 
 
 @rewrite("pick")
@@ -79,7 +101,8 @@ def _linear_solve(graph: Graph, node: Node) -> Node | None:
     start = lengths.matvec + lengths.vecmat
     consts, sides = call.inputs[start : start + lengths.solve], call.inputs[sum(lengths) :]
     single = len(sides) == len(call.results or ()) == 1
-    if any(x.varies for x in consts) or not single or node.size > _INVERTIBLE:
+    small = single and node.size <= _INVERTIBLE
+    if any(x.varies for x in consts) or not small or not _is_linear(solve, len(consts)):
         return graph.inline(solve, [*consts, *sides])[node.params["index"]]
 
     def by_inverse(b: Any, *consts: Any) -> Any:
@@ -93,6 +116,8 @@ def _linear_solve(graph: Graph, node: Node) -> Node | None:
 def _unscaled(graph: Graph, node: Node, factors: list[Node]) -> Node:
     """Strip constant scalar factors from a node, and add them to `factors`."""
     scalars = [x for x in node.inputs if not x.varies and not x.shape]
+    if not node.varies:
+        return node
     if node.op == "neg":
         factors.append(graph.number(-1, node))
     elif node.op == "mul" and scalars:

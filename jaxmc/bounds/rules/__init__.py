@@ -5,6 +5,7 @@ from jaxmc.bounds.rules import (  # noqa: F401
     arithmetic,
     elementary,
     indexing,
+    interpolation,
     linear,
     logic,
     loops,

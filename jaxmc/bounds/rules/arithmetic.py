@@ -41,7 +41,8 @@ def difference(a: Interval, b: Interval) -> Interval:
 def _scaled(ends: Pair, x: Interval, factor: Any) -> Interval:
     if x.form is None:
         return Interval(*ends)
-    if isinstance(factor, float) and math.isfinite(factor):
+    faint = intervals.smallest(x.lower) / intervals.epsilon(x.lower)
+    if isinstance(factor, float) and faint <= abs(factor) <= intervals.largest(x.lower):
         rounds = abs(math.frexp(factor)[0]) != 0.5
         return forms.combine(ends, [(factor, x, None)], x.form.center * factor, ulps=rounds)
     keep = jnp.isfinite(factor)
@@ -102,7 +103,7 @@ def reciprocal(x: Interval) -> Interval:
     p = forms.point(x)
     gaps = [((end - p) / p) ** 2 * inverse for end, inverse in zip(x.ends, ends[::-1], strict=True)]
     gap = intervals.choose(positive, (0, jnp.maximum(*gaps)), (jnp.minimum(*gaps), 0))
-    derivative = jnp.where(positive | negative, intervals.unless_underflow(-1 / p / p), jnp.nan)
+    derivative = jnp.where(positive | negative, -1 / p / p, jnp.nan)
     result = forms.tangent(ends, [(derivative, x, p)], 1 / p, intervals.widen(*gap, 8))
     return result.but(nonnegative=x.nonnegative)
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.bounds.intervals import Interval, largest, unless_underflow
+from jaxmc.bounds.intervals import Interval, choose, either, epsilon, largest
 from jaxmc.bounds.rules.curve import Curve, enter, restrict
 from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
@@ -42,12 +42,18 @@ LOG1P = Curve(lax.log1p, lambda x, value: 1 / (1 + x), convex=False, domain=(-1.
 SOFTPLUS = Curve(softplus, lambda x, value: sigmoid(x))
 
 
-@rule("clamped_log")
-def _clamped_log(node: Node, x: Interval) -> Interval:
-    """A logarithm whose infinities are outdone by a pole elsewhere in the same sum."""
-    x, undefined = restrict(x, *POSITIVE)
-    lower, upper = (jnp.clip(end, node.params["least"], largest(end)) for end in x.ends)
-    return LOG(x.but(lower=lower, upper=upper, nonnegative=True)).but(undefined=undefined)
+@rule("clamped_log", nans="own")
+def _clamped_log(node: Node, x: Interval, *poles: Interval) -> Interval:
+    """A logarithm that stops at the ends of the floats, if one of `poles` is there to outdo it."""
+    # A term that stays below 1 / ε on a box that reaches its pole has no pole, or a negligible one.
+    huge = 1 / epsilon(x.lower)
+    outdone = either(False, *(~((v.lower > -huge) & (v.upper < huge)).all() for v in poles))
+    limits = (node.params["least"], largest(x.lower)), (0.0, math.inf)
+    least, most = (jnp.asarray(end, x.dtype) for end in choose(outdone, *limits))
+    inside, outside = restrict(x, *POSITIVE)
+    lower, upper = (jnp.clip(end, least, most) for end in inside.ends)
+    result = LOG(inside.but(lower=lower, upper=upper, nonnegative=True))
+    return result.but(undefined=either(x.undefined, outside))
 
 
 enter(
@@ -62,7 +68,7 @@ enter(
         "sqrt": Curve(lax.sqrt, convex=False, domain=POSITIVE),
         "rsqrt": Curve(
             lambda x: lax.rsqrt(jnp.abs(x)),
-            lambda x, value: unless_underflow(-value / x / 2),
+            lambda x, value: -value / x / 2,
             rising=False,
             domain=POSITIVE,
         ),

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc.bounds import intervals
+from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.errors import NoRuleError
 from jaxmc.bounds.integers import wrapping
 from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.rules.structure import move
-from jaxmc.bounds.tables import NoRuleError, rule
+from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
 
 _SHORT = 64  # an axis with more positions than this is searched by doubling
@@ -170,8 +171,39 @@ def _update_slice(node: Node, x: Interval, updates: Interval, *starts: Interval)
 @rule("scatter", "scatter-min", "scatter-max", nans="own")
 def _scatter(node: Node, x: Interval, indices: Interval, updates: Interval) -> Interval:
     if node.op == "scatter" and node.params["update_jaxpr"] is not None:
-        raise NoRuleError("`.at[].apply`")
-    return _write(node, lambda at, v, new: node.bind(v, *at, new), x, updates, [indices])
+        raise NoRuleError("there is no rule for `.at[].apply` on a value that depends on x")
+    result = _write(node, lambda at, v, new: node.bind(v, *at, new), x, updates, [indices])
+    may_collide = math.prod(indices.shape[:-1]) > 1 and not node.params["unique_indices"]
+    if node.op == "scatter" and may_collide:
+        return _any_winner(node, result, indices.lower, updates)
+    return result
+
+
+def _any_winner(node: Node, written: Interval, at: Any, updates: Interval) -> Interval:
+    """Where several updates land on one element, their hull, with no slope.
+
+    XLA does not say which of them stays. On a GPU it may be a different one in the function, at
+    each end of the bound and in its slope.
+    """
+
+    def gathered(scatter: Any, start: Any, values: Any) -> Any:
+        blank = jnp.full(node.shape, start, values.dtype)
+        return scatter(
+            blank, at, values, node.params["dimension_numbers"], mode=node.params["mode"]
+        )
+
+    contested = gathered(lax.scatter_add, 0, jnp.ones(updates.shape, np.int32)) > 1
+    (least, most), (lower, upper) = intervals.extremes(node.dtype), intervals.known(*updates.ends)
+    hull = gathered(lax.scatter_min, most, lower), gathered(lax.scatter_max, least, upper)
+    hull = jnp.minimum(hull[0], written.lower), jnp.maximum(hull[1], written.upper)
+    ends = intervals.choose(contested, hull, written.ends)
+    undefined = written.undefined
+    if updates.undefined is not None:
+        undefined |= gathered(lax.scatter_add, 0, updates.undefined.astype(np.int32)) > 0
+    if written.form is None:
+        return Interval(*ends, undefined=undefined)
+    result = forms.combine(ends, [(1, written, None)], written.form.center, keep=~contested, ulps=0)
+    return result.but(undefined=undefined)
 
 
 @rule("scatter-add", nans="own")

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.errors import NoRuleError
 from jaxmc.bounds.integers import wrapping
 from jaxmc.bounds.intervals import DenseForm, Interval, Pair
 from jaxmc.bounds.rules import reductions
-from jaxmc.bounds.tables import NoRuleError, rule
+from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
 
 
@@ -46,15 +48,32 @@ class LinearMap(NamedTuple):
             return Interval(*ends)
         apply = functools.partial(self.apply, self.weights)
         slope, below, above, center, offsets = forms.to_dense(x, forms.offsets_of(x))
-        rest = self.image(*intervals.widen(below, above, 2))
+        below, above = self.image(*intervals.widen(below, above, 2))
+        least = forms.least_nonzero(slope), forms.least_nonzero(self.weights)
+        lost = min(self.weights.size, center.size) * forms.underflow(*least, offsets)
+        slope = jax.vmap(apply)(slope)
         return forms.from_dense(
-            ends, DenseForm(jax.vmap(apply)(slope), *rest, apply(center), offsets)
+            ends, DenseForm(slope, below - lost, above + lost, apply(center), offsets)
         )
 
 
-@rule("dot_general", nans="anywhere")
-@wrapping
+@rule("dot_general", nans="own")
 def _dot(node: Node, a: Interval, b: Interval) -> Interval:
+    """A NaN in a row of the constant reaches that row's results only, so a mask can drop it."""
+    flags = []
+    for i, x in enumerate((a, b)):
+        if x.undefined is not None and x.exact:
+            marks = [jnp.ones(v.shape, np.float32) for v in (a, b)]
+            marks[i] = x.undefined.astype(np.float32)
+            numbers = node.params["dimension_numbers"]
+            flags.append(lax.dot_general(marks[0], marks[1], numbers, forms.HIGHEST) > 0)
+        elif x.undefined is not None:
+            flags.append(x.undefined.any())
+    return _checked_dot(node, a, b).but(undefined=intervals.either(*flags))
+
+
+@wrapping
+def _checked_dot(node: Node, a: Interval, b: Interval) -> Interval:
     weights, x = (a.lower, b) if a.exact else (b.lower, a)
     summed, batch = (pair[::-1] if a.exact else pair for pair in node.params["dimension_numbers"])
     count, free = len(batch[0]), len(x.shape) - len(summed[0]) - len(batch[0])
@@ -73,7 +92,7 @@ def _dot(node: Node, a: Interval, b: Interval) -> Interval:
 @wrapping
 def _convolution(node: Node, a: Interval, b: Interval) -> Interval:
     if not (a.exact or b.exact):
-        raise NoRuleError("a convolution of two arrays that both vary")
+        raise NoRuleError("both arrays of this convolution depend on x, and only one may")
 
     def apply(w: Any, v: Any) -> Any:
         operands = (w, v) if a.exact else (v, w)

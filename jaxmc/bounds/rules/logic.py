@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds import forms, intervals
+from jaxmc.bounds.errors import NoRuleError
 from jaxmc.bounds.intervals import DenseForm, Interval
-from jaxmc.bounds.tables import NoRuleError, rule
+from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
 
 
@@ -126,10 +127,13 @@ def _convert(node: Node, x: Interval) -> Interval:
         if jnp.finfo(node.dtype).bits < 32:
             return Interval(*ends, undefined=x.undefined)
         offsets = intervals.finite(low), intervals.finite(high)
-        dense = DenseForm(slope.astype(node.dtype), *intervals.widen(below, above), center, offsets)
+        least = forms.least_nonzero(slope, 0).astype(node.dtype)
+        lost = forms.underflow(least, 1.0, offsets)
+        below, above = intervals.widen(below - lost, above + lost)
+        dense = DenseForm(slope.astype(node.dtype), below, above, center, offsets)
         return forms.from_dense(ends, dense).but(undefined=x.undefined)
     if not jnp.issubdtype(node.dtype, jnp.integer):
-        raise NoRuleError(f"a cast to {node.dtype}")
+        raise NoRuleError(f"there is no rule for a cast to {node.dtype}")
     lower, upper = (end.astype(node.dtype) for end in intervals.known(*x.ends))
     if jnp.issubdtype(x.dtype, jnp.integer):  # these wrap around, where floats saturate
         source, target = jnp.iinfo(x.dtype), jnp.iinfo(node.dtype)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds import forms
+from jaxmc.bounds.errors import NoRuleError
 from jaxmc.bounds.interpreter import Program
 from jaxmc.bounds.intervals import DenseForm, Interval, Pair, constant
-from jaxmc.bounds.tables import NoRuleError, rule
+from jaxmc.bounds.tables import rule
 from jaxmc.xla import compat
 from jaxmc.xla.node import Node
 
@@ -67,7 +68,7 @@ class _Body:
     def step(self, carry: list[Any], slices: list[Any], side: Any) -> tuple[list[Any], list[Any]]:
         arguments = [_unpack(p, self.offsets, True) for p in carry]
         arguments += [_unpack(p, self.offsets, self.flagged) for p in slices]
-        results = self.program.run(self.consts + arguments, side)
+        results = self.program.run(self.consts + arguments, side, self.flagged)
         stacked = [_pack(y, not y.exact, self.offsets) for y in results[self.count :]]
         return self.carry(results[: self.count]), stacked
 
@@ -98,7 +99,7 @@ def _while(node: Node, *operands: Interval, side: Any) -> list[Interval]:
     varies = [not x.exact for x in operands[:skip]] + body.carried
     test = Program(condition, condition.in_avals, varies)
     if test.outputs[0].varies or test.outputs[0].shape:
-        raise NoRuleError("a `while_loop` whose number of steps is not fixed")
+        raise NoRuleError("it runs a `while_loop` whose number of steps depends on x")
 
     def goes_on(carry: list[Any]) -> Any:
         return test.run([*operands[:skip], *body.finish(carry)])[0].lower

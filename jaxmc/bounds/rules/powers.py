@@ -105,7 +105,6 @@ def _pow(node: Node, x: Interval, p: Interval) -> Interval:
     )
     at = jnp.clip(forms.point(x), low, high)
     value, k = at**q, q * at ** (q - 1)
-    k = jnp.where(q < 0, intervals.unless_underflow(k), k)
     gaps = [gap(u**q, value, k * (u - at), 4) for u in (low, high, jnp.clip(-at, low, high))]
     below, above = intervals.hull(*(side for pair in gaps for side in pair), jnp.zeros_like(value))
     convex = ((low >= 0) | (q % 2 == 0)) & ((q >= 1) | (q <= 0))
@@ -114,6 +113,24 @@ def _pow(node: Node, x: Interval, p: Interval) -> Interval:
     k = jnp.where((q < 0) & (low < 0) & (high >= 0), jnp.nan, k)  # no tangent across a pole
     result = forms.tangent(ends, [(k, x, at)], value, sides, bent=convex | concave, ulps=4)
     return result.but(undefined=undefined)
+
+
+@rule("hypot")
+def _hypot(node: Node, a: Interval, b: Interval) -> Interval:
+    """The modulus of `a + ib`. It is convex, so it is furthest above a tangent at a corner."""
+    least, most = map(jnp.hypot, _size(a), _size(b))
+    ends = least, most
+    if not forms.sloped(a, b):
+        return Interval(*ends)
+    p, q = forms.point(a), forms.point(b)
+    value = jnp.hypot(p, q)
+    k, m = p / value, q / value
+    u, v = jnp.stack(a.ends)[:, None], jnp.stack(b.ends)[None]
+    heights = jnp.hypot(u, v)
+    # The tangent passes through the origin. The slack covers the cancellation against it.
+    excess = heights * (1 + 8 * intervals.epsilon(p)) - (k[None, None] * u + m[None, None] * v)
+    most = jnp.where(excess == excess, excess, jnp.inf).max((0, 1))
+    return forms.tangent(ends, [(k, a, p), (m, b, q)], value, (0, most), ulps=4)
 
 
 @rule("log1p_square")

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy import special
 
 from jaxmc.bounds import forms, intervals
-from jaxmc.bounds.intervals import Interval, Pair, unless_underflow
+from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.rules import maxima
 from jaxmc.bounds.rules.curve import Curve, enter, gap, restrict
 from jaxmc.bounds.rules.elementary import POSITIVE, UNIT, odd
@@ -41,7 +41,7 @@ def _i0e_slope(x: Any, value: Any) -> Any:
     """`i1e - i0e`, which cancels for large `x`: there, the asymptotic series of their ratio."""
     r = 1 / x
     series = r * (1 / 2 + r * (1 / 8 + r * (1 / 8 + r * (25 / 128 + r * 13 / 32))))
-    return unless_underflow(jnp.where(x > 50, -value * series, lax.bessel_i1e(x) - value))
+    return jnp.where(x > 50, -value * series, lax.bessel_i1e(x) - value)
 
 
 LOG_NDTR = Curve(special.log_ndtr, _inverse_mills_ratio, convex=False, ulps=8, noise=1)

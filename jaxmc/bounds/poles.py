@@ -1,0 +1,126 @@
+"""Where a value is infinite like a logarithm, and where it is infinite faster than one.
+
+Piece by piece, `-log(s) - r / s**2` is ∞ - ∞ on every box that touches s = 0. But a pole outgrows
+any logarithm, so beside one the logarithm may be clamped at the least float that `s` can be. That
+holds for any power, also one that varies, as in the extreme-value density `-a log(t) - t**-b`.
+
+The graph shows only which terms may be poles. Whether one is depends on the data: with r = 0 there
+is none. So the rule for a clamped logarithm looks at the bounds of those terms.
+"""
+
+import math
+import weakref
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxmc.xla.node import Node, ancestry
+
+_LINEAR = {
+    "add",
+    "sub",
+    "neg",
+    "reduce_sum",
+    "broadcast_in_dim",
+    "reshape",
+    "squeeze",
+    "mul",
+    "div",
+}
+_SUMS = _LINEAR - {"mul", "div"} | {"select_n", "assume", "round_outward"}
+_KEEP_ZEROS = {"square", "abs", "sqrt", "neg", "broadcast_in_dim", "reshape", "assume"}
+_KEEP_GROWTH = _LINEAR | {"assume", "softplus", "round_outward"}
+
+
+class Singular(NamedTuple):
+    """The nodes at whose zeros a node is infinite: like a logarithm, and faster than one."""
+
+    logs: frozenset[int] = frozenset()
+    poles: frozenset[int] = frozenset()
+    clamps: frozenset[int] = frozenset()  # the clamped logarithms that the node is computed from
+
+
+_FOUND: weakref.WeakKeyDictionary[Node, Singular] = weakref.WeakKeyDictionary()
+
+
+def _fixed_choice(node: Node) -> bool:
+    return node.op == "select_n" and not node.inputs[0].varies
+
+
+def _roots(node: Node) -> frozenset[int]:
+    """The identities of the nodes of whose powers this one is a product."""
+
+    def is_product(x: Node) -> bool:
+        power = x.op in ("pow", "integer_pow") and not any(p.varies for p in x.inputs[1:])
+        keeps_zeros = x.op in _KEEP_ZEROS or x.op in ("mul", "div")
+        return x.varies and (keeps_zeros or power or _fixed_choice(x))
+
+    factors = [node, *(x for product in ancestry([node], is_product) for x in product.inputs)]
+    return frozenset(id(x) for x in factors if x.varies and not is_product(x))
+
+
+def _is_student_kernel(node: Node) -> bool:
+    """`log1p` of a square. It overflows before the logarithm beside it reaches the least float."""
+    if node.op == "log1p" and node.inputs[0].op == "div":
+        return node.inputs[0].inputs[0].op == "square"
+    return node.op == "log1p_square"
+
+
+def _classify(node: Node) -> Singular:
+    parts = [_FOUND.get(x, Singular()) for x in node.inputs]
+    logs = frozenset[int]().union(*(part.logs for part in parts))
+    poles = frozenset[int]().union(*(part.poles for part in parts))
+    power = node.params["y"] if node.op == "integer_pow" else None
+    power = node.inputs[1].literal if node.op == "pow" else power
+    if node.op == "log":
+        return Singular(logs=_roots(node.inputs[0]))
+    if node.op == "square":
+        return Singular(poles=logs | poles)
+    if _is_student_kernel(node):
+        return Singular(poles=poles)
+    if node.op == "exp":  # of a logarithm, it is a power
+        return Singular(poles=logs)
+    if node.op == "rsqrt" or (power is not None and power < 0):
+        return Singular(poles=_roots(node.inputs[0]))
+    if node.op == "pow" and power is None:  # the sign of its exponent is not known yet
+        return Singular(poles=_roots(node.inputs[0]))
+    if power is not None:
+        return Singular(poles=poles)
+    if node.op == "div" and node.inputs[1].varies:
+        return Singular(parts[0].logs, parts[0].poles | _roots(node.inputs[1]))
+    masks = node.op == "select_n" and any(x.literal == -math.inf for x in node.inputs)
+    if masks or _fixed_choice(node) or node.op in _KEEP_GROWTH:
+        return Singular(logs, poles)
+    return Singular(logs) if node.op == "select_n" else Singular()
+
+
+def singular(node: Node) -> Singular:
+    for x in ancestry([node], lambda x: x.varies and x not in _FOUND):
+        inherited = (_FOUND.get(part, Singular()).clamps for part in x.inputs)
+        own = frozenset([id(x)] if x.op == "clamped_log" else [])
+        _FOUND[x] = _classify(x)._replace(clamps=own.union(*inherited))
+    return _FOUND.get(node, Singular())
+
+
+def _terms(pole: Node, roots: frozenset[int]) -> list[Node]:
+    """The terms of a sum that have poles at `roots`, without the masks and the rest around them."""
+
+    def has_pole(x: Node) -> bool:
+        return bool(singular(x).poles & roots)
+
+    def is_compound(x: Node) -> bool:
+        return has_pole(x) and (x.op in _SUMS or bool(singular(x).clamps))
+
+    parts = [pole, *(x for whole in ancestry([pole], is_compound) for x in whole.inputs)]
+    return [x for x in parts if has_pole(x) and not is_compound(x)]
+
+
+def beside_clamps(order: Sequence[Node]) -> dict[Node, tuple[Node, ...]]:
+    """For each clamped logarithm, the terms added to it that may be its pole."""
+    clamps = [node for node in order if node.op == "clamped_log"]
+    found: dict[Node, dict[Node, None]] = {clamp: {} for clamp in clamps}
+    for node in order if clamps else ():
+        if node.op in ("add", "sub"):
+            for own, other in (node.inputs, node.inputs[::-1]):
+                for clamp in (x for x in clamps if id(x) in singular(own).clamps):
+                    found[clamp] |= dict.fromkeys(_terms(other, _roots(clamp.inputs[0])))
+    return {clamp: tuple(terms) for clamp, terms in found.items()}
