@@ -43,7 +43,7 @@ CPU = Tuning(
     max_lanes=256,
     max_proposals=16384,
     pass_elements=1 << 17,
-    queue_slots=1 << 19,
+    queue_slots=1 << 20,
     envelopes=1,
     shapes_loops=True,
 )

@@ -6,7 +6,7 @@ starts again in the next, which has few lanes, so a slow row costs the others li
 
 import functools
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxmc.batching.rows import Rows
 from jaxmc.draws import PyTree
+from jaxmc.xla.compaction import count_before, take
 
 
 class Stage(Protocol):
@@ -45,52 +46,113 @@ def select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
+class Lanes(NamedTuple):
+    """The lanes of one stage."""
+
+    states: PyTree  # [lanes, ...]
+    row: Array  # [lanes], the number of rows in a lane that is idle
+    taken: Array  # [], how many of the stage's pending rows have been started
+    left: Array  # [rows], those that have outgrown it; stale from `number_left` on
+    number_left: Array  # []
+
+
 def solve_in_stages(rows: Rows, stages: Sequence[Stage]) -> PyTree:
     """The result of each row, from the first stage that it does not outgrow."""
-    shapes = jax.eval_shape(lambda: stages[0].result(stages[0].start(rows.first())))
-    pending = jnp.arange(rows.count, dtype=np.int32)
-    work = _run(rows, stages[0], _zeros(rows.count, shapes), pending, jnp.int32(rows.count))
+
+    def run(stage: Stage, work: tuple) -> tuple:
+        _, results, pending, count = work
+        results, lanes = _run(rows, stage, results, _idle(rows, stage), pending, count)
+        return jnp.bool(False), results, lanes.left, lanes.number_left
+
+    work = run(stages[0], (True, _no_results(rows, stages[0]), *_all(rows)))
     for stage in stages[1:]:
-        # An unused stage must not even allocate its lanes.
-        work = lax.cond(work[2] > 0, functools.partial(_run, rows, stage), lambda *w: w, *work)
-    return work[0]
+        # An unused stage must not even fill its lanes. XLA folds constants into a loop that runs
+        # at most once, but not into a `cond`, and so the stages' kernels stay alike and are shared.
+        work = lax.while_loop(
+            lambda w: w[0], functools.partial(run, stage), (work[3] > 0, *work[1:])
+        )
+    return work[1]
+
+
+def begin(rows: Rows, stages: Sequence[Stage]) -> tuple[PyTree, list[Lanes]]:
+    """The results and the lanes before the first `advance`."""
+    return _no_results(rows, stages[0]), [_idle(rows, stage) for stage in stages]
+
+
+def advance(
+    rows: Rows, stages: Sequence[Stage], results: PyTree, lanes: list[Lanes], refills: Array
+) -> tuple[PyTree, list[Lanes], Array]:
+    """A part of `solve_in_stages`, at most `refills` in each stage, and whether more is to come."""
+    (pending, count), advanced, busy = _all(rows), [], jnp.bool(False)
+    for stage, own in zip(stages, lanes, strict=True):
+        results, own = _run(rows, stage, results, own, pending, count, refills)
+        advanced.append(own)
+        busy |= _busy(own, count)
+        pending, count = own.left, own.number_left
+    return results, advanced, busy
+
+
+def _all(rows: Rows) -> tuple[Array, Array]:
+    return jnp.arange(rows.count, dtype=np.int32), jnp.int32(rows.count)
 
 
 def _zeros(count: int, shapes: PyTree) -> PyTree:
     return jax.tree.map(lambda s: jnp.zeros((count, *s.shape), s.dtype), shapes)
 
 
-def _run(rows: Rows, stage: Stage, results: PyTree, pending: Array, count: Array) -> tuple:
-    """Solve the first `count` pending rows. Returns the results and the rows left over."""
-    idle = rows.count
-    lanes = min(rows.count, stage.lanes(rows.first()))
+def _no_results(rows: Rows, stage: Stage) -> PyTree:
+    return _zeros(rows.count, jax.eval_shape(lambda: stage.result(stage.start(rows.first()))))
 
-    def refill_and_advance(carry: tuple) -> tuple:
-        states, row, taken, results, left, number_left = carry
-        ticket = taken + jnp.cumsum(row == idle, dtype=np.int32) - 1
-        fresh = (row == idle) & (ticket < count)
-        row = jnp.where(fresh, pending[jnp.clip(ticket, 0, idle - 1)], row)
+
+def _idle(rows: Rows, stage: Stage) -> Lanes:
+    count, zero = min(rows.count, stage.lanes(rows.first())), jnp.int32(0)
+    states = _zeros(count, jax.eval_shape(lambda: stage.start(rows.first())))
+    row, left = jnp.full(count, rows.count, np.int32), jnp.zeros(rows.count, np.int32)
+    return Lanes(states, row, zero, left, zero)
+
+
+def _busy(lanes: Lanes, count: Array) -> Array:
+    return (lanes.taken < count) | (lanes.row != len(lanes.left)).any()
+
+
+def _run(
+    rows: Rows,
+    stage: Stage,
+    results: PyTree,
+    lanes: Lanes,
+    pending: Array,
+    count: Array,
+    refills: Array | None = None,
+) -> tuple[PyTree, Lanes]:
+    """Solve the first `count` pending rows, or stop after `refills`."""
+    idle = rows.count
+
+    def refill_and_advance(carry: tuple[PyTree, Lanes, Array]) -> tuple[PyTree, Lanes, Array]:
+        results, (states, row, taken, left, number_left), done = carry
+        rank = taken + count_before(row == idle)
+        fresh = (row == idle) & (rank < count)
+        row = jnp.where(fresh, take(pending, jnp.minimum(rank, idle - 1)), row)
         leaves = rows.take(row)
         states = rows.vmap(stage.start, leaves, states, fresh)
         states = lax.fori_loop(
             0, stage.rounds, lambda _, s: rows.vmap(stage.step, leaves, s), states
         )
 
+        def write(array: Array, places: Array, new: Array) -> Array:
+            return array.at[places].set(new, mode="drop", wrap_negative_indices=False)
+
         ended = (row != idle) & ~jax.vmap(stage.running)(states)
-        into = jnp.where(ended, row, idle)
-        new = jax.vmap(stage.result)(states)
-        results = jax.tree.map(lambda a, b: a.at[into].set(b, mode="drop"), results, new)
+        into, new = jnp.where(ended, row, idle), jax.vmap(stage.result)(states)
+        results = jax.tree.map(lambda a, b: write(a, into, b), results, new)
         moves = ended & jax.vmap(stage.outgrown)(states)
-        place = jnp.where(moves, number_left + jnp.cumsum(moves, dtype=np.int32) - 1, idle)
-        left = left.at[place].set(row, mode="drop")
+        left = write(left, jnp.where(moves, number_left + count_before(moves), idle), row)
         taken += fresh.sum(dtype=np.int32)
         number_left += moves.sum(dtype=np.int32)
-        return states, jnp.where(ended, idle, row), taken, results, left, number_left
+        row = jnp.where(ended, idle, row)
+        return results, Lanes(states, row, taken, left, number_left), done + 1
 
-    def busy(carry: tuple) -> Array:
-        return (carry[2] < count) | (carry[1] != idle).any()
+    def goes_on(carry: tuple[PyTree, Lanes, Array]) -> Array:
+        _, lanes, done = carry
+        return _busy(lanes, count) & (refills is None or done < refills)
 
-    states = _zeros(lanes, jax.eval_shape(lambda: stage.start(rows.first())))
-    zero = jnp.int32(0)
-    carry = states, jnp.full(lanes, idle, np.int32), zero, results, jnp.zeros_like(pending), zero
-    return lax.while_loop(busy, refill_and_advance, carry)[3:]
+    return lax.while_loop(goes_on, refill_and_advance, (results, lanes, jnp.int32(0)))[:2]

@@ -173,7 +173,7 @@ def _thin_slice(solver: _Thin, stream: Stream, inputs: tuple, rounds: Array) -> 
     return stream, (solver.unfinished(stream), (stream.done, stream.proposed))
 
 
-def _in_slices(run: Callable[[PyTree, Any], tuple], state: PyTree, show: Callable) -> PyTree:
+def in_slices(run: Callable[[PyTree, Any], tuple], state: PyTree, show: Callable) -> PyTree:
     """Calls `run(state, rounds)` with as many rounds as fit a slice, until it has finished."""
     rounds, unfinished = 4.0, True
     while unfinished:
@@ -194,7 +194,7 @@ def _build_eagerly(method: Method, problem: Problem, bar: Progress) -> Envelope:
 
     state = _start(method, problem, quick=quick)
     if state is not None:
-        state = _in_slices(refine, state, bar.refined)
+        state = in_slices(refine, state, bar.refined)
     return _finish(method, problem, state, quick=quick)
 
 
@@ -232,7 +232,7 @@ def draw(
 
         stream = _open_stream(solver.count, problem, envelope, quick=brief)
         if not np.asarray(stream.status):
-            stream = _in_slices(thin, stream, functools.partial(bar.drawn, solver.count))
+            stream = in_slices(thin, stream, functools.partial(bar.drawn, solver.count))
         # The draws take over the stream's memory if it is of their shape.
         reuses = stream.gumbel.shape == shape and stream.excess is None
         return _close_stream[reuses](solver, stream, inputs, quick=brief)

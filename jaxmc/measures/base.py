@@ -15,6 +15,10 @@ from jaxmc.draws import Status
 LONG_SIDE = 1e4
 #: The outermost shell at an infinite end starts at this fraction of the way to the edge.
 SHELL = 1 / 16
+#: In scales, a side is wide if it is this many times 1 + its distance from the centre.
+WIDE_SIDE = 4
+# After a shell at n scales from the centre, the next is at 1 + 1.5 n + n² / 8.
+_SHELL_GROWTH, _SHELL_ACCELERATION = 1.5, 1 / 8
 # A base has its mass within this many scales of its centre.
 _BULK = 10.0
 # If that is too close to the usual edge, the edge lies this many times further out than the mass.
@@ -90,6 +94,10 @@ class Base(abc.ABC):
     def log_mass(self, low: Array, high: Array) -> Array:
         """The log mass of each coordinate's interval."""
 
+    def log_total(self) -> Array:
+        """`log_mass` of the finite support. A base that knows it spares that computation."""
+        return self.log_mass(*self.finite_support())
+
     def quantile(self, u: Array, low: Array, high: Array) -> Array:
         """The point of each interval that has the fraction `u` of its mass below it."""
         raise NotImplementedError(f"{type(self).__name__} must define quantile or draw.")
@@ -100,7 +108,7 @@ class Base(abc.ABC):
         return self.quantile(noise.uniform(words, jnp.result_type(dtype)), low, high)
 
     def split(self, low: Array, high: Array) -> tuple[Array, Array]:
-        """For each coordinate, how urgent a cut is and where it goes. The most urgent is taken."""
+        """For each coordinate, a branching score and the position of a cut. The top score wins."""
         if is_discrete(low):
             whole = count_between(*self.support())
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
@@ -210,7 +218,7 @@ def broadcast_floats(*parameters: Any) -> list[Array]:
 
 @jax.jit
 def cut_outwards(low: Array, high: Array, center: Any, scale: Any) -> tuple[Array, Array]:
-    """Urgency and position of a cut: the midpoint, but near `center` if the interval is wide.
+    """Score and position of a cut: the midpoint, but near `center` if the interval is wide.
 
     Shells that grow faster and faster away from the centre prune a light tail in a few cuts, and
     still cross the whole range of floats in about ten.
@@ -218,7 +226,9 @@ def cut_outwards(low: Array, high: Array, center: Any, scale: Any) -> tuple[Arra
     start, end = (low - center) / scale, (high - center) / scale
     width = (high - low) / scale
     near = jnp.maximum(jnp.maximum(start, -end), 0.0)
-    wide = width > 4 * (1 + near)
-    shell = jnp.minimum(1 + near * (1.5 + near / 8), jnp.sqrt(1 + near) * jnp.sqrt(near + width))
+    wide = width > WIDE_SIDE * (1 + near)
+    # The next shell is never beyond the geometric mean of the ends.
+    grown = 1 + near * (_SHELL_GROWTH + near * _SHELL_ACCELERATION)
+    shell = jnp.minimum(grown, jnp.sqrt(1 + near) * jnp.sqrt(near + width))
     outwards = jnp.where(start >= 0, shell, jnp.where(end <= 0, -shell, 0.0))
     return width, jnp.where(wide, center + scale * outwards, low / 2 + high / 2)

@@ -166,6 +166,9 @@ class Normal(Base):
         whole = self._log_width(*self.support()) if self.truncated else _LOG_SQRT_2PI
         return self._log_width(low, high) - whole
 
+    def log_total(self) -> Array:
+        return jnp.zeros_like(self._mode())
+
     def log_density(self, x: Array) -> Array:
         loc, scale, _, _ = self._parameters()
         if not self.truncated:

@@ -15,10 +15,6 @@ from jaxmc.draws import PyTree, Status, is_concrete
 from jaxmc.measures.base import Base, is_discrete
 from jaxmc.measures.counting import Spins
 
-#: An improper base's outermost shell is weighted up by this log factor. If it then outweighs the
-#: rest, the mass that floats cannot reach is not negligible, and the target is `UNBOUNDED`.
-MARGIN = 14.0
-
 
 def finest(dtype: Any) -> float:
     """The width below which an interval is not cut. XLA flushes subnormal numbers to zero."""
@@ -131,6 +127,10 @@ class Product(NamedTuple):
         masses = self.each(lambda base, low, high: base.log_mass(low, high), *region)
         return _flat(masses, self.float_dtype).sum()
 
+    def log_total(self) -> Array:
+        """The log mass of the root."""
+        return _flat(self.each(lambda base: base.log_total()), self.float_dtype).sum()
+
     def log_density(self, x: PyTree) -> Array:
         terms = self.each(
             lambda base, leaf: base.log_density(leaf).sum().astype(self.float_dtype), x
@@ -159,14 +159,13 @@ class Product(NamedTuple):
         return self.inside(self.unflatten(points))
 
     def shell(self, region: Region) -> tuple[Array, Array]:
-        """Whether the region reaches the outermost shell at an infinite end, and its margin."""
-        reaches, margin = jnp.zeros((), bool), jnp.zeros((), self.float_dtype)
+        """Whether the region reaches an outermost shell: of any base, and of an improper one."""
+        reaches = improper = jnp.zeros((), bool)
         for base, low, high in self.each(lambda *row: row, *region):
             start, end = base.inside_shells()
             out = ((low < start) | (high > end)).any()
-            reaches |= out
-            margin = jnp.where(out, MARGIN, margin) if base.improper else margin
-        return reaches, margin
+            reaches, improper = reaches | out, improper | out if base.improper else improper
+        return reaches, improper
 
     def is_vast(self, region: Region) -> Array:
         """Whether nearly all of the region's mass is orders of magnitude beyond its near end."""
@@ -182,8 +181,10 @@ class Product(NamedTuple):
 
     def is_unresolved(self, x: PyTree) -> Array:
         """Whether a continuous coordinate is nearer to zero than any cut can come."""
-        reals = [leaf for leaf in jax.tree.leaves(x) if not is_discrete(leaf)]
-        return jnp.array([(jnp.abs(leaf) < finest(leaf.dtype)).any() for leaf in reals], bool).any()
+        floats = [leaf for leaf in jax.tree.leaves(x) if not is_discrete(leaf)]
+        return jnp.array(
+            [(jnp.abs(leaf) < finest(leaf.dtype)).any() for leaf in floats], bool
+        ).any()
 
     def _by_coordinate(self, vector: Array) -> list[Array]:
         shapes = [leaf.shape for leaf in jax.tree.leaves(self.example())]
@@ -199,13 +200,13 @@ class Product(NamedTuple):
         Both parts of an atom are the atom.
         """
         axes = np.arange(self.size, dtype=np.int32)
-        urgencies, positions = [], []
+        scores, positions = [], []
         for (base, low, high), own in zip(
             self.each(lambda *row: row, *region),
             self._by_coordinate(jnp.asarray(axes)),
             strict=True,
         ):
-            urgency, position = base.split(low, high)
+            score, position = base.split(low, high)
             position = position.astype(low.dtype)
             if not is_discrete(low):
                 position = jnp.where(can_cut(low, high, position), position, low / 2 + high / 2)
@@ -215,13 +216,13 @@ class Product(NamedTuple):
                     wanted = jnp.minimum(jnp.floor(wanted).astype(low.dtype), high - 1)
                 wanted = wanted.astype(low.dtype)
                 granted = (own == wish[0].astype(np.int32)) & can_cut(low, high, wanted)
-                urgency = jnp.where(granted, jnp.inf, urgency)
+                score = jnp.where(granted, jnp.inf, score)
                 position = jnp.where(granted, wanted, position)
-            urgencies.append(jnp.where(can_cut(low, high, position), urgency, -jnp.inf))
+            scores.append(jnp.where(can_cut(low, high, position), score, -jnp.inf))
             positions.append(position)
-        urgency = _flat(urgencies, self.float_dtype)
-        highest = urgency.max()
-        axis = jnp.where(urgency == highest, axes, len(axes)).min()
+        score = _flat(scores, self.float_dtype)
+        highest = score.max()
+        axis = jnp.where(score == highest, axes, len(axes)).min()
         atom = ~(highest > -jnp.inf)
         return self.cut(region, self._by_coordinate((axes == axis) & ~atom), positions), atom
 

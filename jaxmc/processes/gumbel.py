@@ -102,7 +102,7 @@ def _checked(key: Array, base: PyTree, n: int, name: str) -> tuple[Array, Produc
 
 
 def _has_infinite_mass(base: Product) -> Array:
-    return base.shell(base.root())[1] > 0
+    return base.shell(base.root())[1]
 
 
 def _unless_invalid(base: Product, result: PyTree, n: int) -> PyTree:

@@ -5,10 +5,11 @@ from jax import Array
 from jaxmc.arguments import as_count
 from jaxmc.draws import Draws, Status
 from jaxmc.samplers.astar import astar_solver
-from jaxmc.samplers.entry import MAX_STEPS, finish, prepare, solve_each
+from jaxmc.samplers.entry import finish, prepare, solve_each
 from jaxmc.samplers.os_star import OSStar
 from jaxmc.samplers.rejection import global_bound_advice
 from jaxmc.search.global_bound import GlobalBound
+from jaxmc.search.staged import budget
 from jaxmc.target import Target
 
 _METHODS = ("astar", "os_star", "rejection", "perturbation")
@@ -20,7 +21,7 @@ def arrivals(
     k: int,
     *,
     method: str = "astar",
-    max_steps: int = MAX_STEPS,
+    max_steps: int | None = None,
     throw: bool = True,
 ) -> Draws:
     """The first `k` arrivals of the target's exponential race, in order, from one search.
@@ -36,6 +37,7 @@ def arrivals(
         k: the number of arrivals.
         method: "astar", "os_star", "rejection" or "perturbation".
         max_steps: the most proposals for all `k` together. Those certified by then are kept.
+            The default is 100,000, and fewer for a costly density.
         throw: whether a failure raises `SamplingError`. Under a trace there is only the status.
 
     Returns:
@@ -46,13 +48,13 @@ def arrivals(
     [0, 1, 2]
     """
     key, problem, shape = prepare("arrivals", key, target, ())
-    k, max_steps = as_count(k, "k"), as_count(max_steps, "max_steps")
+    k, max_steps = as_count(k, "k"), budget(max_steps, problem)
     if method not in _METHODS:
         raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}.")
     one_bound = method in ("rejection", "perturbation")
     if one_bound:
-        race = GlobalBound(method == "perturbation", k, max_steps)
-        draws = solve_each(race, key, (problem, None), shape)  # type: ignore[arg-type]
+        race = GlobalBound(k, max_steps, method == "perturbation")
+        draws = solve_each(race, key, (problem, None), shape)
     else:
         tree = astar_solver(k, max_steps, None) if method == "astar" else OSStar(k, max_steps)
         draws = solve_each(tree, key, problem, shape)

@@ -1,84 +1,48 @@
 """A* sampling: until certified, or for a fixed number of rounds."""
 
 import dataclasses
+import functools
 
 import jax
 from jax import Array
 
-from jaxmc import tuning
 from jaxmc.arguments import as_count
-from jaxmc.batching.rows import Rows, Solver
-from jaxmc.batching.stages import solve_in_stages
+from jaxmc.batching.rows import Rows
+from jaxmc.batching.stages import Stage
 from jaxmc.draws import Draws
-from jaxmc.samplers.entry import MAX_STEPS, Shape, finish, prepare, solve_each
-from jaxmc.search import astar as search
-from jaxmc.search.astar import Search
-from jaxmc.search.incumbents import first_only
+from jaxmc.samplers.entry import Shape, finish, prepare, solve_each
+from jaxmc.search.astar import root, visit
+from jaxmc.search.best_first import BestFirst
+from jaxmc.search.staged import WIDE, Staged, budget
 from jaxmc.target import Target
 from jaxmc.tracing.problem import Problem
 
 _LARGEST_FRINGE = 1 << 24
-# The default width of a search that has outgrown its first fringe.
-_WIDE = 32
+# A round scans the first fringe, which costs little beside a costly density. For a cheap one the
+# fringe starts small, and doubles with each of the first few coordinates.
+_COSTLY_FRINGE, _SMALLEST_FRINGE, _DOUBLINGS = 512, 16, 4
+_MOST_ROUNDS = 8
 
 
 @dataclasses.dataclass(frozen=True)
-class _Stage:
-    """The search with a fringe of one capacity, for rows of `(problem, seed)`."""
-
-    k: int
-    max_steps: int
-    width: int
-    capacity: int
-    rounds: int
-
-    def lanes(self, inputs: tuple) -> int:
-        return tuning.current().lanes(inputs[0].elements, self.width, self.capacity)
-
-    def start(self, inputs: tuple, used: Search | None = None, now: Array | None = None) -> Search:
-        problem, seed = inputs
-        return search.start(problem, seed, self.k, self.capacity, used, now)
-
-    def step(self, inputs: tuple, state: Search) -> Search:
-        return search.step(inputs[0], state, self.width, self.max_steps)
-
-    def running(self, state: Search) -> Array:
-        return search.running(state, self.width, self.max_steps)
-
-    def outgrown(self, state: Search) -> Array:
-        return search.unfinished(state) & (state.steps < self.max_steps)
-
-    def result(self, state: Search) -> Draws:
-        return search.result(state)
-
-
-@dataclasses.dataclass(frozen=True)
-class _UntilCertified:
-    k: int | None
-    max_steps: int
+class _UntilCertified(Staged):
     width: int | None
 
-    def stages(self, problem: Problem) -> list[_Stage]:
-        """They depend on the target alone, so `steps` and `status` do not depend on the batch."""
-        k, size = self.k or 1, min(problem.base.size, 4)
-        # A round scans the fringe, which costs little beside a costly density.
-        capacity = 512 if problem.costly else 16 << size
-        first = _Stage(k, self.max_steps, self.width or 1, capacity, min(1 << size, 8))
+    def stages(self, problem: Problem) -> list[Stage]:
+        k, size = self.k or 1, min(problem.base.size, _DOUBLINGS)
+        capacity = _COSTLY_FRINGE if problem.costly else _SMALLEST_FRINGE << size
+        search = functools.partial(BestFirst, root, visit, k, self.max_steps)
+        first = search(self.width or 1, capacity, min(1 << size, _MOST_ROUNDS))
         if first.capacity >= self.max_steps + first.width:
             return [first]
         # Each step adds one region at the most, so the last fringe holds the whole budget.
-        wide = self.width or _WIDE
-        last = _Stage(k, self.max_steps, wide, min(self.max_steps, _LARGEST_FRINGE) + wide, 4)
+        wide = self.width or WIDE
+        last = search(wide, min(self.max_steps, _LARGEST_FRINGE) + wide)
         return [first, last] if first.capacity >= 4 * max(first.width, k) else [last]
 
-    def __call__(self, rows: Rows) -> Draws:
-        draws = solve_in_stages(rows, self.stages(rows.first()[0]))
-        return draws if self.k else first_only(draws)
 
-
-def astar_solver(k: int | None, max_steps: int, width: int | None) -> Solver:
+def astar_solver(k: int | None, max_steps: int, width: int | None) -> Staged:
     """The solver for one draw (`k=None`), or for the first `k` arrivals on a trailing axis."""
-    max_steps = as_count(max_steps, "max_steps")
     width = None if width is None else min(as_count(width, "width"), max_steps)
     return _UntilCertified(k, max_steps, width)
 
@@ -88,7 +52,7 @@ def astar(
     target: Target,
     shape: Shape = (),
     *,
-    max_steps: int = MAX_STEPS,
+    max_steps: int | None = None,
     width: int | None = None,
     throw: bool = True,
 ) -> Draws:
@@ -101,7 +65,8 @@ def astar(
         key: a random key.
         target: what to sample.
         shape: the shape of the independent draws.
-        max_steps: the most density evaluations for one draw.
+        max_steps: the most density evaluations for one draw. The default is 100,000, and
+            fewer for a costly density. With the default, an error ends the other searches early.
         width: regions expanded per round. 1 is the paper's algorithm. The default starts at 1, and
             widens for a search that grows large.
         throw: whether a failure raises `SamplingError`. Under a trace there is only the status.
@@ -117,7 +82,8 @@ def astar(
     ([1.0, 2.0, 3.0], [True, True, True])
     """
     key, problem, shape = prepare("astar", key, target, shape)
-    draws = solve_each(astar_solver(None, max_steps, width), key, problem, shape)
+    solver = astar_solver(None, budget(max_steps, problem), width)
+    draws = solve_each(solver, key, problem, shape, gives_up=throw and max_steps is None)
     return finish(draws, problem, throw)
 
 
@@ -133,17 +99,18 @@ class _FixedDepth:
         return (1 << doublings) + (self.depth - doublings + 1) * self.width
 
     def __call__(self, rows: Rows) -> Draws:
+        search = BestFirst(root, visit, 1, self.capacity, self.width, self.capacity)
+
         def draw(inputs: tuple) -> Draws:
-            problem, seed = inputs
             state, _ = jax.lax.scan(
-                lambda state, _: (search.step(problem, state, self.width, self.capacity), None),
-                search.start(problem, seed, 1, self.capacity),
+                lambda state, _: (search.step(inputs, state), None),
+                search.start(inputs),
                 length=self.depth,
             )
             return jax.tree.map(lambda leaf: leaf[0], search.result(state))
 
-        return rows.map(
-            draw, tuning.current().lanes(rows.first()[0].elements, self.width, self.capacity)
+        return rows.in_passes(
+            lambda own: rows.vmap(draw, rows.take(own)), search.lanes(rows.first())
         )
 
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc import noise, tuning
+from jaxmc import tuning
 from jaxmc.arguments import as_count, as_key, as_shape
 from jaxmc.autodiff import pathwise
 from jaxmc.autodiff.no_gradient import forbid_gradient
-from jaxmc.batching.rows import Rows, Solver, configured_jit, rowwise, solve_one
+from jaxmc.batching.rows import Rows, Solver, configured_jit, rowwise, runs_eagerly, solve_one
 from jaxmc.draws import (
     Draws,
     PyTree,
@@ -23,16 +23,16 @@ from jaxmc.draws import (
     raise_on_failure,
 )
 from jaxmc.envelopes.running import Outcome
-from jaxmc.samplers import diagnosis
+from jaxmc.samplers import diagnosis, slices
 from jaxmc.samplers.readout import read_out
-from jaxmc.search import magnitudes
+from jaxmc.search import staged
 from jaxmc.target import Target
 from jaxmc.tracing import rounding
 from jaxmc.tracing.problem import Problem
 
 Shape = Sequence[int] | int
 
-MAX_STEPS = 100_000
+MAX_STEPS = staged.MAX_STEPS
 
 _NO_GRADIENT = (
     "Only draws of one continuous coordinate, from a base that defines log_density, can be "
@@ -53,15 +53,19 @@ def prepare(name: str, key: Array, target: Target, shape: Shape) -> tuple[Array,
 @configured_jit
 def _solve_each(task: tuple[Solver, tuple], key: Array, problem: Problem) -> Draws:
     solver, shape = task
-    seeds = noise.words_of_shape(noise.seed_words(key), (math.prod(shape),))
-    if isinstance(problem, Problem):  # The samplers with one bound pair it with a schedule.
-        problem = magnitudes.for_search(problem)
-    draws = rowwise(solver, problem, seeds)
+    draws = rowwise(solver, *slices.row_inputs(key, problem, math.prod(shape)))
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), draws)
 
 
-def solve_each(solver: Solver, key: Array, problem: Problem, shape: tuple) -> Draws:
-    """One search per draw, on rows of `(problem, seed)`. Failures still hold their best points."""
+def solve_each(
+    solver: Solver, key: Array, problem: PyTree, shape: tuple, gives_up: bool = False
+) -> Draws:
+    """One search per draw, on rows of `(problem, seed)`. Failures still hold their best points.
+
+    An eager call that `gives_up` stops all searches once one has spent its budget.
+    """
+    if isinstance(solver, staged.Staged) and 0 not in shape and runs_eagerly((key, problem)):
+        return slices.solve(solver, key, problem, shape, gives_up)
     return _solve_each((solver, shape), key, problem)
 
 

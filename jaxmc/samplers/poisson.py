@@ -1,6 +1,6 @@
 """Poisson processes: the arrivals of a target's race before time 1, found by adaptive thinning.
 
-Every cell of OS* whose clock rings before time 1 must be visited, in any order. So the cells wait
+Every node of OS* whose clock rings before time 1 must be visited, in any order. So the nodes wait
 on a stack and are visited many at once, and the work follows the number of points.
 """
 
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc import noise, tuning
+from jaxmc import tuning
 from jaxmc.arguments import as_count
 from jaxmc.batching.rows import Rows, configured_jit, rowwise
 from jaxmc.batching.stages import select, solve_in_stages
@@ -21,10 +21,12 @@ from jaxmc.envelopes.running import Outcome
 from jaxmc.processes.points import Points
 from jaxmc.samplers.entry import MAX_STEPS, check_rounding, deliver, prepare
 from jaxmc.samplers.readout import read_out
-from jaxmc.search import magnitudes
-from jaxmc.search import os_star as os_star_step
+from jaxmc.samplers.slices import row_inputs
+from jaxmc.search import limits
+from jaxmc.search.best_first import visit_each
+from jaxmc.search.fringe import pack_one
 from jaxmc.search.incumbents import Incumbents
-from jaxmc.search.os_star_queue import pack_one
+from jaxmc.search.os_star import above_root, visit_with_repeats
 from jaxmc.target import Target
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.rounding import may_explain
@@ -35,19 +37,19 @@ _STEPS_PER_POINT = 100
 _LARGE_STACK = 1 << 16
 
 
-class _State(NamedTuple):
-    stack: Array  # [capacity, words], packed cells
+class _Stack(NamedTuple):
+    stack: Array  # [capacity, words], packed nodes
     gumbel: Array  # [max_points], stale from `found` on
-    x: PyTree
-    height: Array
+    x: PyTree  # [max_points, *x.shape]
+    height: Array  # [], of the stack; this field and all below are scalars
     found: Array
     steps: Array
     poles: Array
-    fault: Array
+    status: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class _Thinning:
+class _Realisation:
     max_points: int
     max_steps: int
     width: int
@@ -67,47 +69,50 @@ class _Thinning:
     def lanes(self, inputs: tuple) -> int:
         return tuning.current().lanes(inputs[0].elements, self.width, self.capacity)
 
-    def start(self, inputs: tuple, used: _State | None = None, now: Array | None = None) -> _State:
-        base, cell = inputs[0].base, pack_one(os_star_step.above_root(*inputs))
+    def start(self, inputs: tuple, used: _Stack | None = None, now: Array | None = None) -> _Stack:
+        base, node = inputs[0].base, pack_one(above_root(*inputs))
         counters = jnp.int32(1), jnp.int32(0), jnp.int32(0), jnp.int32(0), base.status()
         if used is None or now is None:
-            stack = jnp.broadcast_to(cell, (self.capacity, cell.size))
-            return _State(stack, *Incumbents.empty(base, self.max_points)[:2], *counters)
-        stack = used.stack.at[jnp.where(now, 0, self.capacity)].set(cell, mode="drop")
-        return _State(stack, used.gumbel, used.x, *select(now, counters, used[3:]))
+            stack = jnp.broadcast_to(node, (self.capacity, node.size))
+            return _Stack(stack, *Incumbents.empty(base, self.max_points)[:2], *counters)
+        stack = used.stack.at[jnp.where(now, 0, self.capacity)].set(node, mode="drop")
+        return _Stack(stack, used.gumbel, used.x, *select(now, counters, used[3:]))
 
-    def step(self, inputs: tuple, state: _State) -> _State:
+    def step(self, inputs: tuple, state: _Stack) -> _Stack:
         taken = jnp.minimum(jnp.minimum(state.height, self.width), self.max_steps - state.steps)
         taken = jnp.where(self.running(state), taken, 0)
-        places = np.arange(self.width, dtype=np.int32)
+        places = jnp.arange(self.width, dtype=np.int32)
         active, height = places < taken, state.height - taken
-        like = jax.eval_shape(os_star_step.above_root, *inputs)
-        cells = packing.unpack(state.stack[jnp.where(active, height + places, 0)], like)
-        visits = jax.vmap(os_star_step.visit, (None, 0, None))(inputs[0], cells, jnp.bool(False))
+        like = jax.eval_shape(above_root, *inputs)
+        nodes = packing.unpack(state.stack[jnp.where(active, height + places, 0)], like)
+        visits = visit_each(visit_with_repeats, inputs[0], nodes)
+        assert visits.pole is not None
 
         # Time 1 is the Gumbel 0.
-        arrived = active & (visits.gumbel > 0)
+        arrived = active & (visits.arrival.gumbel > 0)
         waiting = (active[:, None] & (visits.priorities > 0)).ravel()
         children = jax.tree.map(lambda a: a.reshape(len(waiting), *a.shape[2:]), visits.children)
         stack, height = _append(state.stack, height, packing.pack(children), waiting)
-        (gumbel, x), found = _append(state[1:3], state.found, (visits.gumbel, visits.x), arrived)
+        (gumbel, x), found = _append(
+            (state.gumbel, state.x), state.found, visits.arrival[:2], arrived
+        )
 
         poles = state.poles + (active & visits.pole).sum(dtype=np.int32)
-        fault = jnp.maximum(state.fault, jnp.where(active, visits.verdict, 0).max())
-        suspect = (fault == 0) & (arrived & visits.suspect).any()
-        fault = os_star_step.fault_after(jnp.where(suspect, Status.UNBOUNDED.value, fault), poles)
-        return _State(stack, gumbel, x, height, found, state.steps + taken, poles, fault)
+        status = jnp.maximum(state.status, jnp.where(active, visits.status, 0).max())
+        status = limits.unless_unbounded(status, (arrived & visits.arrival.suspect).any())
+        status = limits.after_poles(status, poles)
+        return _Stack(stack, gumbel, x, height, found, state.steps + taken, poles, status)
 
-    def outgrown(self, state: _State) -> Array:
+    def outgrown(self, state: _Stack) -> Array:
         return (state.height > 0) | (state.found > self.max_points)
 
-    def running(self, state: _State) -> Array:
+    def running(self, state: _Stack) -> Array:
         room = (state.found <= self.max_points) & (state.height + self.width <= self.capacity)
-        return (state.height > 0) & room & (state.steps < self.max_steps) & (state.fault == 0)
+        return (state.height > 0) & room & (state.steps < self.max_steps) & (state.status == 0)
 
-    def result(self, state: _State) -> tuple:
-        unfinished = (state.fault == 0) & self.outgrown(state)
-        status = jnp.where(unfinished, Status.OUT_OF_STEPS.value, state.fault)
+    def result(self, state: _Stack) -> tuple:
+        unfinished = (state.status == 0) & self.outgrown(state)
+        status = jnp.where(unfinished, Status.OUT_OF_STEPS.value, state.status)
         return state.gumbel, state.x, state.found, status
 
 
@@ -119,10 +124,9 @@ def _append(arrays: PyTree, length: Array, rows: PyTree, keep: Array) -> tuple[P
 
 
 @configured_jit
-def _realise(solver: _Thinning, key: Array, problem: Problem) -> tuple[Points, Array, Array]:
+def _realise(solver: _Realisation, key: Array, problem: Problem) -> tuple[Points, Array, Array]:
     """The points in order of arrival, whether there were too many, and the rounding at them."""
-    seeds = noise.words_of_shape(noise.seed_words(key), (1,))
-    surveyed = magnitudes.for_search(problem)
+    surveyed, seeds = row_inputs(key, problem, 1)
     gumbel, x, found, status = jax.tree.map(lambda a: a[0], rowwise(solver, surveyed, seeds))
     filled = jnp.arange(solver.max_points, dtype=np.int32) < found
     imprecise, error = check_rounding(problem, x, filled & (status == 0), filled)
@@ -171,7 +175,7 @@ def poisson_process(
     tune = tuning.current()
     widest = tune.fit(2 * problem.elements, tune.max_lanes)
     width = min(widest, max(16, 1 << (max_points // 16).bit_length()))
-    solver = _Thinning(max_points, as_count(max_steps, "max_steps"), width)
+    solver = _Realisation(max_points, as_count(max_steps, "max_steps"), width)
     points, overflow, error = _realise(solver, key, jax.lax.stop_gradient(problem))
     if throw and is_concrete(overflow) and overflow:
         raise SamplingError(

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmc.arguments import as_count
 from jaxmc.draws import Draws, Status
-from jaxmc.samplers.entry import MAX_STEPS, Shape, finish, prepare, solve_each
+from jaxmc.samplers.entry import Shape, finish, prepare, solve_each
 from jaxmc.search.global_bound import GlobalBound
+from jaxmc.search.staged import budget
 from jaxmc.target import Target
 
 
@@ -26,19 +26,19 @@ def _draw(
     key: Array,
     target: Target,
     shape: Shape,
-    max_steps: int,
+    max_steps: int | None,
     schedule: ArrayLike | None,
     throw: bool,
 ) -> Draws:
     key, problem, shape = prepare(name, key, target, shape)
-    solver = GlobalBound(name == "perturbation", None, as_count(max_steps, "max_steps"))
+    solver = GlobalBound(None, budget(max_steps, problem), name == "perturbation")
     if schedule is not None:
         schedule = jnp.asarray(schedule, problem.base.float_dtype)
         if schedule.ndim != 1 or not schedule.size:
             raise ValueError(
                 f"schedule must list one log bound or more, but has shape {schedule.shape}."
             )
-    draws = solve_each(solver, key, (problem, schedule), shape)  # type: ignore[arg-type]
+    draws = solve_each(solver, key, (problem, schedule), shape, throw and max_steps is None)
     return finish(draws, problem, throw, lambda: global_bound_advice(draws))
 
 
@@ -47,7 +47,7 @@ def rejection(
     target: Target,
     shape: Shape = (),
     *,
-    max_steps: int = MAX_STEPS,
+    max_steps: int | None = None,
     schedule: ArrayLike | None = None,
     throw: bool = True,
 ) -> Draws:
@@ -60,7 +60,8 @@ def rejection(
         key: a random key.
         target: what to sample.
         shape: the shape of the independent draws.
-        max_steps: the most proposals for one draw.
+        max_steps: the most proposals for one draw. The default is 100,000, and
+            fewer for a costly density.
         schedule: `[n]`, log bounds in place of the target's own: the paper's oracle. Proposal `i`
             uses entry `i`, and the last entry serves from then on. Each must hold everywhere.
         throw: whether a failure raises `SamplingError`. Under a trace there is only the status.
@@ -81,7 +82,7 @@ def perturbation(
     target: Target,
     shape: Shape = (),
     *,
-    max_steps: int = MAX_STEPS,
+    max_steps: int | None = None,
     schedule: ArrayLike | None = None,
     throw: bool = True,
 ) -> Draws:

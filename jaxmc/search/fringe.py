@@ -1,9 +1,12 @@
-"""A* sampling's priority queue of regions, in arrays of a fixed size.
+"""The priority queue of A* and OS*, in arrays of a fixed size.
 
-A child takes its parent's slot, and a second child the next unused one. Nothing is ever evicted:
-a search whose fringe is full stops without a certificate, and is repeated with a larger one.
+The slots are grouped in blocks, and each block knows its highest priority. The best w slots lie in
+the best w blocks, so a round costs about √(w · capacity). A child takes its parent's slot, and a
+second child the next unused one. Nothing is ever evicted: a search whose fringe is full stops
+without a certificate, and is repeated with a larger one.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,24 +16,32 @@ from jax import Array, lax
 
 from jaxmc.draws import PyTree
 from jaxmc.xla import packing
+from jaxmc.xla.compaction import count_before
 
-# Up to this capacity the queue is scanned whole. A larger one is scanned by its blocks' maxima.
+# Up to this many slots for each one taken in a round, the queue is a single block.
 _ONE_BLOCK = 128
+_SHORTEST_BLOCK = 32
 
 
 class Fringe(NamedTuple):
-    priority: Array  # [capacity], -inf in a slot that is not in use
-    maxima: Array  # [blocks], the highest priority in each block of slots
-    nodes: Array  # [capacity, words], packed
-    used: Array  # [], the slots from here on have never been in use
+    priority: Array  # [blocks * block]; with several blocks, stale from slot `used` on
+    maxima: Array  # [blocks]
+    nodes: Array  # [blocks * block, words], packed
+    used: Array  # [], the slots from here on have not been in use since the restart
 
     @staticmethod
-    def empty(node: PyTree, capacity: int, dtype: np.dtype) -> "Fringe":
-        block = capacity if capacity <= _ONE_BLOCK else 32 if capacity <= 4096 else 128
+    def empty(node: PyTree, capacity: int, width: int, dtype: np.dtype) -> "Fringe":
+        """For nodes like this one, taken `width` at a time."""
+        block = max(_SHORTEST_BLOCK, 1 << math.isqrt(capacity // width).bit_length())
+        block = capacity if capacity <= _ONE_BLOCK * width else block
         blocks = -(-capacity // block)
-        words = packing.pack(jax.tree.map(lambda leaf: leaf[None], node)).shape[1]
         priority, maxima = (jnp.full(size, -jnp.inf, dtype) for size in (blocks * block, blocks))
-        return Fringe(priority, maxima, jnp.zeros((len(priority), words), np.uint32), jnp.int32(0))
+        nodes = jnp.zeros((len(priority), pack_one(node).size), np.uint32)
+        return Fringe(priority, maxima, nodes, jnp.int32(0))
+
+    @property
+    def block(self) -> int:
+        return len(self.priority) // len(self.maxima)
 
     @property
     def top(self) -> Array:
@@ -43,24 +54,31 @@ class Fringe(NamedTuple):
             first = lax.iota(np.int32, len(priority)) == 0
             return jnp.where(now, jnp.where(first, jnp.inf, -jnp.inf), priority)
 
-        packed = packing.pack(jax.tree.map(lambda leaf: leaf[None], root))
-        nodes = _write(self.nodes, jnp.zeros(1, np.int32), now[None], packed)
-        return Fringe(reset(self.priority), reset(self.maxima), nodes, jnp.where(now, 1, self.used))
+        slot, maxima = jnp.zeros(1, np.int32), reset(self.maxima)
+        if len(maxima) == 1:
+            priority = reset(self.priority)
+        else:
+            priority = _write(self.priority, slot, now[None], maxima[:1])
+        nodes = _write(self.nodes, slot, now[None], pack_one(root)[None])
+        return Fringe(priority, maxima, nodes, jnp.where(now, 1, self.used))
 
     def has_room(self, width: int) -> Array:
         return self.used + width <= len(self.priority)
 
+    def _priorities(self, blocks: Array) -> Array:
+        slots = blocks[:, None] * self.block + np.arange(self.block, dtype=np.int32)[None]
+        stored = _read(self.priority.reshape(-1, self.block), blocks)
+        return jnp.where(slots < self.used, stored, -jnp.inf)
+
     def best(self, width: int, node: PyTree) -> tuple[Array, Array, PyTree]:
         """The slots, priorities and nodes of the `width` best regions, best first."""
-        if len(self.maxima) <= width:
+        if len(self.maxima) == 1:
             priorities, slots = _top(self.priority, width, self.top)
         else:
-            # The best `width` slots lie in the best `width` blocks.
-            block = len(self.priority) // len(self.maxima)
-            _, blocks = _top(self.maxima, width, self.top)
-            candidates = _read(self.priority.reshape(-1, block), blocks).ravel()
-            priorities, places = _top(candidates, width, self.top)
-            slots = _read(blocks, places // block) * block + places % block
+            size = self.block
+            _, blocks = _top(self.maxima, min(width, len(self.maxima)), self.top)
+            priorities, places = _top(self._priorities(blocks).ravel(), width, self.top)
+            slots = _read(blocks, lax.div(places, np.int32(size))) * size + (places & (size - 1))
         return slots, priorities, packing.unpack(_read(self.nodes, slots), node)
 
     def replace(
@@ -69,19 +87,28 @@ class Fringe(NamedTuple):
         """Put `[width, 2]` children in place of the popped slots, but none at or below `floor`."""
         alive = (priorities > floor) & popped[:, None]
         both = alive[:, 0] & alive[:, 1]
-        fresh = self.used + (jnp.cumsum(both, dtype=np.int32) - 1 if len(slots) > 1 else 0)
+        fresh = self.used + (count_before(both) if len(slots) > 1 else 0)
         targets = jnp.stack([slots, jnp.where(both, fresh, slots)], axis=1).ravel()
         # The first child is written even when dead, to clear the slot, unless the second takes it.
         written = jnp.stack([popped & (alive[:, 0] | ~alive[:, 1]), alive[:, 1]], axis=1).ravel()
-        packed = packing.pack(
-            jax.tree.map(lambda a: a.reshape(len(targets), *a.shape[2:]), children)
+        flat = jax.tree.map(lambda a: a.reshape(len(targets), *a.shape[2:]), children)
+        priorities = jnp.where(alive, priorities, -jnp.inf).ravel()
+        new = self._replace(
+            priority=_write(self.priority, targets, written, priorities),
+            nodes=_write(self.nodes, targets, written, packing.pack(flat)),
+            used=self.used + both.sum(dtype=np.int32),
         )
-        priority = _write(
-            self.priority, targets, written, jnp.where(alive, priorities, -jnp.inf).ravel()
+        if len(self.maxima) == 1:
+            return new._replace(maxima=new.priority.max(keepdims=True))
+        # Writes to the same block agree, so their order does not matter.
+        blocks = lax.div(targets, np.int32(self.block))
+        return new._replace(
+            maxima=_write(self.maxima, blocks, written, new._priorities(blocks).max(1))
         )
-        nodes = _write(self.nodes, targets, written, packed)
-        maxima = priority.reshape(len(self.maxima), -1).max(axis=1)
-        return Fringe(priority, maxima, nodes, self.used + both.sum(dtype=np.int32))
+
+
+def pack_one(record: PyTree) -> Array:
+    return packing.pack(jax.tree.map(lambda leaf: leaf[None], record))[0]
 
 
 def _write(array: Array, slots: Array, written: Array, values: Array) -> Array:

@@ -1,5 +1,11 @@
 """REJ and PER: one race of the base, thinned or perturbed under one bound for the whole space.
 
+These are the paper's two samplers with a global bound. With Q the base, f the log density and M its
+bound, proposal i has the point x_i ~ Q and the time T_i of a race of rate Q(Ω) exp M.
+
+- REJ keeps it, at T_i, with probability exp(f(x_i) - M).
+- PER moves it to the time T_i exp(M - f(x_i)), and stops once no later one can come first.
+
 Proposals are evaluated a block at a time. Each is keyed by its number, and `steps` counts only
 those that the paper's loop would have made.
 """
@@ -13,19 +19,21 @@ import numpy as np
 from jax import Array
 
 from jaxmc import noise, tuning
-from jaxmc.batching.rows import Rows
-from jaxmc.batching.stages import select, solve_in_stages
-from jaxmc.draws import Draws, PyTree, Status
-from jaxmc.search.incumbents import Incumbents, first_only
-from jaxmc.search.limits import PROBE_DEPTH
+from jaxmc.batching.stages import Stage, select
+from jaxmc.draws import Draws, PyTree
+from jaxmc.search.incumbents import Incumbents
+from jaxmc.search.limits import PROBE_DEPTH, unless_unbounded
 from jaxmc.search.regions import check_point, upper_bound
+from jaxmc.search.staged import Staged
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.lanes_last import lanes_last
 
 _FIRST_STAGE_STEPS = 1024
+# Proposals in a block of the first stage and, at the most, of the second.
+_SHORT_BLOCK, _LONG_BLOCK = 16, 256
 
 
-class Race(NamedTuple):
+class RaceState(NamedTuple):
     """Times are in units of `1 / (Q(Ω) M)`, so they keep their precision whatever Z is."""
 
     best: Incumbents
@@ -36,7 +44,7 @@ class Race(NamedTuple):
     evaluated: Array
     probes: Array  # evaluations that are made even if the draw is certified sooner
     steps: Array
-    fault: Array
+    status: Array
 
 
 def _bound_everywhere(problem: Problem) -> tuple[Array, Array]:
@@ -58,7 +66,7 @@ def _propose(problem: Problem, seed: noise.Words) -> tuple[PyTree, Array, Array,
 
 
 @dataclasses.dataclass(frozen=True)
-class _Stage:
+class _Blocks:
     perturbs: bool
     k: int
     limit: int  # of proposals
@@ -72,7 +80,9 @@ class _Stage:
         proposals = tune.fit(max(problem.elements, self.k), tune.max_proposals)
         return max(1, proposals // (self.block * self.sharing))
 
-    def start(self, inputs: tuple, used: Race | None = None, now: Array | None = None) -> Race:
+    def start(
+        self, inputs: tuple, used: RaceState | None = None, now: Array | None = None
+    ) -> RaceState:
         (problem, schedule), seed = inputs
         base, root = problem.base, problem.base.root()
         if schedule is None:
@@ -81,24 +91,24 @@ class _Stage:
             # XLA's minimum of a long array may skip a NaN.
             bound = jnp.where(jnp.isnan(schedule).any(), jnp.nan, schedule.min())
             undefined = jnp.zeros((), bool)
-        fault, infinite_mass = base.status(), base.shell(root)[1] > 0
-        race = Race(
+        status, infinite_mass = base.status(), base.shell(root)[1]
+        race = RaceState(
             best=Incumbents.empty(base, self.k),
             horizon=jnp.full((), jnp.inf, base.float_dtype),
             time=noise.exponential(seed, base.float_dtype)
             if self.perturbs
             else jnp.zeros((), base.float_dtype),
             bound=bound,
-            log_rate=base.log_mass(root) + bound,
+            log_rate=base.log_total() + bound,
             evaluated=jnp.int32(0),
             # An early acceptance must not hide a part of the base where the density is NaN.
             probes=jnp.where(undefined, np.int32(1 << PROBE_DEPTH), np.int32(0)),
             steps=jnp.int32(0),
-            fault=jnp.where((fault == 0) & infinite_mass, Status.UNBOUNDED.value, fault),
+            status=unless_unbounded(status, infinite_mass),
         )
         return race if now is None else select(now, race, used)
 
-    def step(self, inputs: tuple, race: Race) -> Race:
+    def step(self, inputs: tuple, race: RaceState) -> RaceState:
         (problem, schedule), seed = inputs
         numbers = race.evaluated + np.arange(self.block, dtype=np.int32)
         seeds = noise.threefry(seed, numbers.astype(np.uint32))
@@ -121,12 +131,14 @@ class _Stage:
         gumbels = jnp.where(allowed, gumbels, -jnp.inf)
         horizons = jnp.where(race.bound == -jnp.inf, -jnp.inf, horizons)
         horizons = jnp.where(allowed, horizons, jnp.inf)
-        best = race.best.admit(gumbels, x, jnp.zeros(self.block, bool), problem.base.discrete)
+        best = race.best.admit(
+            Incumbents(gumbels, x, jnp.zeros(self.block, bool)), problem.base.discrete
+        )
 
-        verdicts = check_point(problem, values, race.bound)
+        statuses = check_point(problem, values, race.bound)
         unbounded = race.bound == jnp.inf
-        fault = verdicts.max()
-        stops = (horizons <= best.gumbel[-1]) | (verdicts != 0) | unbounded
+        status = statuses.max()
+        stops = (horizons <= best.gumbel[-1]) | (statuses != 0) | unbounded
         steps = jnp.minimum(jnp.where(stops, numbers, numbers[-1]).min() + 1, self.limit)
         advanced = race._replace(
             best=best,
@@ -134,37 +146,34 @@ class _Stage:
             time=times[-1],
             evaluated=race.evaluated + self.block,
             steps=jnp.where(self.outgrown(race), steps, race.steps),
-            fault=jnp.where((fault == 0) & unbounded, Status.UNBOUNDED.value, fault),
+            status=unless_unbounded(status, unbounded),
         )
         return select(self.running(race), advanced, race)
 
-    def outgrown(self, race: Race) -> Array:
-        return (race.horizon > race.best.gumbel[-1]) & (race.fault == 0)
+    def outgrown(self, race: RaceState) -> Array:
+        return (race.horizon > race.best.gumbel[-1]) & (race.status == 0)
 
-    def running(self, race: Race) -> Array:
-        probing = (race.evaluated < race.probes) & (race.fault == 0)
+    def running(self, race: RaceState) -> Array:
+        probing = (race.evaluated < race.probes) & (race.status == 0)
         return probing | (self.outgrown(race) & (race.steps < self.limit))
 
-    def result(self, race: Race) -> Draws:
-        draws = race.best.certify(race.horizon, race.fault, race.steps)
+    def result(self, race: RaceState) -> Draws:
+        draws = race.best.certify(race.horizon, race.status, race.steps)
         return draws._replace(gumbel=draws.gumbel + race.log_rate)
 
 
 @dataclasses.dataclass(frozen=True)
-class GlobalBound:
-    """Solves rows of `((problem, schedule), seed)` for their first `k` arrivals."""
+class GlobalBound(Staged):
+    """Its problem comes in a pair with a schedule of bounds, or with None."""
 
     perturbs: bool  # PER if true, else REJ
-    k: int | None  # None for one draw, with no axis of arrivals
-    max_steps: int
 
-    def __call__(self, rows: Rows) -> Draws:
+    def stages(self, problem: tuple[Problem, Array | None]) -> list[Stage]:
         # Blocks depend on the target alone, so neither the batch nor the budget changes a sum.
-        (problem, _), _ = rows.first()
-        k, long_block = self.k or 1, max(16, tuning.CPU.fit(problem.elements, 256))
-        long = _Stage(self.perturbs, k, self.max_steps, long_block, sharing=8, rounds=4)
+        k, block = self.k or 1, max(_SHORT_BLOCK, tuning.CPU.fit(problem[0].elements, _LONG_BLOCK))
+        long = _Blocks(self.perturbs, k, self.max_steps, block, sharing=8, rounds=4)
         limit = min(self.max_steps, _FIRST_STAGE_STEPS)
-        short = _Stage(self.perturbs, k, limit, block=16, sharing=2, rounds=1)
-        stages = [long] if k > 32 else [short] if limit == self.max_steps else [short, long]
-        draws = solve_in_stages(rows, stages)
-        return draws if self.k else first_only(draws)
+        short = _Blocks(self.perturbs, k, limit, _SHORT_BLOCK, sharing=2, rounds=1)
+        if k > 2 * _SHORT_BLOCK:
+            return [long]
+        return [short] if limit == self.max_steps else [short, long]

@@ -9,26 +9,28 @@ from jax import Array, lax
 
 from jaxmc.draws import Draws, PyTree, Status
 from jaxmc.measures.product import Product
+from jaxmc.xla.compaction import take
 
 
 class Incumbents(NamedTuple):
     gumbel: Array  # [k], decreasing; -inf in a place that is still empty
-    x: PyTree
-    suspect: Array  # it is where floats give out: at a pole, or next to an infinite end
+    x: PyTree  # [k, *x.shape]
+    suspect: Array  # [k], it is where floats give out: at a pole, or next to an infinite end
 
     @staticmethod
     def empty(base: Product, k: int) -> "Incumbents":
         x = jax.tree.map(lambda leaf: jnp.zeros((k, *leaf.shape), leaf.dtype), base.example())
         return Incumbents(jnp.full(k, -jnp.inf, base.float_dtype), x, jnp.zeros(k, bool))
 
-    def admit(self, gumbel: Array, x: PyTree, suspect: Array, distinct: bool) -> "Incumbents":
+    def admit(self, new: "Incumbents", distinct: bool) -> "Incumbents":
         """Take in `[n]` more arrivals.
 
         If `distinct`, a point counts only the first time it is offered, which must be its earliest.
         """
-        k, new = len(self.gumbel), Incumbents(gumbel, x, suspect)
+        k, gumbel = len(self.gumbel), new.gumbel
         if k == 1:
-            new = jax.tree.map(lambda leaf: leaf[jnp.argmax(gumbel)][None], new)
+            if len(gumbel) > 1:
+                new = jax.tree.map(lambda leaf: take(leaf.T, jnp.argmax(gumbel)[None]).T, new)
             earlier = new.gumbel[0] > self.gumbel[0]
             return jax.tree.map(lambda a, b: jnp.where(earlier, a, b), new, self)
         both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self, new)
@@ -44,15 +46,13 @@ class Incumbents(NamedTuple):
         order = lax.top_k(both.gumbel, k)[1]
         return jax.tree.map(lambda leaf: leaf[order], both)
 
-    def certify(self, horizon: Array, fault: Array, steps: Array) -> Draws:
-        """The draws, given that no arrival still to come has a Gumbel above `horizon`."""
+    def certify(self, horizon: Array, failure: Array, steps: Array) -> Draws:
+        """The draws, given that no arrival still to come has a Gumbel above `horizon`.
+
+        A `failure` other than `EXACT` becomes the status of them all.
+        """
         status = jnp.where(self.gumbel == -jnp.inf, Status.ZERO_MASS.value, Status.EXACT.value)
         status = jnp.where(self.suspect.any(), Status.UNBOUNDED.value, status)
         status = jnp.where(self.gumbel < horizon, Status.OUT_OF_STEPS.value, status)
-        status = jnp.where(fault != 0, fault, status).astype(np.int32)
+        status = jnp.where(failure != 0, failure, status).astype(np.int32)
         return Draws(self.x, self.gumbel, status, jnp.broadcast_to(steps, status.shape))
-
-
-def first_only(draws: Draws) -> Draws:
-    """Drop the axis of arrivals from `[rows, 1]` draws."""
-    return jax.tree.map(lambda leaf: leaf[:, 0], draws)

@@ -23,7 +23,8 @@ from jaxmc import tuning
 from jaxmc.batching.rows import Rows, solve_one
 from jaxmc.measures.base import LONG_SIDE, SHELL, edge, farthest_edge
 from jaxmc.measures.box import Box, SurveyedBox
-from jaxmc.measures.product import MARGIN, Product, finest
+from jaxmc.measures.product import Product, finest
+from jaxmc.search.limits import MARGIN
 from jaxmc.tracing.problem import Problem
 
 # By the bytes of a float, how many distances lie before the usual outermost shell and beyond it.

@@ -1,115 +1,94 @@
-"""One proposal of OS*: Algorithm 4 of the paper, in log time.
+"""The visit of OS* (Dymetman, Bouchard and Carter 2012): Algorithm 4 of the paper, in log time.
 
-The paper picks a region in proportion to `Q(B) M(B)` and adds an exponential to the time. Here each
-region has its own exponential clock of that rate, and the first to ring is picked. By the paper's
-lemma on minima of exponentials the law is the same, and no randomness depends on the order of work.
+Q is the base, f the log density, and M(B) its bound on a region B. The node of B holds the Gumbel G
+of the next proposal in B, which come at the rate Q(B) exp M(B). A visit
+
+1. draws x ~ Q( · | B), and accepts it as an arrival at G with probability exp(f(x) - M(B));
+2. splits B, and queues each part C at G_C ~ Gumbel(log Q(C) + M(C)), truncated at G.
+
+The paper picks a region in proportion to its rate and adds an exponential to the time. Here each
+region has its own clock, and the first to ring is picked. By the paper's lemma on minima of
+exponentials the law is the same, and no randomness depends on the order of work.
 """
 
-from typing import NamedTuple
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxmc import noise
 from jaxmc.batching.stages import select
-from jaxmc.draws import PyTree, Status
-from jaxmc.measures.product import MARGIN, Region
+from jaxmc.measures.product import Region
 from jaxmc.processes.gumbel import truncate
-from jaxmc.search.limits import PROBE_DEPTH, URGENT
+from jaxmc.search import limits
+from jaxmc.search.best_first import Subtree, Visit
+from jaxmc.search.incumbents import Incumbents
 from jaxmc.search.regions import check_split, split, upper_bound
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.lanes_last import lanes_last
 
-# With this many points that have no finite bound, they are not isolated poles.
-_MOST_POLES = 256
 
-
-class Cell(NamedTuple):
-    """A region of the partition, with the time of its next proposal."""
-
-    region: Region
-    gumbel: Array
-    bound: Array
-    log_share: Array  # of the region's mass: an atom is split by halving its share
-    seed: noise.Words  # a hash of the path from the root
-    depth: Array
-
-
-class Visit(NamedTuple):
-    gumbel: Array  # of the arrival, -inf if the proposal was rejected
-    x: PyTree
-    suspect: Array  # it is where floats give out: at a pole, or next to an infinite end
-    verdict: Array
-    proposed: Array  # false for the visit that only bounds the root
-    pole: Array
-    children: Cell  # [2]
-    priorities: Array  # [2], the children's Gumbels, or more if they must be looked at anyway
-
-
-def above_root(problem: Problem, seed: noise.Words) -> Cell:
-    """A cell whose only child is the root, so that the bound is compiled in one place."""
+def above_root(problem: Problem, seed: noise.Words) -> Subtree:
+    """A node whose only child is the root, so that the bound is compiled in one place."""
     infinity, zero = (jnp.full((), value, problem.base.float_dtype) for value in (jnp.inf, 0.0))
-    return Cell(problem.base.root(), infinity, infinity, zero, seed, jnp.int32(0))
+    return Subtree(problem.base.root(), infinity, infinity, seed, jnp.int32(-1), zero)
 
 
-def fault_after(verdict: Array, poles: Array) -> Array:
-    """The status of a search, from its worst verdict and the number of poles it has met."""
-    return jnp.where((verdict == 0) & (poles > _MOST_POLES), Status.UNBOUNDED.value, verdict)
-
-
-@lanes_last
-@jax.jit
-def visit(problem: Problem, cell: Cell, distinct: Array) -> Visit:
-    """Propose a point in the cell, accept or reject it, and split the cell.
-
-    If `distinct`, an atom gives its first arrival only.
-    """
-    base, real = problem.base, problem.base.float_dtype
-    x = base.draw(cell.seed, cell.region)
+def _visit(problem: Problem, node: Subtree, repeats: bool) -> Visit:
+    base, dtype = problem.base, problem.base.float_dtype
+    assert node.log_share is not None
+    x = base.draw(node.seed, node.region)
     value = problem.log_density(x)
-    words = noise.words_of_shape(cell.seed, (4,))
+    words = noise.words_of_shape(node.seed, (4,))
     seeds, coin, wait = ((words[0][at], words[1][at]) for at in (slice(2), 2, 3))
 
-    proposed = cell.depth > 0
-    regions, atom = split(problem, cell.region, x)
-    regions = select(proposed, regions, jax.tree.map(lambda end: end[None], cell.region))
+    proposed = node.depth >= 0
+    regions, atom = split(problem, node.region, x)
+    regions = select(proposed, regions, jax.tree.map(lambda end: end[None], node.region))
     atom &= proposed
     bounds, undefined = jax.vmap(upper_bound, (None, 0))(problem, regions)
-    bounds = jnp.minimum(bounds, cell.bound)
-    masses = jax.vmap(base.log_mass)(regions) + cell.log_share
+    bounds = jnp.minimum(bounds, node.bound)
+    masses = jax.vmap(base.log_mass)(regions) + node.log_share
 
     # A point of a vast region is so far out that densities overflow, so its value is only heeded
     # as a sign of mass next to an infinite end. The proposal itself is handed down to a child.
-    far, margin = base.shell(Region(x, x))
-    vast = base.is_vast(cell.region)
-    value = jnp.where(vast & ~(far & (value <= cell.bound) & (value < jnp.inf)), -jnp.inf, value)
+    far, vast = base.shell(Region(x, x))[0], base.is_vast(node.region)
+    value = jnp.where(vast & ~(far & (value <= node.bound) & (value < jnp.inf)), -jnp.inf, value)
 
-    verdict, _ = check_split(problem, x, value, regions, bounds, masses)
-    pole = atom & (bounds[0] == jnp.inf) & (not base.discrete)
-    weighted = value + jnp.where(pole, MARGIN, margin)
-    ceiling = cell.bound + base.shell(cell.region)[1]
-    threshold = jnp.log(noise.uniform(coin, real))
-    accepted = threshold < weighted - ceiling
+    status, _ = check_split(problem, x, value, regions, bounds, masses)
+    pole = limits.is_pole(base, atom, bounds[0])
+    weight, suspect = limits.point_weight(base, x, pole)
+    ceiling = node.bound + limits.region_weight(base, node.region)
+    threshold = jnp.log(noise.uniform(coin, dtype))
+    accepted = threshold < value + weight - ceiling
     # An atom's true rate is now known, so its next arrival needs no more proposals.
-    later = truncate(masses[0] + weighted + noise.gumbel(wait, real), cell.gumbel)
-    arrival = jnp.where(accepted, cell.gumbel, jnp.where(atom, later, -jnp.inf))
+    later = truncate(masses[0] + (value + weight) + noise.gumbel(wait, dtype), node.gumbel)
+    arrival = jnp.where(accepted, node.gumbel, jnp.where(atom, later, -jnp.inf))
 
     if base.discrete:
         bounds = jnp.where(atom, value, bounds)
-    halving = jnp.where(atom, np.log(0.5).item(), jnp.zeros(2, real))
-    exists = (masses > -jnp.inf) & ~pole & ~(atom & distinct) & (proposed | np.array([True, False]))
-    ceilings = bounds + jax.vmap(base.shell)(regions)[1]
-    now = jnp.where(atom, arrival, cell.gumbel)
-    gumbels = truncate(masses + halving + ceilings + noise.gumbel(seeds, real), now[None])
+    halving = jnp.where(atom, np.log(0.5).item(), jnp.zeros(2, dtype))
+    ceilings = bounds + jax.vmap(limits.region_weight, (None, 0))(base, regions)
+    now = jnp.where(atom, arrival, node.gumbel)
+    gumbels = truncate(masses + halving + ceilings + noise.gumbel(seeds, dtype), now[None])
     if any(factor.improper for factor in base.factors):
-        first = noise.uniform(wait, real) < jax.nn.sigmoid(masses[0] - masses[1])
+        # The child that holds the proposal keeps it, if it survives thinning to the lower ceiling.
+        first = noise.uniform(wait, dtype) < jax.nn.sigmoid(masses[0] - masses[1])
         inherits = vast & jnp.stack([first, ~first]) & (threshold < ceilings - ceiling)
-        gumbels = jnp.where(inherits & proposed, cell.gumbel, gumbels)
-    depths = jnp.full(2, cell.depth + 1)
-    urgent = (bounds == jnp.inf) | (undefined & (cell.depth <= PROBE_DEPTH))
-    priorities = jnp.where(urgent, URGENT * depths.astype(real), gumbels)
-    children = Cell(regions, gumbels, bounds, cell.log_share + halving, seeds, depths)
-    priorities = jnp.where(exists, priorities, -jnp.inf)
-    return Visit(arrival, x, far | pole, verdict, proposed, pole, children, priorities)
+        gumbels = jnp.where(inherits & proposed, node.gumbel, gumbels)
+
+    depths = jnp.full(2, node.depth + 1)
+    children = Subtree(regions, gumbels, bounds, seeds, depths, node.log_share + halving)
+    spent = pole | (atom & (base.discrete and not repeats))
+    exists = (masses > -jnp.inf) & ~spent & (proposed | np.array([True, False]))
+    priorities = jnp.where(
+        exists, limits.urgent_first(gumbels, bounds, undefined, depths), -jnp.inf
+    )
+    return Visit(Incumbents(arrival, x, suspect), status, children, priorities, pole)
+
+
+#: A point of a discrete base gives its first arrival only.
+visit = lanes_last(jax.jit(functools.partial(_visit, repeats=False)))
+#: It gives every arrival, as a Poisson process needs.
+visit_with_repeats = lanes_last(jax.jit(functools.partial(_visit, repeats=True)))

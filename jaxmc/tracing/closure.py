@@ -105,6 +105,17 @@ def _sizes(value: Any) -> Iterator[int]:
             yield from _sizes(list(eqn.params.values()))
 
 
+def _operations(value: Any) -> int:
+    if isinstance(value, tuple | list):
+        return sum(map(_operations, value))
+    total = 0
+    for eqn in value.eqns if _is_jaxpr(value) else ():
+        sizes = (math.prod(getattr(v.aval, "shape", ())) for v in (*eqn.invars, *eqn.outvars))
+        repeats = eqn.params["length"] if eqn.primitive.name == "scan" else 1
+        total += repeats * _operations(list(eqn.params.values())) or max(sizes, default=1)
+    return total
+
+
 def _variables(atoms: list) -> list:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
@@ -217,6 +228,11 @@ class Closure:
     def elements(self) -> int:
         """The size of its largest intermediate array: a measure of the cost of one call."""
         return max(_sizes(self.program.jaxpr), default=1)
+
+    @property
+    def operations(self) -> int:
+        """About how many scalar operations one call takes. A `while` counts for one round."""
+        return max(1, _operations(self.program.jaxpr))
 
     def tree_flatten(self) -> tuple[tuple, _Program]:
         return (self.consts, self.args), self.program

@@ -21,6 +21,14 @@ def running_count(counts: Array) -> Array:
     return barrier((within + before[:, None]).ravel())
 
 
+def count_before(flags: Array) -> Array:
+    """For each flag, how many of those before it are set."""
+    if len(flags) > _ROW:
+        return jnp.cumsum(flags, dtype=np.int32) - flags.astype(np.int32)
+    # This compiles to one loop, and `cumsum` to several.
+    return (np.tri(len(flags), k=-1, dtype=bool) & flags[None]).sum(1, dtype=np.int32)
+
+
 def positions(chosen: Array, ranks: Array) -> Array:
     """Where `chosen` is true, padded with its last position. `ranks` is its running count."""
     size = len(chosen)

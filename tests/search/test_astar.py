@@ -8,6 +8,8 @@ from scipy import special, stats
 
 import jaxmc
 from jaxmc import Box, Normal, Status, Target
+from jaxmc.search.staged import budget
+from jaxmc.tracing.problem import Problem
 from tests import cases, laws
 
 KEY = jax.random.key(0)
@@ -141,3 +143,37 @@ def test_float64_resolves_what_float32_cannot(x64):
     draws = jaxmc.astar(jax.random.PRNGKey(0), target, (5000,))
     assert draws.value.dtype == draws.gumbel.dtype == np.float64
     laws.assert_cdf(draws.value, stats.norm(1, 1e-9).cdf)
+
+
+def test_released_draws_are_kept(reference):
+    np.testing.assert_allclose(
+        reference.value[:2], [[2.024665, 3.135057], [-4.536281, -4.352747]], atol=1e-5
+    )
+
+
+def test_ctrl_c_ends_an_eager_search(monkeypatch):
+    def interrupted(_):
+        raise KeyboardInterrupt
+
+    # The host hears from the search long before it could end.
+    endless = Target(lambda x: -(x**2), Box(-3.0, 3.0), bound=lambda low, high: 60.0)
+    monkeypatch.setattr(jax, "device_get", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        jaxmc.astar(KEY, endless, (100,))
+
+
+def test_a_hopeless_call_ends_with_its_first_spent_budget():
+    endless = Target(lambda x: -(x**2), Box(-3.0, 3.0), bound=lambda low, high: 60.0)
+    with pytest.raises(jaxmc.SamplingError, match="OUT_OF_STEPS in 100 of 100") as error:
+        jaxmc.astar(KEY, endless, (100,))
+    assert 0 < (error.value.result.steps == 100_000).sum() < 100
+
+
+def test_the_default_budget_counts_the_rounds_of_a_scan():
+    def steps(length):
+        def log_density(x):
+            return jax.lax.scan(lambda s, _: (s - jnp.sin(x * s), None), x, length=length)[0]
+
+        return budget(None, Problem.of(Target(log_density, Box(0.0, 1.0)), "astar"))
+
+    assert steps(10) == 100_000 > steps(2000) > steps(10**6) > 0

@@ -15,8 +15,8 @@ from jaxmc.envelopes.boxes.cells import Cell
 from jaxmc.envelopes.boxes.chart import Chart
 from jaxmc.envelopes.boxes.parts import Parts
 from jaxmc.envelopes.planes import descend, descent
-from jaxmc.measures.product import MARGIN, Region
-from jaxmc.search.limits import PROBE_DEPTH, URGENT, has_no_bound
+from jaxmc.measures.product import Region
+from jaxmc.search.limits import MARGIN, URGENT, has_no_bound, urgent_first
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import packing
 from jaxmc.xla.lanes_last import lanes_last
@@ -58,7 +58,7 @@ def _shell_share(parts: Parts, chart: Chart, cell: Cell) -> Array:
     falls = plane.slope[None] * (nearest - plane.corner[None])
     share = jnp.where(reaches, falls, -jnp.inf).max(initial=-jnp.inf)
     if parts.rest and cell.rest:
-        share = jnp.where(parts.rest.shell(cell.rest)[1] > 0, 0.0, share)
+        share = jnp.where(parts.rest.shell(cell.rest)[1], 0.0, share)
     return share
 
 
@@ -105,9 +105,8 @@ def _assess(problem: Problem, chart: Chart, cell: Cell, atom: Array, number: Arr
         jnp.where(far | pole, estimate, -jnp.inf),
         jnp.where(pole, jnp.inf, -jnp.inf).astype(parts.float_dtype),
     )
-    urgent = (upper == jnp.inf) | (undefined & (cell.depth <= PROBE_DEPTH))
     priority = jnp.minimum(jnp.maximum(masses.unsure, masses.shell + MARGIN + 2), URGENT / 2)
-    priority = jnp.where(urgent, URGENT * cell.depth.astype(parts.float_dtype), priority)
+    priority = urgent_first(priority, upper, undefined, cell.depth)
     packed = jnp.concatenate(descent(plane))
     priority = jnp.where(atom, -jnp.inf, priority)
     return cell._replace(plane=plane), packed, jnp.stack(masses), priority, verdict

@@ -1,0 +1,77 @@
+"""Runs an eager search in short slices, so that Python can notice Ctrl-C. Slices change no draw."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmc import noise
+from jaxmc.batching import stages
+from jaxmc.batching.rows import Layout, Rows, configured_jit
+from jaxmc.draws import Draws, PyTree, Status
+from jaxmc.envelopes.running import in_slices
+from jaxmc.search import magnitudes
+from jaxmc.search.staged import Staged, step_work
+from jaxmc.tracing.problem import Problem
+
+# Below this many operations, optimised code would not repay the time to compile it.
+_LITTLE_WORK = 1e8
+# A step costs at least this many operations, and each coordinate multiplies the steps by this.
+_BOOKKEEPING, _STEPS_PER_COORDINATE = 500, 10.0
+
+
+def row_inputs(key: Array, problem: PyTree, count: int) -> tuple[PyTree, noise.Words]:
+    """What all searches of a call share, and the seed of each."""
+    if isinstance(problem, Problem):  # The samplers with one bound pair it with a schedule.
+        problem = magnitudes.for_search(problem)
+    return problem, noise.words_of_shape(noise.seed_words(key), (count,))
+
+
+def _rows(inputs: tuple) -> Rows:
+    leaves, tree = jax.tree.flatten(inputs)
+    batched = tuple((at >= len(leaves) - len(inputs[1]),) for at in range(len(leaves)))
+    return Rows(Layout(tree, (len(leaves[-1]),), batched), leaves)
+
+
+@configured_jit
+def _begin(task: tuple[Staged, int], key: Array, problem: PyTree) -> tuple:
+    solver, count = task
+    shared, seeds = row_inputs(key, problem, count)
+    results, lanes = stages.begin(_rows((shared, seeds)), solver.stages(shared))
+    unstarted = results._replace(
+        gumbel=jnp.full_like(results.gumbel, -jnp.inf),
+        status=jnp.full_like(results.status, Status.OUT_OF_STEPS.value),
+    )
+    base = shared.base if isinstance(shared, Problem) else None
+    return (unstarted, lanes), base, seeds
+
+
+@functools.partial(configured_jit, donates=True)
+def _slice(solver: Staged, state: tuple, inputs: tuple, refills: Array, gives_up: bool) -> tuple:
+    rows, (results, lanes) = _rows(inputs), state
+    results, lanes, busy = stages.advance(rows, solver.stages(inputs[0]), results, lanes, refills)
+    spent = (results.status == Status.OUT_OF_STEPS.value) & (results.steps >= solver.max_steps)
+    return (results, lanes), (busy & ~(gives_up & spent.any()), ())
+
+
+@configured_jit
+def _finish(task: tuple[Staged, tuple], draws: Draws) -> Draws:
+    solver, shape = task
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), solver.finish(draws))
+
+
+def solve(solver: Staged, key: Array, problem: PyTree, shape: tuple, gives_up: bool) -> Draws:
+    """One search per draw. If it `gives_up`, all stop once one has spent its budget."""
+    count, problem, quick = math.prod(shape), jax.device_put(problem), False
+    state, base, seeds = _begin((solver, count), key, problem, quick=True)
+    if base is not None:
+        steps = count * (solver.k or 1) * _STEPS_PER_COORDINATE ** min(base.size, 10)
+        quick = steps * (step_work(problem) + _BOOKKEEPING) < _LITTLE_WORK
+        problem = problem._replace(base=base)
+
+    def run(state: tuple, refills: Array) -> tuple:
+        return _slice(solver, state, (problem, seeds), refills, gives_up, quick=quick)
+
+    return _finish((solver, shape), in_slices(run, state, lambda: None)[0], quick=True)
