@@ -59,7 +59,7 @@ def _edges(problem: Problem) -> tuple[Array, Array]:
     assert isinstance(built, partition.Partition)
     slots, parts = jnp.arange(_CELLS, dtype=np.int32), Parts(problem.base)
     used = slots < built.report.regions
-    last = built.chart.high[0]
+    last = built.whitening.high[0]
     lows = jnp.where(used, built.cells_at(parts, slots).plane.low[:, 0], last)
     order = jnp.argsort(lows)
     planes = built.cells_at(parts, order).plane

@@ -18,17 +18,22 @@ from jaxmc.tracing.problem import Problem
 _TOLERANCE_32, _TOLERANCE_64 = 2e-5, 1e-10
 
 
+def uses_slopes(problem: Problem) -> bool:
+    """Whether a search bounds with slopes. Log factorials of counts cancel as many terms do."""
+    if problem.given_bound is not None or not any(problem.base.counts):
+        return problem.sloped
+    return problem.costly or problem.density.calls("lgamma")
+
+
 def upper_bound(problem: Problem, region: Region) -> tuple[Array, Array]:
     """An upper bound of the log density on the region, and whether it may be NaN there."""
     dtype, undefined = problem.base.float_dtype, jnp.zeros((), bool)
     if problem.given_bound is not None:
         # A NaN must fail the check against the density, not pass as a harmless bound.
         return jnp.asarray(problem.given_bound(*region)).astype(dtype), undefined
-    counts = problem.base.counts
-    # Sums of log factorials cancel as many terms do, so counts always get slopes.
-    sloped = problem.sloped or any(counts)
-    ends = zip(jax.tree.leaves(region.low), counts, strict=True)
-    tracked = [count or (sloped and not is_discrete(low)) for low, count in ends]
+    sloped = uses_slopes(problem)
+    ends = zip(jax.tree.leaves(region.low), problem.base.counts, strict=True)
+    tracked = [sloped and (count or not is_discrete(low)) for low, count in ends]
     x, nothing = jax.tree.map(bounds.Enclosure, *region), jnp.zeros(0, dtype)
     result = enclose(problem.density, x, (nothing, nothing), tracked)
     upper = jnp.asarray(result.upper).astype(dtype)
@@ -107,6 +112,16 @@ def check_point(
     return jnp.where(value < jnp.inf, status, Status.INVALID_DENSITY.value).astype(np.int32)
 
 
+def is_lost_in_rounding(problem: Problem, value: Array) -> Array:
+    """Whether a log density is so low that neighbouring floats are more than a nat apart.
+
+    It may then be above a derived bound through rounding alone, as beside the edge of a support.
+    Such a point has no mass, or else all the mass is that low and the status is `IMPRECISE`.
+    """
+    lost = (value * float(jnp.finfo(value.dtype).eps) < -2) & (value > -jnp.inf)
+    return lost & (problem.given_bound is None)
+
+
 def check_split(
     problem: Problem, x: PyTree, value: Array, parts: Region, uppers: Array, masses: Array
 ) -> tuple[Array, Array]:
@@ -117,4 +132,5 @@ def check_split(
     below = jax.tree.map(lambda leaf, end: (leaf <= end[0]).all(), x, parts.high)
     own = jnp.where(jnp.stack(jax.tree.leaves(below)).all(), uppers[0], uppers[1])
     value = jnp.where(jnp.isnan(masses).any(), jnp.nan, value)
-    return check_point(problem, value, jnp.where(jnp.isnan(uppers).any(), jnp.nan, own)), own
+    status = check_point(problem, value, jnp.where(jnp.isnan(uppers).any(), jnp.nan, own))
+    return jnp.where(is_lost_in_rounding(problem, value), 0, status), own

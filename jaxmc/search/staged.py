@@ -12,6 +12,7 @@ from jaxmc.arguments import as_count
 from jaxmc.batching.rows import Rows
 from jaxmc.batching.stages import Stage, solve_in_stages
 from jaxmc.draws import Draws
+from jaxmc.search.regions import uses_slopes
 from jaxmc.tracing.problem import Problem
 
 MAX_STEPS = 100_000
@@ -28,7 +29,7 @@ def step_work(problem: Problem) -> float:
     """About how many operations a step takes: one point, and the bounds of two regions."""
     if problem.given_bound is not None:
         return problem.density.operations + 2 * problem.given_bound.operations
-    sloped = problem.sloped or any(problem.base.counts)
+    sloped = uses_slopes(problem)
     return problem.density.operations * (_SLOPED_STEP + problem.base.size if sloped else _FLAT_STEP)
 
 

@@ -116,6 +116,13 @@ def _operations(value: Any) -> int:
     return total
 
 
+def _calls(value: Any, name: str) -> bool:
+    if isinstance(value, tuple | list):
+        return any(_calls(item, name) for item in value)
+    eqns = value.eqns if _is_jaxpr(value) else ()
+    return any(e.primitive.name == name or _calls(list(e.params.values()), name) for e in eqns)
+
+
 def _variables(atoms: list) -> list:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
@@ -233,6 +240,9 @@ class Closure:
     def operations(self) -> int:
         """About how many scalar operations one call takes. A `while` counts for one round."""
         return max(1, _operations(self.program.jaxpr))
+
+    def calls(self, primitive: str) -> bool:
+        return _calls(self.program.jaxpr, primitive)
 
     def tree_flatten(self) -> tuple[tuple, _Program]:
         return (self.consts, self.args), self.program

@@ -182,3 +182,15 @@ def test_a_density_may_overflow_far_from_its_mass(sampler, optimised):
 
     draws = sampler(KEY, Target(log_density, Box(-INF, INF)), (5000,))
     laws.assert_cdf(np.exp(2 * draws.value), stats.invgamma(2, scale=4.5).cdf)
+
+
+def test_a_tail_that_cannot_be_excluded_is_named():
+    def log_density(p):
+        return -(p["a"] ** 2) - jnp.abs(p["b"])
+
+    def bound(low, high):  # It never falls along b.
+        return -(jnp.clip(0.0, low["a"], high["a"]) ** 2)
+
+    target = Target(log_density, {"a": Box(-INF, INF), "b": Box(0.0, INF)}, bound=bound)
+    with pytest.raises(SamplingError, match=r"OUT_OF_STEPS.*far out along b, so no proposal"):
+        jaxmc.sample(KEY, target, (10,), max_regions=512)

@@ -68,7 +68,7 @@ def test_an_end_that_overflows_says_so():
             make()
 
 
-@pytest.mark.parametrize("sampler", [jaxmc.astar, jaxmc.os_star, thinning])
+@SAMPLERS
 def test_counts_without_an_end(sampler):
     def log_density(k, log_rate, weight):
         return jnp.abs(k) * log_rate - weight * lax.lgamma(jnp.abs(k) + 1.0)

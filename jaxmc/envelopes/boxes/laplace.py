@@ -1,6 +1,11 @@
-"""A mode and the curvature there. They only choose coordinates, so they may be rough or wrong."""
+"""The Laplace approximation: a mode of the log density f, and the curvature C = -∇²f there.
+
+Newton's method tries x + t |C|⁻¹ ∇f for many lengths t at once, where |C| has the absolute values
+of C's eigenvalues. The result only chooses coordinates, so it may be rough or wrong.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +16,27 @@ from jaxmc.xla.fusion import matmul
 
 _ITERATIONS = 60
 _STEP_LENGTHS = 2.0 ** np.array([8, 4, 2, 1, 0, -1, -2, -3, -4, -6, -8, -11, -14, -18, -22, -28])
+# The search ends when a step gains fewer nats than this.
+_CONVERGED = 1e-3
+# A step leaves this share of the way to an end, so the point stays where the density is defined.
+_STAND_OFF = 0.1
+# An axis with less curvature than this is flat.
+_FLAT = 1e-30
+
+
+class _Newton(NamedTuple):
+    x: Array  # [D]
+    height: Array  # [], the log density there
+    curvature: Array  # [D, D], at the point before
+    iterations: Array  # []
+    improving: Array  # []
 
 
 def invert(curvature: Array) -> Array:
     """The inverse, with every eigenvalue made positive. A flat axis gets the scale 1."""
     curvature = jnp.where(jnp.isfinite(curvature), curvature, 0.0)
     diagonal = jnp.abs(jnp.diag(curvature))
-    flat = diagonal < 1e-30
+    flat = diagonal < _FLAT
     # Scaling to a unit diagonal first keeps badly scaled coordinates within float32.
     unit = jnp.where(flat, 1.0, lax.rsqrt(diagonal))
     units = unit[:, None] * unit[None]
@@ -35,20 +54,21 @@ def find_mode(
         gradient = jax.grad(log_density)(x)
         return gradient, gradient
 
-    def improve(state: tuple) -> tuple:
-        x, height, _, count, _ = state
+    def improve(state: _Newton) -> _Newton:
+        x, height = state.x, state.height
         hessian, gradient = jax.jacrev(twice, has_aux=True)(x)
         direction = matmul(invert(-hessian), jnp.nan_to_num(gradient))
         trials = x[None] + _STEP_LENGTHS.astype(x.dtype)[:, None] * direction[None]
-        # Going only part of the way to an end keeps the point inside, where the density is defined.
-        trials = jnp.clip(trials, (0.9 * low + 0.1 * x)[None], (0.9 * high + 0.1 * x)[None])
+        ends = (((1 - _STAND_OFF) * end + _STAND_OFF * x)[None] for end in (low, high))
+        trials = jnp.clip(trials, *ends)
         heights = jax.vmap(log_density)(trials)
         heights = jnp.where(jnp.isfinite(heights), heights, -jnp.inf)
         gain = heights.max() - height
         x = jnp.where(gain > 0, trials[jnp.argmax(heights)], x)
-        return x, jnp.maximum(height, heights.max()), -hessian, count + 1, gain > 1e-3
+        height = jnp.maximum(height, heights.max())
+        return _Newton(x, height, -hessian, state.iterations + 1, gain > _CONVERGED)
 
     lowest, flat = jnp.full((), -jnp.inf, start.dtype), jnp.zeros(2 * start.shape, start.dtype)
-    state = start, lowest, flat, jnp.int32(0), jnp.bool(True)
-    x, _, curvature, _, _ = lax.while_loop(lambda s: s[4] & (s[3] < _ITERATIONS), improve, state)
-    return x, curvature
+    state = _Newton(start, lowest, flat, jnp.int32(0), jnp.bool(True))
+    state = lax.while_loop(lambda s: s.improving & (s.iterations < _ITERATIONS), improve, state)
+    return state.x, state.curvature

@@ -9,12 +9,13 @@ from jax import Array
 
 from jaxmc import noise, tuning
 from jaxmc.draws import PyTree, Status
-from jaxmc.envelopes.boxes import chart, proposals, refine
+from jaxmc.envelopes.boxes import proposals, refine
 from jaxmc.envelopes.boxes.cells import Cell, root
 from jaxmc.envelopes.boxes.parts import Parts
+from jaxmc.envelopes.boxes.whitening import Whitening, whiten
 from jaxmc.envelopes.lookup import Lookup
 from jaxmc.envelopes.planes import descend
-from jaxmc.envelopes.protocol import Cause, Proposals, Report, random_numbers
+from jaxmc.envelopes.protocol import Proposals, Report, random_numbers
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import packing
 from jaxmc.xla.compaction import take
@@ -22,11 +23,21 @@ from jaxmc.xla.fusion import barrier
 from jaxmc.xla.lanes_last import lanes_last
 
 _NARROW = 6  # columns
+# By the number of coordinates, the default cells for up to `_MANY_DRAWS` draws, and for more.
+_MANY_DRAWS, _CELLS = 1e5, {1: (1024, 4096), 2: (8192, 16384), 3: (16384, 32768)}
+# Beyond that: the usual number, and a larger one for the sizes that it brings within reach.
+_USUAL_CELLS, _MOST_CELLS, _JUST_IN_REACH = 1 << 16, 1 << 18, range(11, 15)
+# Cells cost at most this much work, in array elements, unless they are this few.
+_MOST_WORK, _FEWEST_CELLS = 2**32, 512
+# An element stands for this many operations. A bound costs as much as this many more slopes.
+_OPERATIONS_PER_ELEMENT, _BOUND_COST = 32, 10
+# Roundings, in ε, of a sum over the cells, and of its logarithm.
+_SUM_ULPS, _LOG_ULPS = 64, 4
 
 _compare = lanes_last(jax.jit(proposals.compare))
 
 
-class _State(NamedTuple):
+class _Points(NamedTuple):
     cell: Array  # [block]
     z: Array  # [D, block]
     rest: list  # of [..., block]
@@ -46,7 +57,7 @@ def _rows_last(table: Array, rows: Array) -> Array:
 class Partition(NamedTuple):
     """A proposal picks a cell by its mass, and then a point under the cell's plane."""
 
-    chart: chart.Chart
+    whitening: Whitening
     cells: Array  # [capacity, words], packed
     descents: Array  # [capacity, 3 D], from `planes.descent`
     lookup: Lookup
@@ -64,7 +75,7 @@ class Partition(NamedTuple):
 
     def cells_at(self, parts: Parts, indices: Array) -> Cell:
         packed = self.cells.at[indices].get(mode="clip", wrap_negative_indices=False)
-        return packing.unpack(packed, root(parts, self.chart))
+        return packing.unpack(packed, root(parts, self.whitening))
 
     def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
         tune = tuning.current()
@@ -83,37 +94,44 @@ class Partition(NamedTuple):
             regions = self.cells_at(parts, cell).rest
             assert regions is not None
             rest = jax.vmap(parts.rest.draw, out_axes=-1)(seeds, regions)
-        state, u, wait = barrier((_State(cell, descend(along, *descent), rest), u, wait))
+        state, u, wait = barrier((_Points(cell, descend(along, *descent), rest), u, wait))
         return Proposals(state, u, wait, (take(self.sure, cell), take(self.lookup.kept, cell)))
 
-    def log_ratio(self, problem: Problem, state: _State) -> tuple[Array, Array, None]:
+    def log_ratio(self, problem: Problem, state: _Points) -> tuple[Array, Array, None]:
         planes = self.cells_at(Parts(problem.base), state.cell).plane
         _, ratio, status = jax.vmap(_compare, (None, None, 0, -1, -1))(
-            problem, self.chart, planes, state.z, state.rest
+            problem, self.whitening, planes, state.z, state.rest
         )
         return ratio + jnp.log(take(self.lookup.kept, state.cell)), status, None
 
-    def points(self, problem: Problem, state: _State) -> PyTree:
+    def points(self, problem: Problem, state: _Points) -> PyTree:
         parts = Parts(problem.base)
-        return jax.vmap(lambda z, rest: proposals.point(parts, self.chart, z, rest), -1)(*state[1:])
+        return jax.vmap(lambda z, rest: proposals.point(parts, self.whitening, z, rest), -1)(
+            *state[1:]
+        )
 
     def typical_point(self, problem: Problem) -> PyTree:
         parts = Parts(problem.base)
         cell = jax.tree.map(lambda leaf: leaf[0], self.cells_at(parts, self.heaviest[None]))
-        return proposals.point(parts, self.chart, cell.anchor, cell.rest.low if cell.rest else [])
+        return proposals.point(
+            parts, self.whitening, cell.anchor, cell.rest.low if cell.rest else []
+        )
 
 
 def default_capacity(problem: Problem, draws: float) -> int:
     """Enough cells for the dimension, within a bound on the work that a hopeless target takes."""
-    size, many = problem.base.size, draws > 1e5
-    wanted = {1: 4096 if many else 1024, 2: 16384 if many else 8192, 3: 32768 if many else 16384}
-    capacity = wanted.get(size, 1 << 18 if 10 < size < 15 else 1 << 16)
-    affordable = max(512, 2**32 // (problem.elements * (size + 10) + 10 * size**2))
+    size = problem.base.size
+    capacity = _MOST_CELLS if size in _JUST_IN_REACH else _USUAL_CELLS
+    capacity = _CELLS[size][draws > _MANY_DRAWS] if size in _CELLS else capacity
+    # A `scan` has small arrays and yet much work.
+    elements = max(problem.elements, problem.density.operations // _OPERATIONS_PER_ELEMENT)
+    each = elements * (size + _BOUND_COST) + _BOUND_COST * size**2
+    affordable = max(_FEWEST_CELLS, _MOST_WORK // each)
     return min(capacity, 1 << (affordable.bit_length() - 1))
 
 
-class _Progress(NamedTuple):
-    chart: chart.Chart
+class _Building(NamedTuple):
+    whitening: Whitening
     cells: refine.Refinement
 
 
@@ -132,22 +150,22 @@ class Boxes:
         cells = min(self.capacity, self.draws * problem.base.size**2 / 10)
         return 20 * cells * (problem.elements + 100) * problem.base.size, 1000 + problem.elements
 
-    def start(self, problem: Problem) -> _Progress:
-        coordinates = chart.choose(problem)
-        return _Progress(coordinates, refine.start(problem, coordinates, self.capacity))
+    def start(self, problem: Problem) -> _Building:
+        coordinates = whiten(problem)
+        return _Building(coordinates, refine.start(problem, coordinates, self.capacity))
 
-    def unfinished(self, problem: Problem, state: _Progress) -> Array:
+    def unfinished(self, problem: Problem, state: _Building) -> Array:
         return refine.unfinished(problem, state.cells, self.draws, self.max_steps)
 
-    def refine(self, problem: Problem, state: _Progress) -> _Progress:
+    def refine(self, problem: Problem, state: _Building) -> _Building:
         return state._replace(cells=refine.refine(problem, *state))
 
-    def progress(self, state: _Progress) -> tuple[Array, Array]:
+    def progress(self, state: _Building) -> tuple[Array, Array]:
         total = state.cells.total
         ratio = jnp.nan_to_num(total.estimate - total.upper, nan=-jnp.inf, neginf=-jnp.inf)
         return state.cells.used, jnp.minimum(ratio, 0.0)
 
-    def finish(self, problem: Problem, state: _Progress) -> Partition:
+    def finish(self, problem: Problem, state: _Building) -> Partition:
         cells = state.cells
         status, masses = refine.status(cells), refine.Masses(*cells.masses)
         upper = jnp.where(status == 0, masses.upper, -jnp.inf)
@@ -155,17 +173,19 @@ class Boxes:
         squeezed = jnp.where(upper > -jnp.inf, jnp.exp(masses.lower - upper), 0.0)
         regions, log_acceptance = self.progress(state)
         bracket = _bracket(cells.total, status)
-        report = Report(
-            status, log_acceptance, regions, bracket, jnp.int32(Cause.NONE), jnp.int32(-1)
-        )
+        cause, coordinate = refine.cause(problem, state.whitening, cells)
+        cause = jnp.where(status == Status.OUT_OF_STEPS.value, cause, 0)
+        report = Report(status, log_acceptance, regions, bracket, cause, coordinate)
         sure, heaviest = lookup.kept * jnp.append(squeezed, 0.0), jnp.argmax(masses.estimate)
-        return Partition(state.chart, cells.cells, cells.descents, lookup, sure, heaviest, report)
+        return Partition(
+            state.whitening, cells.cells, cells.descents, lookup, sure, heaviest, report
+        )
 
 
 def _bracket(total: refine.Masses, status: Array) -> tuple[Array, Array]:
     def room(value: Array) -> Array:
         eps = float(jnp.finfo(value.dtype).eps)
-        return jnp.where(jnp.isfinite(value), eps * (64 + 4 * jnp.abs(value)), 0.0)
+        return jnp.where(jnp.isfinite(value), eps * (_SUM_ULPS + _LOG_ULPS * jnp.abs(value)), 0.0)
 
     # Mass beyond the outermost shell is taken to be no more than the mass in it.
     upper = jnp.logaddexp(jnp.maximum(total.upper, total.pole), total.shell)

@@ -4,10 +4,13 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc.draws import PyTree
 from jaxmc.measures.base import Base, is_discrete
+from jaxmc.measures.box import Box
+from jaxmc.measures.normal import Normal
 from jaxmc.measures.product import Product
 
 
@@ -37,7 +40,9 @@ class Parts:
 
     def flatten(self, x: PyTree) -> Array:
         """The tilted coordinates of anything structured like `x`."""
-        leaves = self._select(jax.tree.leaves(x))
+        return self._concatenate(self._select(jax.tree.leaves(x)))
+
+    def _concatenate(self, leaves: list[Array]) -> Array:
         return jnp.concatenate(
             [jnp.zeros(0, self.float_dtype), *(a.ravel().astype(self.float_dtype) for a in leaves)]
         )
@@ -65,6 +70,23 @@ class Parts:
         pairs = self._select(list(zip(self.base.factors, jax.tree.leaves(x), strict=True)))
         terms = [factor.log_density(leaf).sum().astype(self.float_dtype) for factor, leaf in pairs]
         return sum(terms[1:], terms[0]) if terms else jnp.zeros((), self.float_dtype)
+
+    def precision_roots(self) -> Array | None:
+        """If that log density is a constant minus Σ (r · (x - m))² / 2, the `[size]` numbers r."""
+        roots = []
+        for factor, example in self._select(
+            list(zip(self.base.factors, self._examples, strict=True))
+        ):
+            if type(factor).log_density not in (Box.log_density, Normal.log_density):
+                return None
+            normal = isinstance(factor, Normal)
+            roots.append(1 / factor.landmarks()[1] if normal else jnp.zeros(example.shape))
+        return self._concatenate(roots)
+
+    def coordinates(self) -> np.ndarray:
+        """The index in the flattened `x` of each tilted coordinate, and then of each other one."""
+        sizes = [math.prod(example.shape) for example in self._examples]
+        return np.argsort(~np.repeat(self._tilted, sizes), kind="stable").astype(np.int32)
 
     def landmarks(self) -> tuple[Array, Array]:
         """The centre and the scale of each tilted coordinate."""

@@ -1,4 +1,14 @@
-"""Cuts the cells where the envelope is furthest from the squeeze, until more cuts would not pay."""
+"""Cuts the cells where the envelope is furthest from the squeeze, until more cuts would not pay.
+
+With U the mass between envelope and squeeze, n draws evaluate the density about n U / Z times. In D
+dimensions U falls about as cells^(-2/D). So if a cut costs c evaluations, the total work is least
+at
+
+    n U / Z = c · (D / 2) · cells.
+
+Z is estimated from one trial point in each cell. `search/limits.py` has the policy for poles and
+for the outermost shell.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,18 +22,33 @@ from jaxmc import noise, tuning
 from jaxmc.draws import Status
 from jaxmc.envelopes.boxes import cells, cuts, proposals
 from jaxmc.envelopes.boxes.cells import Cell
-from jaxmc.envelopes.boxes.chart import Chart
 from jaxmc.envelopes.boxes.parts import Parts
+from jaxmc.envelopes.boxes.whitening import Whitening
 from jaxmc.envelopes.planes import descend, descent
+from jaxmc.envelopes.protocol import Cause
 from jaxmc.measures.product import Region
-from jaxmc.search.limits import MARGIN, URGENT, has_no_bound, urgent_first
+from jaxmc.search.limits import MARGIN, URGENT, has_no_bound, is_pole, urgent_first
+from jaxmc.search.regions import is_lost_in_rounding
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import packing
 from jaxmc.xla.lanes_last import lanes_last
 
-# What a cut costs, in evaluations of the density. The evaluations that are left fall about as
-# `cells ** (-2 / D)`, so cutting pays until its total cost is `2 / D` of theirs.
+# What a cut costs, in evaluations of the density.
 _CUT_COST = 30.0
+# An envelope for any number of draws is refined as if for this many.
+_MOST_DRAWS = 1e12
+# Refinement goes on until a draw takes this share of `max_steps` proposals, or this few.
+_BUDGET_SHARE, _FEWEST_PROPOSALS = 0.01, 1.1
+# A round cuts the cells within this many nats of the top priority, or of log Z if that is lower.
+_WORTHWHILE = 2.5
+# It may always cut this many, and beyond that one in so many of those in use, and of the capacity.
+_SMALL_ROUND, _OF_USED, _OF_CAPACITY = 16, 3, 128
+# A shell is cut until it is this many nats lighter than it must be.
+_SHELL_SPARE = 2
+# This many nats under a plane, a ratio keeps none of the density's digits.
+_LOST = 1e3
+# In scales from the centre: a point where no usual density has a pole or a kink.
+_ORDINARY_OFFSET = 0.271828
 
 
 class Masses(NamedTuple):
@@ -43,49 +68,56 @@ class Refinement(NamedTuple):
     descents: Array  # [capacity, 3 D], from `planes.descent`
     masses: Array  # [fields of Masses, capacity]
     priority: Array  # [capacity]
-    used: Array
-    fault: Array
-    total: Masses
+    used: Array  # []
+    status: Array  # [], the worst of any trial point
+    total: Masses  # scalars
 
 
-def _shell_share(parts: Parts, chart: Chart, cell: Cell) -> Array:
-    """At most this log share of the cell's envelope is in the outermost shell."""
-    plane = cell.plane
-    reaches = jnp.stack([plane.low < chart.shell_low, plane.high > chart.shell_high])
-    nearest = jnp.stack(
-        [jnp.minimum(plane.corner, chart.shell_low), jnp.maximum(plane.corner, chart.shell_high)]
-    )
+def _shell_shares(parts: Parts, whitening: Whitening, cell: Cell) -> Array:
+    """At most these log shares of the cell's envelope are in the outermost shell of each axis.
+
+    The tilted axes come first. Only the shells of an improper base count among the others.
+    """
+    plane, below, above = cell.plane, whitening.shell_low, whitening.shell_high
+    reaches = jnp.stack([plane.low < below, plane.high > above])
+    nearest = jnp.stack([jnp.minimum(plane.corner, below), jnp.maximum(plane.corner, above)])
     falls = plane.slope[None] * (nearest - plane.corner[None])
-    share = jnp.where(reaches, falls, -jnp.inf).max(initial=-jnp.inf)
+    shares = [jnp.where(reaches, falls, -jnp.inf).max(0)]
     if parts.rest and cell.rest:
-        share = jnp.where(parts.rest.shell(cell.rest)[1], 0.0, share)
-    return share
+        for base, low, high in zip(parts.rest.factors, *cell.rest, strict=True):
+            start, end = base.inside_shells()
+            out = ((low < start) | (high > end)).ravel() & base.improper
+            shares.append(jnp.where(out, 0, -jnp.inf).astype(falls.dtype))
+    return jnp.concatenate(shares)
 
 
 @lanes_last
 @jax.jit
-def _assess(problem: Problem, chart: Chart, cell: Cell, atom: Array, number: Array) -> tuple:
+def _assess(
+    problem: Problem, whitening: Whitening, cell: Cell, atom: Array, number: Array
+) -> tuple:
     """Bound a new cell and try one point in it. Returns its entries in a `Refinement`."""
     parts = Parts(problem.base)
-    cell, undefined = cells.bounded(problem, chart, cell)
+    cell, undefined = cells.bounded(problem, whitening, cell)
     plane = cell.plane
     # The trial points are the same for every key: they steer the cuts and never become draws.
     seed = (number, cell.depth.astype(np.uint32))
     u = noise.uniform(noise.words_of_shape(seed, (parts.size,)), parts.float_dtype)
     z = descend(u, *descent(plane))
     rest = parts.rest.draw(seed, cell.rest) if parts.rest and cell.rest else []
-    value, ratio, verdict = proposals.compare(problem, chart, plane, z, rest)
-    far = ((z < chart.shell_low) | (z > chart.shell_high)).any()
+    value, ratio, status = proposals.compare(problem, whitening, plane, z, rest)
+    far = ((z < whitening.shell_low) | (z > whitening.shell_high)).any()
     far |= parts.rest.shell(Region(rest, rest))[0] if parts.rest else False
 
-    # Far out, a density that is fine wherever it matters may overflow. If it does matter there, the
-    # draws will show it, as such a cell keeps no squeeze.
-    overflows = chart.is_remote(z) & ~undefined & ~jnp.isfinite(value) & ~jnp.isnan(plane.top)
-    verdict = jnp.where(overflows, 0, verdict)
+    # Far out, a density that is fine wherever it matters may overflow or lose its digits. If it
+    # does matter there, the draws will show it, as such a cell keeps no squeeze.
+    overflows = whitening.is_remote(z) & ~undefined & ~jnp.isfinite(value) & ~jnp.isnan(plane.top)
+    overflows |= is_lost_in_rounding(problem, value)
+    status = jnp.where(overflows, 0, status)
     plane = plane._replace(gap=jnp.where(overflows, jnp.inf, plane.gap))
 
     # An atom has only the value at its point, and at a pole that is all there is to go by.
-    pole = atom & (plane.top == jnp.inf) & (not problem.base.discrete)
+    pole = is_pole(problem.base, atom, plane.top)
     known = pole | (atom & problem.base.discrete)
     level = plane._replace(slope=jnp.zeros_like(plane.slope), top=value, gap=jnp.zeros_like(value))
     plane = jax.tree.map(lambda a, b: jnp.where(known, a, b), level, plane)
@@ -94,29 +126,33 @@ def _assess(problem: Problem, chart: Chart, cell: Cell, atom: Array, number: Arr
     def part(log_share: Array) -> Array:
         return jnp.where((log_share > -jnp.inf) & (upper < jnp.inf), upper + log_share, -jnp.inf)
 
-    # Under a plane far above the density, a ratio keeps none of the density's digits.
-    estimate = part(jnp.where(known, 0.0, jnp.where(ratio > -1e3, ratio, -jnp.inf)))
+    estimate = part(jnp.where(known, 0.0, jnp.where(ratio > -_LOST, ratio, -jnp.inf)))
     masses = Masses(
         upper,
-        part(jnp.where(pole | (plane.gap > 1e3), -jnp.inf, -plane.gap)),
+        part(jnp.where(pole | (plane.gap > _LOST), -jnp.inf, -plane.gap)),
         part(jnp.log(-jnp.expm1(-plane.gap))),
         estimate,
-        part(_shell_share(parts, chart, cell._replace(plane=plane))),
+        part(_shell_shares(parts, whitening, cell._replace(plane=plane)).max()),
         jnp.where(far | pole, estimate, -jnp.inf),
         jnp.where(pole, jnp.inf, -jnp.inf).astype(parts.float_dtype),
     )
-    priority = jnp.minimum(jnp.maximum(masses.unsure, masses.shell + MARGIN + 2), URGENT / 2)
+    priority = jnp.minimum(
+        jnp.maximum(masses.unsure, masses.shell + MARGIN + _SHELL_SPARE), URGENT / 2
+    )
     priority = urgent_first(priority, upper, undefined, cell.depth)
     packed = jnp.concatenate(descent(plane))
     priority = jnp.where(atom, -jnp.inf, priority)
-    return cell._replace(plane=plane), packed, jnp.stack(masses), priority, verdict
+    return cell._replace(plane=plane), packed, jnp.stack(masses), priority, status
 
 
-def _first_verdict(problem: Problem, parts: Parts, chart: Chart) -> Array:
+def _first_status(problem: Problem, parts: Parts, whitening: Whitening) -> Array:
     """Bad parameters, or a density that is NaN at an ordinary point, as it is for NaN data."""
-    z = jnp.minimum(chart.center + 0.271828 * chart.scale, chart.center / 2 + chart.high / 2)
+    z = jnp.minimum(
+        whitening.center + _ORDINARY_OFFSET * whitening.scale,
+        whitening.center / 2 + whitening.high / 2,
+    )
     rest = parts.rest.ordinary_point() if parts.rest else []
-    valid = problem.log_density(proposals.point(parts, chart, z, rest)) < jnp.inf
+    valid = problem.log_density(proposals.point(parts, whitening, z, rest)) < jnp.inf
     status = problem.base.status()
     return jnp.where((status == 0) & ~valid, Status.INVALID_DENSITY.value, status)
 
@@ -136,12 +172,12 @@ def _covers_everything(state: Refinement) -> Array:
     return (total.upper < jnp.inf) & (total.shell + MARGIN <= total.estimate)
 
 
-def refine(problem: Problem, chart: Chart, state: Refinement) -> Refinement:
+def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinement:
     """One round of cuts."""
     capacity = len(state.priority)
     parts, tune = Parts(problem.base), tuning.current()
-    root = cells.root(parts, chart)
-    most = min(capacity, max(16, capacity // 128))
+    root = cells.root(parts, whitening)
+    most = min(capacity, max(_SMALL_ROUND, capacity // _OF_CAPACITY))
     axes = cuts.axes_to_try(problem)
     elements = 2 * problem.elements * (1 + parts.size // 2)
     together = max(axes, tune.fit(elements, min(most, tune.max_lanes // 8)))
@@ -153,7 +189,7 @@ def refine(problem: Problem, chart: Chart, state: Refinement) -> Refinement:
         Each cell comes in `tries` lanes in a row: one, or one for each axis.
         """
         turn = lax.rem(lanes, tries)
-        trials = jax.vmap(lambda cell, axis: cuts.cut(parts, chart, cell, axis))(
+        trials = jax.vmap(lambda cell, axis: cuts.cut(parts, whitening, cell, axis))(
             packing.unpack(state.cells[slots], root), jnp.where(tries > 1, turn, -1)
         )
         new = jax.tree.map(lambda leaf: leaf.reshape(2 * together, *leaf.shape[2:]), trials.halves)
@@ -162,8 +198,8 @@ def refine(problem: Problem, chart: Chart, state: Refinement) -> Refinement:
         into = jnp.stack(
             [jnp.where(live, slots, capacity), jnp.where(opens, fresh, capacity)], 1
         ).ravel()
-        new, descents, masses, priority, verdicts = jax.vmap(_assess, (None, None, 0, 0, 0))(
-            problem, chart, new, jnp.repeat(trials.atom, 2), into.astype(np.uint32)
+        new, descents, masses, priority, statuses = jax.vmap(_assess, (None, None, 0, 0, 0))(
+            problem, whitening, new, jnp.repeat(trials.atom, 2), into.astype(np.uint32)
         )
         if axes > 1:
             before, after = state.masses[0, slots], masses[:, 0].reshape(together, 2)
@@ -175,14 +211,16 @@ def refine(problem: Problem, chart: Chart, state: Refinement) -> Refinement:
             state.masses.at[:, into].set(masses.T, mode="drop"),
             state.priority.at[into].set(priority, mode="drop"),
             state.used + opens.sum(dtype=np.int32),
-            jnp.maximum(state.fault, jnp.where(into < capacity, verdicts, 0).max()),
+            jnp.maximum(state.status, jnp.where(into < capacity, statuses, 0).max()),
             state.total,
         )
 
     priorities, slots = lax.top_k(state.priority, most)
     # Not `priorities[0]`: XLA turns a `top_k` that is sliced into a full sort.
-    worthwhile = priorities > jnp.minimum(state.total.estimate, priorities.max()) - 2.5
-    count = jnp.clip(worthwhile.sum(dtype=np.int32), 1, jnp.maximum(16, state.used // 3))
+    worthwhile = priorities > jnp.minimum(state.total.estimate, priorities.max()) - _WORTHWHILE
+    count = jnp.clip(
+        worthwhile.sum(dtype=np.int32), 1, jnp.maximum(_SMALL_ROUND, state.used // _OF_USED)
+    )
     count = jnp.minimum(count, capacity - state.used)
 
     tries = jnp.int32(1)
@@ -205,18 +243,20 @@ def unfinished(problem: Problem, state: Refinement, draws: float, max_steps: int
     """Whether more cuts are possible, and pay for this many `draws`."""
     parts, capacity = Parts(problem.base), len(state.priority)
     total, top = state.total, state.priority.max()
-    evaluations = math.log(min(max(draws, 1), 1e12)) + total.unsure - total.estimate
+    evaluations = math.log(min(max(draws, 1), _MOST_DRAWS)) + total.unsure - total.estimate
     enough = evaluations < jnp.log(
         _CUT_COST * max(1, parts.size / 2) * state.used.astype(parts.float_dtype)
     )
-    enough &= total.upper - total.estimate < math.log(max(max_steps / 100, 1.1))
+    enough &= total.upper - total.estimate < math.log(
+        max(max_steps * _BUDGET_SHARE, _FEWEST_PROPOSALS)
+    )
     done = (enough & _covers_everything(state) & (top < URGENT)) | _is_improper(total)
-    return ~done & (state.fault == 0) & (state.used < capacity) & (top > -jnp.inf)
+    return ~done & (state.status == 0) & (state.used < capacity) & (top > -jnp.inf)
 
 
-def start(problem: Problem, chart: Chart, capacity: int) -> Refinement:
+def start(problem: Problem, whitening: Whitening, capacity: int) -> Refinement:
     parts = Parts(problem.base)
-    root = cells.root(parts, chart)
+    root = cells.root(parts, whitening)
     first = np.arange(capacity) == 0
     priority = jnp.where(first, URGENT, -jnp.inf).astype(parts.float_dtype)
     masses = (
@@ -229,7 +269,7 @@ def start(problem: Problem, chart: Chart, capacity: int) -> Refinement:
         masses,
         priority,
         jnp.int32(1),
-        _first_verdict(problem, parts, chart),
+        _first_status(problem, parts, whitening),
         Masses(*masses[:, 0]),
     )
 
@@ -242,4 +282,24 @@ def status(state: Refinement) -> Array:
         Status.OUT_OF_STEPS: ~_covers_everything(state),
     }
     codes = [np.int32(status) for status in outcomes]
-    return jnp.select([state.fault != 0, *outcomes.values()], [state.fault, *codes], np.int32(0))
+    return jnp.select([state.status != 0, *outcomes.values()], [state.status, *codes], np.int32(0))
+
+
+def cause(problem: Problem, whitening: Whitening, state: Refinement) -> tuple[Array, Array]:
+    """Why an envelope does not cover its target: the `Cause`, and the coordinate at fault or -1."""
+    parts, masses, total = Parts(problem.base), Masses(*state.masses), state.total
+    worst = jnp.argmax(jnp.where(masses.upper == jnp.inf, jnp.inf, masses.shell))
+    cell = packing.unpack(state.cells[worst[None]], cells.root(parts, whitening))
+    cell = jax.tree.map(lambda leaf: leaf[0], cell)
+    shares = _shell_shares(parts, whitening, cell)
+    # Among axes that reach a shell alike, the one that has been cut furthest out has the mass.
+    near = jnp.maximum(cell.plane.low - whitening.center, whitening.center - cell.plane.high)
+    near = jnp.pad(near / whitening.scale, (0, len(shares) - parts.size))
+    axis = jnp.argmax(jnp.where(shares >= shares.max() - 1, jnp.maximum(near, 0), -1))
+    # A shell that is light beside the rest of the envelope is not what holds it up.
+    heavy = (total.upper == jnp.inf) | (total.shell + 2 * MARGIN > total.upper)
+    open_tail = ~_covers_everything(state) & heavy & (shares.max() > -jnp.inf)
+    return (
+        jnp.where(open_tail, np.int32(Cause.OPEN_TAIL), np.int32(Cause.NONE)),
+        jnp.where(open_tail, jnp.asarray(parts.coordinates())[axis], -1),
+    )

@@ -1,7 +1,9 @@
-"""The coordinates `z` in which an envelope's cells are boxes: `x = shear @ z`.
+"""The coordinates z in which an envelope's cells are boxes: x = S z.
 
-The shear has determinant 1 and no offset, so volumes and float precision are those of `x`. It
-decorrelates the target near one mode. The cells cover the whole support whatever it is.
+At a mode, let the Laplace approximation have the covariance L Lᵀ, with L lower triangular. The
+shear is S = L / diag(L), and diag(L) holds the scales along the axes of z. S has determinant 1 and
+there is no offset, so volumes and float precision are those of x. The cells cover the whole support
+whatever S is.
 """
 
 from typing import NamedTuple
@@ -22,6 +24,12 @@ from jaxmc.xla.fusion import matmul
 _NEAR_AN_END = 3.0
 # A correlation below this is not worth a shear, which loosens the intervals of `x`.
 _WEAK = 0.05
+# A point is remote this many scales from the centre, or this share of the way from a singular end.
+_REMOTE_SCALES, _REMOTE_SHARE = 16, 1e-6
+# The root is widened by this share, for the error of the shear's inverse.
+_WIDENING = 1e-3
+# Newton's method starts this many scales off centre, where symmetric densities have a saddle.
+_OFF_CENTER = 1e-4
 #: JAX raises one of these for an operation that it cannot differentiate.
 NOT_DIFFERENTIABLE = (NotImplementedError, TypeError, ValueError)
 
@@ -29,11 +37,11 @@ NOT_DIFFERENTIABLE = (NotImplementedError, TypeError, ValueError)
 class Logarithms(NamedTuple):
     """A box measured by the log of the distance to a singular end, as suits a scale near zero.
 
-    The measure is zero at the chart's centre, and there its unit is the chart's scale.
+    The measure is zero at the centre, and there its unit is the scale.
     """
 
     applies: Array  # [D], on axes with such an end, if the box is on one side of the centre
-    low: Array
+    low: Array  # [D], as are the fields below
     high: Array
     end: Array
     reach: Array  # from that end to the centre
@@ -52,15 +60,15 @@ class Logarithms(NamedTuple):
         return self.end + self.reach * jnp.exp(position / self.per_fold)
 
 
-class Chart(NamedTuple):
+class Whitening(NamedTuple):
     shear: Array | None  # [D, D], or None for the identity
     center: Array  # [D], where cuts start from
     scale: Array  # [D], the target's spread along each axis
     low: Array  # [D], the root cell
-    high: Array
+    high: Array  # [D]
     shell_low: Array  # [D], where the outermost shell starts, or -inf at a true end
-    shell_high: Array
-    base_center: Array  # [D]
+    shell_high: Array  # [D]
+    base_center: Array  # [D], the landmarks of the base
     base_scale: Array  # [D]
     support: Array  # [2, D], the finite ends of `x`
     singular: Array | None  # [2, D], whether the log density is not finite at each end
@@ -85,11 +93,11 @@ class Chart(NamedTuple):
 
     def is_remote(self, z: Array) -> Array:
         """Whether a point is far from the centre, or next to a singular end."""
-        remote = (jnp.abs(z - self.center) > 16 * self.scale).any()
+        remote = (jnp.abs(z - self.center) > _REMOTE_SCALES * self.scale).any()
         if self.singular is None:
             return remote
         ends = jnp.stack([self.low, self.high])
-        close = jnp.abs(z[None] - ends) < 1e-6 * jnp.abs(self.center[None] - ends)
+        close = jnp.abs(z[None] - ends) < _REMOTE_SHARE * jnp.abs(self.center[None] - ends)
         return remote | (self.singular & close).any()
 
 
@@ -107,7 +115,7 @@ def rounding(matrix: Array, size: Array) -> Array:
     return jnp.where(mixes, 2 * float(jnp.finfo(matrix.dtype).eps) * total, 0.0)
 
 
-def choose(problem: Problem) -> Chart:
+def whiten(problem: Problem) -> Whitening:
     problem = magnitudes.for_envelope(problem)
     parts = Parts(problem.base)
     low, high = support = jnp.stack(list(map(parts.flatten, problem.base.root())))
@@ -115,7 +123,7 @@ def choose(problem: Problem) -> Chart:
     center, scale = parts.landmarks()
     base_center, base_scale, shear, singular = center, scale, None, None
     if parts.size > 1 and problem.given_bound is None:
-        shear, mode, scale, singular = _whiten(problem, parts, center, scale, low, high)
+        shear, mode, scale, singular = _from_laplace(problem, parts, center, scale, low, high)
         sheared = (shear != 0).sum(1) > 1
         # Between coordinates of any magnitudes, the shear is moderate in units of their scales.
         ratios = jnp.where(jnp.isfinite(r := scale[:, None] / scale[None]) & (r > 0), r, 1)
@@ -126,7 +134,8 @@ def choose(problem: Problem) -> Chart:
         limit = 1 / (jnp.abs(shear) / reach[:, None]).sum(0)
         start, end = image(inverse, low, high)
         start, end = (
-            jnp.where(sheared, a * 1.001 - 0.001 * b, a) for a, b in ((start, end), (end, start))
+            jnp.where(sheared, a * (1 + _WIDENING) - _WIDENING * b, a)
+            for a, b in ((start, end), (end, start))
         )
         mixed = sheared | ((shear != 0).sum(0) > 1)
         open_low, open_high = (
@@ -137,12 +146,12 @@ def choose(problem: Problem) -> Chart:
         high = jnp.where(mixed, jnp.fmin(end, limit), high)
     shells = jnp.where(open_low, low * SHELL, -jnp.inf), jnp.where(open_high, high * SHELL, jnp.inf)
     center = jnp.clip(center, low, high)
-    return Chart(
+    return Whitening(
         shear, center, scale, low, high, *shells, base_center, base_scale, support, singular
     )
 
 
-def _whiten(
+def _from_laplace(
     problem: Problem, parts: Parts, center: Array, scale: Array, low: Array, high: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The shear, mode, scales and singular ends, from a Laplace approximation if there is one."""
@@ -153,9 +162,8 @@ def _whiten(
         return problem.log_density(x) + parts.log_density(x)
 
     identity = jnp.eye(parts.size, dtype=parts.float_dtype)
-    # Slightly off centre, where symmetric densities have a saddle and Newton's method would stay.
     margin = jnp.minimum(scale, high / 2 - low / 2)
-    start = jnp.clip(center + 1e-4 * margin, low + margin, high - margin)
+    start = jnp.clip(center + _OFF_CENTER * margin, low + margin, high - margin)
     try:
         # In units of the scale, the curvature neither overflows nor underflows.
         mode, curvature = laplace.find_mode(

@@ -1,0 +1,38 @@
+"""The first call's time follows the size of its program, so that size must not creep up."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxmc
+from jaxmc import problems
+
+KEY = jax.random.key(0)
+
+
+def equations(jaxpr):
+    """As XLA sees them: a function counts once for each call."""
+    eqns = getattr(jaxpr, "eqns", ())
+    inner = (sum(map(equations, jax.tree.leaves(eqn.params))) for eqn in eqns)
+    return sum(count or 1 for count in inner)
+
+
+def robust_regression(key, x):
+    target = jaxmc.Target(lambda w: -jnp.log1p((w * x - 1) ** 2).sum(), jaxmc.Normal(0.0, 2.0))
+    return jaxmc.sample(key, target, (10_000,))
+
+
+def many_clutter_posteriors(key, points):
+    def draw(points):
+        return jaxmc.astar(key, problems.clutter_target(points, bounds="auto"))
+
+    return jax.vmap(draw)(points)
+
+
+@pytest.mark.parametrize(
+    ("program", "shape", "most"),
+    [(robust_regression, (50,), 1), (many_clutter_posteriors, (1000, 6, 2), 1)],
+)
+def test_equations(program, shape, most):
+    size = equations(jax.make_jaxpr(program)(KEY, jnp.ones(shape)).jaxpr)
+    assert most / 2 < size <= most, "Shrink the program; or if it has shrunk, lower the limit."
