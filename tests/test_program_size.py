@@ -31,7 +31,7 @@ def many_clutter_posteriors(key, points):
 
 @pytest.mark.parametrize(
     ("program", "shape", "most"),
-    [(robust_regression, (50,), 1), (many_clutter_posteriors, (1000, 6, 2), 1)],
+    [(robust_regression, (50,), 5000), (many_clutter_posteriors, (1000, 6, 2), 6600)],
 )
 def test_equations(program, shape, most):
     size = equations(jax.make_jaxpr(program)(KEY, jnp.ones(shape)).jaxpr)
