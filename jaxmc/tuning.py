@@ -65,6 +65,8 @@ LANES = 16  # a block is folded into this many running results, about one vector
 MAX_OPENED_SHARE = 0.25  # blocks pay when those that are opened hold at most this share of a row
 SHORTLISTS = (64, 256)  # top-k opens this many blocks if they suffice, and otherwise bisects
 OPENED_AT_ONCE = 32  # blocks that the search under coupled noise opens in a step
+SEARCHED_SHARE = 0.5  # those two read all of a row, rather than open more than this share of it
+EXCHANGED_SHARE = 0.125  # the same for a row that may be sharded
 
 _overrides: list[Tuning] = []
 

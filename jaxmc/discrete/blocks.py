@@ -50,6 +50,18 @@ def weights(logits: Array, top: Array, inverse_temperature: Array | float = 1.0)
     return _exp2((logits.astype(top.dtype) - top) * (inverse_temperature * math.log2(math.e)))
 
 
+def as_stored(logits: Array) -> Array:
+    """bfloat16 as its bits, for `read`: XLA would widen the whole array to slice or gather it."""
+    return lax.bitcast_convert_type(logits, jnp.uint16) if logits.dtype == jnp.bfloat16 else logits
+
+
+def read(stored: Array) -> Array:
+    """Floats, from a part of what `as_stored` returned."""
+    if stored.dtype == jnp.uint16:
+        return lax.bitcast_convert_type(stored.astype(jnp.uint32) << 16, jnp.float32)
+    return stored
+
+
 def classes_of(logits: Array) -> Array:
     """`[1, classes]`: the index of each column."""
     return lax.broadcasted_iota(jnp.int32, (1, logits.shape[1]), 1)
@@ -64,7 +76,7 @@ def fold(
     a size, each class is a block.
     """
     if size is None:
-        return term(logits, classes_of(logits))
+        return term(read(logits), classes_of(logits))
     return _fold(logits, size, lambda part, classes, _: term(part, classes), combine)
 
 
@@ -76,14 +88,7 @@ def _fold(
     ragged = classes % size != 0
     # Lanes of a ragged row slice past their block, so its last whole block goes with the rest.
     whole = classes // size - ragged
-    # XLA would widen all of a bfloat16 array before slicing it, so slice its bits.
-    as_bits = logits.dtype == jnp.bfloat16
-    stored = lax.bitcast_convert_type(logits, jnp.uint16) if as_bits else logits
-
-    def read(part: Array) -> Array:
-        if as_bits:
-            return lax.bitcast_convert_type(part.astype(jnp.uint32) << 16, jnp.float32)
-        return part
+    stored = as_stored(logits)
 
     def numbered(part: Array, start: int) -> Array:
         block, place = (lax.broadcasted_iota(jnp.int32, (1, *part.shape[1:]), i) for i in (1, 2))
@@ -138,5 +143,5 @@ def open_blocks(logits: Array, size: int, blocks: Array) -> tuple[Array, Array]:
     rows, count = blocks.shape
     classes = blocks[..., None] * size + lax.broadcasted_iota(jnp.int32, (1, 1, size), 2)
     flat = classes.reshape(rows, count * size)
-    inside = jnp.take_along_axis(logits, flat, axis=1, mode="clip").reshape(classes.shape)
+    inside = read(jnp.take_along_axis(logits, flat, axis=1, mode="clip")).reshape(classes.shape)
     return classes, jnp.where(classes < logits.shape[1], capped(inside), -jnp.inf)

@@ -28,6 +28,7 @@ from jaxmc.xla.fusion import barrier
 
 # B. It is part of the noise's definition: another size would give a key other noise.
 BLOCK = 32
+assert BLOCK == tuning.MIN_BLOCK, "the search reads `Rows.maxima`"
 
 
 def coupled_noise(
@@ -73,18 +74,22 @@ def _coupled_noise(key: Array, classes: Array, draw: Array, dtype: DTypeLike) ->
 class Noise(NamedTuple):
     """The noise of one draw."""
 
-    seed: Words
+    seed: Words  # scalars, or `[rows or 1, 1]` for arguments of shape `[rows or 1, ...]`
     draw: Array  # uint32; each draw has one stream for its blocks and one for its classes
+
+    def _words(self, counter: Array, stream: Array) -> Words:
+        first, second = (against(word, counter) if word.ndim else word for word in self.seed)
+        return threefry((first, second), counter, stream)
 
     def of_blocks(self, block: Array, dtype: DTypeLike) -> tuple[Array, Array]:
         """The first time in each block, and its winner's place."""
-        words = threefry(self.seed, block, 2 * self.draw)
+        words = self._words(block, 2 * self.draw)
         # The place takes the last 5 bits of 64, which move the time by less than 2**-59.
         return exponential(words, dtype) / BLOCK, (words[1] % BLOCK).astype(jnp.int32)
 
     def given_blocks(self, classes: Array, first: Array, winner: Array) -> Array:
         """The Gumbels of `classes`, from the results of `of_blocks` for their blocks."""
-        wait = exponential(threefry(self.seed, classes, 2 * self.draw + 1), first.dtype)
+        wait = exponential(self._words(classes, 2 * self.draw + 1), first.dtype)
         return -jnp.log(first + jnp.where(classes % BLOCK == winner, 0, wait))
 
     def of_classes(self, classes: Array, dtype: DTypeLike) -> Array:
@@ -98,8 +103,8 @@ class _Search(NamedTuple):
 
 
 def block_gumbels(rows: Rows, noise: Noise) -> Array | None:
-    """`[1, blocks]`: the largest noise in each block; None if the row is too short to search."""
-    if rows.maxima is None or rows.classes < 2 * tuning.OPENED_AT_ONCE * BLOCK:
+    """`[rows or 1, blocks]`: the largest noise in each block; None if a search would not pay."""
+    if rows.maxima is None or not rows.worth_opening(tuning.OPENED_AT_ONCE):
         return None
     block = lax.broadcasted_iota(jnp.int32, (1, rows.maxima.shape[1]), 1)
     return barrier(-jnp.log(noise.of_blocks(block, rows.top.dtype)[0]))
@@ -130,7 +135,7 @@ def argmax(rows: Rows, noise: Noise, gumbels: Array | None, cutoff: Cutoff) -> A
 
     def open_best_blocks(search: _Search) -> _Search:
         opened = lax.top_k(search.bounds, tuning.OPENED_AT_ONCE)[1]
-        classes, inside = blocks.open_blocks(rows.logits, BLOCK, opened)
+        classes, inside = blocks.open_blocks(rows.stored, BLOCK, opened)
         inside, of_blocks = barrier((inside, noise.of_blocks(opened[..., None], dtype)))
         scores = barrier(perturbed(inside, classes, noise.given_blocks(classes, *of_blocks)))
         score, index = _best(scores.reshape(len(opened), -1), classes.reshape(len(opened), -1))

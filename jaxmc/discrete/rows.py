@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc import tuning
@@ -16,6 +17,7 @@ from jaxmc.discrete import blocks, sharding
 from jaxmc.discrete.logits import capped, finite, status_of
 from jaxmc.discrete.settings import Settings
 from jaxmc.draws import Status
+from jaxmc.xla.fusion import barrier
 
 LAST_INDEX = 2**31 - 1
 
@@ -61,8 +63,10 @@ def against(per_row: Array, values: Array) -> Array:
 class Rows:
     """A batch of logits, with what one pass over it finds."""
 
-    logits: Array  # [rows, classes or more]: any that were added are -inf
+    stored: Array  # [rows, classes or more], for `blocks.read`; any that were added are -inf
     classes: int
+    shards: int  # the most devices that may share a row
+    dtype: np.dtype  # of the logits
     maxima: Array | None  # [rows, blocks], the largest logit of each block of `MIN_BLOCK`
     top: Array  # [rows, 1], the largest logit, made finite
     inverse_temperature: Array  # [rows, 1], finite and above 0
@@ -73,13 +77,24 @@ class Rows:
     def read(cls, logits: Array, settings: Settings, *, keep_maxima: bool) -> "Rows":
         classes = logits.shape[1]
         size = blocks.block_size(classes, 1)
+        shards = sharding.class_shards(logits)
         if size:
-            logits = sharding.in_whole_blocks(logits, size)
+            logits = sharding.in_whole_blocks(logits, size, shards)
         maxima = blocks.block_maxima(logits, tuning.MIN_BLOCK) if size and keep_maxima else None
         top = blocks.row_maxima(logits, size) if maxima is None else maxima.max(-1, keepdims=True)
         status = status_of(jnp.isnan(top) | ~settings.valid(), top == -jnp.inf)
         inverse, greedy = inverse_of(settings.temperature), settings.temperature == 0
-        return cls(logits, classes, maxima, finite(top), inverse, greedy, status)
+        stored = logits
+        if size and logits.dtype == jnp.bfloat16:
+            # The bits are a copy on CPU, and all passes should share one.
+            stored = barrier(blocks.as_stored(logits))
+        return cls(
+            stored, classes, shards, logits.dtype, maxima, finite(top), inverse, greedy, status
+        )
+
+    @property
+    def logits(self) -> Array:
+        return blocks.read(self.stored)
 
     @property
     def good(self) -> Array:
@@ -88,7 +103,12 @@ class Rows:
     @property
     def arrays(self) -> tuple[Array, Array]:
         """What a loop over these rows reads. The status depends on every setting."""
-        return self.logits, self.status
+        return self.stored, self.status
+
+    def worth_opening(self, count: int) -> bool:
+        """Whether to search through `count` blocks. Devices must exchange those that are opened."""
+        share = tuning.SEARCHED_SHARE if self.shards == 1 else tuning.EXCHANGED_SHARE
+        return count * tuning.MIN_BLOCK <= share * self.classes
 
     def uncut(self) -> Cutoff:
         return Cutoff.through(jnp.full_like(self.top, -jnp.inf))
@@ -103,11 +123,11 @@ class Rows:
 
     def block_masses(self, size: int | None, cutoff: Cutoff | None) -> Array:
         """`[rows, blocks]`: sums of the weights that are kept. Without a size, the weights."""
-        return blocks.fold(self.logits, size, lambda x, i: self.weights(x, i, cutoff), jnp.add)
+        return blocks.fold(self.stored, size, lambda x, i: self.weights(x, i, cutoff), jnp.add)
 
     def _sum(self, term: Callable[[Array, Array], Array]) -> Array:
         """`[rows, 1]`: the sum of `term(logits, classes)`, in one pass and a fixed order."""
-        sums = blocks.fold(self.logits, blocks.block_size(self.classes, 1), term, jnp.add)
+        sums = blocks.fold(self.stored, blocks.block_size(self.classes, 1), term, jnp.add)
         return sums.sum(-1, keepdims=True)
 
     def mass(self, cutoff: Cutoff | None) -> Array:
@@ -131,7 +151,7 @@ class Rows:
 
     def at(self, classes: Array) -> Array:
         """The capped logits of `classes[rows, n]`."""
-        return capped(jnp.take_along_axis(self.logits, classes, axis=1, mode="clip"))
+        return capped(blocks.read(jnp.take_along_axis(self.stored, classes, axis=1, mode="clip")))
 
 
 def inverse_of(temperature: Array) -> Array:

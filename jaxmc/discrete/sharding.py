@@ -42,17 +42,21 @@ def jit_over_rows(*static: str) -> Callable[[Callable[..., Any]], Callable[..., 
     return decorate
 
 
-def in_whole_blocks(logits: jax.Array, size: int) -> jax.Array:
+def class_shards(logits: jax.Array) -> int:
+    """A multiple of the number of devices over which `logits[rows, classes]` splits its classes."""
+    sharding = jax.typeof(logits).sharding
+    mesh = jax.sharding.get_abstract_mesh() if sharding.mesh.empty else sharding.mesh
+    lengths = zip(mesh.axis_sizes, mesh.axis_types, strict=True)
+    devices = math.prod(length for length, kind in lengths if kind != AxisType.Manual)
+    # A type does not say which automatic axes split the classes, but their size divides both.
+    return math.gcd(devices, logits.shape[1])
+
+
+def in_whole_blocks(logits: jax.Array, size: int, shards: int) -> jax.Array:
     """`logits[rows, classes]`, padded with -inf so that each device holds whole blocks.
 
     The compiler gathers a row whose blocks straddle devices, whereas padding only moves the ends
     of each share to a neighbour.
     """
-    mesh = jax.typeof(logits).sharding.mesh
-    mesh = jax.sharding.get_abstract_mesh() if mesh.empty else mesh
-    lengths = zip(mesh.axis_sizes, mesh.axis_types, strict=True)
-    devices = math.prod(length for length, kind in lengths if kind != AxisType.Manual)
-    # A type does not say which automatic axes split the classes, but their size divides both.
-    shards = math.gcd(devices, logits.shape[1])
     missing = -logits.shape[1] % (shards * size) if shards > 1 else 0
     return jnp.pad(logits, ((0, 0), (0, missing)), constant_values=-jnp.inf) if missing else logits

@@ -27,15 +27,23 @@ _ATTEMPTS = 16
 
 
 def draw(
-    repeats: int, coupled: bool, seeds: Array, logits: Array, settings: Settings
+    coupled: bool, seeds: Array, logits: Array, settings: Settings, counter: Array
 ) -> tuple[Array, Array]:
-    """`[keys, rows, repeats]` indices and `[rows]` statuses, from `seeds[keys, 2]`."""
+    """`[keys, rows, repeats]` indices and `[rows]` statuses.
+
+    Args:
+        coupled: Whether to draw by coupled noise.
+        seeds: `[keys, rows or 1, 2]`.
+        logits: `[rows, classes]`.
+        settings: Each `[rows, 1]`.
+        counter: `[rows, repeats]`, which tells apart the independent draws from one seed.
+    """
     rows = Rows.read(logits, settings, keep_maxima=coupled or settings.top_k is not None)
-    shape = len(logits), len(seeds), repeats
+    shape = len(logits), len(seeds), counter.shape[1]
     if 0 in shape:
         rows, index = rows.checked(), jnp.zeros(shape, jnp.int32)
     else:
-        rows, index = (_coupled if coupled else _independent)(rows, settings, seeds, repeats)
+        rows, index = (_coupled if coupled else _independent)(rows, settings, seeds, counter)
         index = jnp.where(rows.good, index, -1).reshape(shape)
     return index.swapaxes(0, 1), rows.status[:, 0]
 
@@ -48,12 +56,15 @@ class _Rejection(NamedTuple):
     pending: Array  # [rows, draws]
 
 
-def _independent(rows: Rows, settings: Settings, seeds: Array, repeats: int) -> tuple[Rows, Array]:
+def _independent(
+    rows: Rows, settings: Settings, seeds: Array, counter: Array
+) -> tuple[Rows, Array]:
     """The checked rows, and `[rows, keys * repeats]`: the first proposals that top-p keeps."""
-    count, draws = len(rows.logits), len(seeds) * repeats
+    count, repeats = counter.shape
+    draws = len(seeds) * repeats
     first, second, counter = (
         jnp.broadcast_to(word, (count, len(seeds), repeats)).reshape(count, draws)
-        for word in (seeds[:, :1], seeds[:, 1:], counters((count, 1, repeats)))
+        for word in (seeds[..., 0].T[..., None], seeds[..., 1].T[..., None], counter[:, None])
     )
     size = blocks.block_size(rows.classes, draws)
     cutoff, nucleus = truncate(rows, settings)
@@ -104,7 +115,7 @@ def _descend(
     if size is None:
         return descend(seed, counter, masses, rows.greedy)
     block = descend(seed, counter, masses, rows.greedy, size.bit_length() - 1)
-    classes, inside = blocks.open_blocks(rows.logits, size, block)
+    classes, inside = blocks.open_blocks(rows.stored, size, block)
     place = descend(
         (seed[0].reshape(-1, 1), seed[1].reshape(-1, 1)),
         counter.reshape(-1, 1),
@@ -120,20 +131,24 @@ class _Narrowing(NamedTuple):
     pending: Array  # [rows, 1]
 
 
-def _coupled(rows: Rows, settings: Settings, seeds: Array, repeats: int) -> tuple[Rows, Array]:
-    """The checked rows, and `[rows, keys * repeats]`: the argmax under noise that rows share."""
+def _coupled(rows: Rows, settings: Settings, seeds: Array, counter: Array) -> tuple[Rows, Array]:
+    """The checked rows, and `[rows, keys * repeats]`: the argmax under coupled noise."""
     rows = rows.checked()
     cutoff, nucleus = truncate(rows, settings)
     cutoff = rows.uncut() if cutoff is None else cutoff
+    repeats = counter.shape[1]
     words = jnp.repeat(seeds, repeats, axis=0)
-    noises = coupling.Noise((words[:, 0], words[:, 1]), jnp.tile(counters((repeats,)), len(seeds)))
+    noises = coupling.Noise(
+        (words[..., :1], words[..., 1:]), jnp.tile(counters((repeats,)), len(seeds))
+    )
     if len(words) == 1:
         return rows, _coupled_draw(rows, cutoff, nucleus, jax.tree.map(lambda x: x[0], noises))
     if nucleus is not None:
         cutoff &= nucleus.cutoff()
-    variates = len(rows.logits) * max(
-        rows.classes // coupling.BLOCK,
-        min(rows.classes, 2 * tuning.OPENED_AT_ONCE * coupling.BLOCK),
+    searched = rows.worth_opening(tuning.OPENED_AT_ONCE)
+    opened = tuning.OPENED_AT_ONCE * coupling.BLOCK
+    variates = len(rows.top) * (
+        rows.classes // coupling.BLOCK + opened if searched else rows.classes
     )
     at_once = tuning.current().fit(variates, len(words))
     one = functools.partial(_coupled_draw, rows, cutoff, None)

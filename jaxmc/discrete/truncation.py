@@ -96,7 +96,7 @@ def _top_k(rows: Rows, k: Array, top_p: Array | None, wanted: Array) -> tuple[Cu
     wanted &= (k > 0) & (k < rows.classes)
     cutoff, settled = rows.uncut(), jnp.zeros_like(wanted)
     for length in tuning.SHORTLISTS:
-        if 2 * length * tuning.MIN_BLOCK <= rows.classes:
+        if rows.worth_opening(length):
             fits = wanted & ~settled & (k <= length)
             find = functools.partial(_cut_shortlist, rows, length, k, top_p)
             cutoff = if_any(fits, find, cutoff, rows.arrays).where(fits, cutoff)
@@ -108,11 +108,13 @@ def _cut_shortlist(rows: Rows, length: int, k: Array, top_p: Array | None) -> Cu
     """Top-k and top-p for `k <= length`: the first `length` classes lie in as many best blocks."""
     assert rows.maxima is not None
     # `lax.top_k` puts the earlier of a tie first, so the blocks are opened in the row's order.
-    opened = jnp.sort(lax.top_k(_unsigned_zero(rows.maxima), length)[1])
+    maxima, opened = lax.top_k(_unsigned_zero(rows.maxima), length)
     classes, inside = (
         x.reshape(len(opened), length * tuning.MIN_BLOCK)
-        for x in blocks.open_blocks(rows.logits, tuning.MIN_BLOCK, opened)
+        for x in blocks.open_blocks(rows.stored, tuning.MIN_BLOCK, jnp.sort(opened))
     )
+    # Most of these cannot be among the first, and `lax.top_k` is quicker without them.
+    inside = jnp.where(inside < maxima.min(-1, keepdims=True), -jnp.inf, inside)
     logits, places = lax.top_k(_unsigned_zero(inside), length)
     classes = jnp.take_along_axis(classes, places, 1)
     kept = lax.broadcasted_iota(jnp.int32, logits.shape, 1) < k
@@ -155,7 +157,7 @@ def _shortest_prefix(
     It bisects the logit, and then the index among the ties at that logit. `of_one(logit)` is the
     measure of one class.
     """
-    logit, last = _numbering(rows.logits.dtype, rows.top.dtype)
+    numbering = _Numbering(rows.dtype, rows.top.dtype)
 
     def middle(low: Array, high: Array) -> Array:
         return (low | high) - ((low ^ high) >> 1)  # rounds up, and cannot overflow
@@ -164,7 +166,7 @@ def _shortest_prefix(
         number = middle(ends.short, ends.enough)
         tied = number == ends.enough
         index = jnp.where(tied, middle(ends.short_index, ends.enough_index), ends.enough_index)
-        cutoff = Cutoff(logit(number), index)
+        cutoff = Cutoff(numbering.logit(number), index)
         found = if_any(ends.pending, lambda: measure(cutoff), target, (rows.arrays, wanted))
         reached, missed = ends.pending & (found >= target), ends.pending & ~(found >= target)
         short = jnp.where(missed & ~tied, number, ends.short)
@@ -176,22 +178,26 @@ def _shortest_prefix(
         fewest = reached & (found - of_one(cutoff.value) < target)
         return _Bracket(short, short_index, enough, enough_index, ends.pending & apart & ~fewest)
 
-    end, zero = jnp.full(wanted.shape, last), jnp.zeros(wanted.shape, jnp.int32)
-    start = _Bracket(-end - 1, zero, end, zero + rows.classes, wanted)
+    first, last = numbering.number(rows.top), numbering.number(rows.uncut().value)
+    zero = jnp.zeros(wanted.shape, jnp.int32)
+    start = _Bracket(first - 1, zero, last, zero + rows.classes, wanted)
     ends = while_any(lambda ends: ends.pending, halve, start, (rows.arrays, wanted))
-    return Cutoff(logit(ends.enough), ends.enough_index)
+    return Cutoff(numbering.logit(ends.enough), ends.enough_index)
 
 
-def _numbering(stored: np.dtype, working: np.dtype) -> tuple[Callable[[Array], Array], np.integer]:
-    """Numbers the floats of `stored`'s precision from +inf at `-last` down to -inf at `last`.
+class _Numbering:
+    """Consecutive integers for the floats of the logits' precision, from the largest down."""
 
-    Returns the map from a number to its capped float, and `last`.
-    """
-    integer = np.dtype(f"int{8 * working.itemsize}")
-    unused_bits = int(jnp.finfo(working).nmant - jnp.finfo(stored).nmant)
+    def __init__(self, stored: np.dtype, working: np.dtype) -> None:
+        self.working, self.integer = working, np.dtype(f"int{8 * working.itemsize}")
+        self.unused_bits = int(jnp.finfo(working).nmant - jnp.finfo(stored).nmant)
 
-    def logit(number: Array) -> Array:
-        magnitude = lax.bitcast_convert_type(jnp.abs(number) << unused_bits, working)
+    def number(self, logit: Array) -> Array:
+        bits = lax.bitcast_convert_type(jnp.abs(logit), self.integer)
+        # Rounding up takes a capped logit back to the number of +inf.
+        magnitude = -(-bits >> self.unused_bits)
+        return jnp.where(logit > 0, -magnitude, magnitude)
+
+    def logit(self, number: Array) -> Array:
+        magnitude = lax.bitcast_convert_type(jnp.abs(number) << self.unused_bits, self.working)
         return capped(jnp.where(number > 0, -magnitude, magnitude))
-
-    return logit, integer.type(np.array(np.inf, working).view(integer) >> unused_bits)

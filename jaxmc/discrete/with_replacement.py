@@ -23,9 +23,10 @@ from jaxmc.discrete.logits import (
 )
 from jaxmc.discrete.settings import Settings, Shape, as_settings, broadcasts
 from jaxmc.discrete.sharding import jit_over_rows
-from jaxmc.noise import as_key, seed_words
+from jaxmc.draws import PyTree
+from jaxmc.noise import as_key, counters, seed_words
 
-Draw = Callable[[Array, Array, Settings], tuple[Array, Array]]
+Draw = Callable[[Array, Array, Settings, Array], tuple[Array, Array]]
 
 
 def categorical(
@@ -119,23 +120,40 @@ def _categorical(
     repeat_axes = [i for i, length in enumerate(aligned) if length == 1]
     repeats = math.prod(shape[i] for i in repeat_axes)
 
-    draw = _sharing_rows(functools.partial(tokens.draw, repeats, coupled))
-    index, status = draw(jnp.stack(seed_words(key))[None], logits, settings)
+    seeds = jnp.stack(seed_words(key))[None, None]
+    draw = _batched(functools.partial(tokens.draw, coupled))
+    index, status = draw(seeds, logits, settings, counters((rows, repeats)))
     order = row_axes + repeat_axes
     index = index.reshape([shape[i] for i in order]).transpose(np.argsort(order).tolist())
     return index.astype(int), status.reshape(batch)
 
 
-def _sharing_rows(draw: Draw) -> Draw:
-    """`draw`, for which a `vmap` over keys alone means more draws from the same rows."""
-    sharing = custom_vmap(lambda *arguments: draw(*arguments))
+def _batched(draw: Draw) -> Draw:
+    """`draw`, for which a `vmap` means more rows or, over keys alone, more draws from the same."""
+    batched = custom_vmap(lambda *arguments: draw(*arguments))
 
-    @sharing.def_vmap
-    def _(size: int, mapped: list, seeds: Array, logits: Array, settings: Settings) -> tuple:
-        if any(jax.tree.leaves(mapped[1:])):
+    @batched.def_vmap
+    def _(size: int, mapped: list, seeds: Array, *rows: PyTree) -> tuple:
+        if not any(jax.tree.leaves(mapped[1:])):
+            keys = seeds.shape[1]
+            index, status = _batched(draw)(seeds.reshape(size * keys, *seeds.shape[2:]), *rows)
+            return (index.reshape(size, keys, *index.shape[1:]), status), (True, False)
+        if not mapped[1]:
+            # As more rows, these logits would be copied for each setting.
             axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
-            return jax.vmap(draw, axes)(seeds, logits, settings), (True, True)
-        index, status = _sharing_rows(draw)(seeds.reshape(-1, 2), logits, settings)
-        return (index.reshape(size, seeds.shape[1], *index.shape[1:]), status), (True, False)
+            return jax.vmap(draw, axes)(seeds, *rows), (True, True)
 
-    return sharing
+        count = rows[0].shape[1]
+
+        def joined(leaf: Array, is_mapped: bool) -> Array:
+            leaf = leaf if is_mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
+            return leaf.reshape(size * count, *leaf.shape[2:])
+
+        keys = seeds.shape[-3]
+        seeds = jnp.broadcast_to(seeds, (size, keys, count, 2)).swapaxes(0, 1)
+        seeds = seeds.reshape(keys, size * count, 2)
+        index, status = _batched(draw)(seeds, *jax.tree.map(joined, rows, tuple(mapped[1:])))
+        index = index.reshape(keys, size, count, index.shape[-1]).swapaxes(0, 1)
+        return (index, status.reshape(size, count)), (True, True)
+
+    return batched

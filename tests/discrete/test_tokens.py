@@ -64,6 +64,22 @@ def test_testing_a_draw_gives_the_token_that_a_shared_cutoff_gives():
 
 
 @pytest.mark.parametrize("coupled", [False, True])
+def test_nested_vmaps_give_the_draws_of_separate_calls(coupled):
+    logits = np.random.default_rng(0).normal(size=(3, 2, 7)).astype("f4")
+    keys, min_p = KEYS[:12].reshape(4, 3), np.array([0, 0.3, 0.9], "f4")
+
+    def one(key, logits, min_p):
+        return jaxmc.categorical(key, logits, shape=(5, 2), min_p=min_p, coupled=coupled)
+
+    separate = np.array([list(map(one, row, logits, min_p)) for row in keys])
+    np.testing.assert_array_equal(
+        jax.vmap(jax.vmap(one), (0, None, None))(keys, logits, min_p), separate
+    )
+    by_setting = jax.vmap(one, (None, None, 0))(keys[1, 2], logits[2], min_p)
+    np.testing.assert_array_equal(by_setting[2], separate[1, 2])
+
+
+@pytest.mark.parametrize("coupled", [False, True])
 def test_a_token_depends_on_its_own_row_alone(coupled):
     logits, settings, _ = sorting.combinations(*LONG)
     tokens = by_row(logits, settings, coupled)

@@ -7,6 +7,7 @@ from scipy import special
 import jaxmc
 from jaxmc.discrete import short_rows, sum_tree, tokens
 from jaxmc.discrete.settings import Settings
+from jaxmc.noise import counters
 from tests import laws
 
 KEY = jax.random.key(0)
@@ -83,8 +84,10 @@ def test_a_class_of_probability_1e_minus_14_has_its_share_of_the_uniform(monkeyp
             module, "uniform_at", lambda _, __, fork, ___: jnp.where(fork, 1, points)
         )
     logits = np.array([[0, -32] + [-INF] * masked], "f4")
-    arguments = np.zeros((1, 2), "u4"), logits, Settings(np.ones((1, 1), "f4"))
-    assert jax.jit(lambda *x: tokens.draw(2, False, *x))(*arguments)[0].tolist() == [[[1, 0]]]
+    arguments = np.zeros((1, 1, 2), "u4"), logits, Settings(np.ones((1, 1), "f4"))
+    assert jax.jit(lambda *x: tokens.draw(False, *x, counters((1, 2))))(*arguments)[0].tolist() == [
+        [[1, 0]]
+    ]
 
 
 def test_ten_million_classes_and_one():
