@@ -1,4 +1,4 @@
-"""GPT-2 (Radford et al. 2019), one token at a time, with a cache of keys and values."""
+"""GPT-2 (Radford et al. 2019), with a cache of keys and values."""
 
 import json
 import pathlib
@@ -57,27 +57,35 @@ def empty_cache(config: dict, capacity: int) -> Cache:
 
 def step(weights: Weights, cache: Cache, token: Array) -> tuple[Cache, Array]:
     """Read one token, and return the logits of the next."""
+    cache, logits = read(weights, cache, jnp.asarray(token)[None])
+    return cache, logits[0]
+
+
+def read(weights: Weights, cache: Cache, tokens: Array) -> tuple[Cache, Array]:
+    """Read `tokens[n]` in one pass, and return the logits that follow each, `[n, vocabulary]`."""
 
     def dense(name: str, x: Array) -> Array:
         return x @ weights[f"{name}.weight"] + weights[f"{name}.bias"]
 
     def norm(name: str, x: Array) -> Array:
-        standard = (x - x.mean()) * jax.lax.rsqrt(x.var() + 1e-5)
+        standard = (x - x.mean(-1, keepdims=True)) * jax.lax.rsqrt(x.var(-1, keepdims=True) + 1e-5)
         return standard * weights[f"{name}.weight"] + weights[f"{name}.bias"]
 
     heads, capacity, width = cache.keys[0].shape
-    visible = jnp.arange(capacity)[None] <= cache.position
+    positions = cache.position + jnp.arange(len(tokens))
+    visible = jnp.arange(capacity) <= positions[:, None]
     keys, values = list(cache.keys), list(cache.values)
-    x = weights["wte.weight"][token] + weights["wpe.weight"][cache.position]
+    x = weights["wte.weight"][tokens] + weights["wpe.weight"][positions]
     for i in range(len(keys)):
         projected = dense(f"h.{i}.attn.c_attn", norm(f"h.{i}.ln_1", x))
-        query, key, value = projected.reshape(3, heads, width)
-        keys[i] = keys[i].at[:, cache.position].set(key)
-        values[i] = values[i].at[:, cache.position].set(value)
-        scores = (keys[i] * query[:, None]).sum(-1) / width**0.5
+        query, key, value = projected.reshape(-1, 3, heads, width).transpose(1, 2, 0, 3)
+        keys[i] = keys[i].at[:, positions].set(key)
+        values[i] = values[i].at[:, positions].set(value)
+        scores = (keys[i][:, None] * query[:, :, None]).sum(-1) / width**0.5
         attention = jax.nn.softmax(jnp.where(visible, scores, -jnp.inf))
-        x += dense(f"h.{i}.attn.c_proj", (attention[..., None] * values[i]).sum(1).ravel())
+        mixed = (attention[..., None] * values[i][:, None]).sum(2)
+        x += dense(f"h.{i}.attn.c_proj", mixed.swapaxes(0, 1).reshape(x.shape))
         hidden = jax.nn.gelu(dense(f"h.{i}.mlp.c_fc", norm(f"h.{i}.ln_2", x)))
         x += dense(f"h.{i}.mlp.c_proj", hidden)
-    logits = jnp.einsum("w,vw->v", norm("ln_f", x), weights["wte.weight"])
-    return Cache(tuple(keys), tuple(values), cache.position + 1), logits
+    logits = jnp.einsum("nw,vw->nv", norm("ln_f", x), weights["wte.weight"])
+    return Cache(tuple(keys), tuple(values), cache.position + len(tokens)), logits

@@ -1,13 +1,14 @@
 """Small runs of the Gumbel-max examples, and of their benchmark."""
 
 import json
+import shutil
 
 import jax
 import numpy as np
 import pytest
 from scipy import special
 
-from experiments import discrete_vae, gpt2, gradient_bias, language_beams
+from experiments import discrete_vae, gpt2, gradient_bias, language_beams, speculative_decoding
 from experiments.benchmarks import categorical, tokens
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -44,7 +45,7 @@ def tiny_gpt2(tmp_path):
     """A folder with a random model of one layer, width 4 and five words."""
     pytest.importorskip("huggingface_hub")
     files, tokenizers = map(pytest.importorskip, ("safetensors.numpy", "tokenizers"))
-    shapes = {"wte.weight": (5, 4), "wpe.weight": (8, 4)}
+    shapes = {"wte.weight": (5, 4), "wpe.weight": (32, 4)}
     layers = {"ln_1": (4,), "ln_2": (4,), "attn.c_attn": (4, 12), "attn.c_proj": (4, 4)}
     layers |= {"mlp.c_fc": (4, 16), "mlp.c_proj": (16, 4)}
     for name, shape in ({f"h.0.{name}": s for name, s in layers.items()} | {"ln_f": (4,)}).items():
@@ -52,7 +53,7 @@ def tiny_gpt2(tmp_path):
     rng = np.random.default_rng(0)
     weights = {f"transformer.{n}": rng.normal(0, 0.7, s).astype("f4") for n, s in shapes.items()}
     files.save_file(weights, tmp_path / "model.safetensors")
-    config = {"n_layer": 1, "n_head": 2, "n_embd": 4, "n_positions": 8, "eos_token_id": 4}
+    config = {"n_layer": 1, "n_head": 2, "n_embd": 4, "n_positions": 32, "eos_token_id": 4}
     (tmp_path / "config.json").write_text(json.dumps(config | {"model_type": "gpt2"}))
     words = tokenizers.models.WordLevel({word: i for i, word in enumerate("abcd.")}, ".")
     tokenizer = tokenizers.Tokenizer(words)
@@ -93,3 +94,17 @@ def test_beams_and_draws_estimate_the_same_entropy(tiny_gpt2, tmp_path):
     stderr = np.sqrt((row["variance"]["beams"] + row["variance"]["independent"]) / 400)
     assert abs(row["entropy"]["beams"] - row["entropy"]["independent"]) < 4.4 * stderr
     assert (tmp_path / "language_beams.png").exists()
+
+
+def test_a_drafter_saves_calls_and_leaves_the_text(tiny_gpt2, tmp_path_factory):
+    from safetensors.numpy import load_file, save_file
+
+    drafter = shutil.copytree(tiny_gpt2, tmp_path_factory.mktemp("drafter"), dirs_exist_ok=True)
+    rng, path = np.random.default_rng(1), drafter / "model.safetensors"
+    weights = sorted(load_file(path).items())
+    save_file({name: w + rng.normal(0, 0.2, w.shape).astype("f4") for name, w in weights}, path)
+    options = {"prompt": "c a", "length": 24, "lookahead": 3, "repeats": 8, "temperature": 2.0}
+    result = speculative_decoding.run(drafter, model=tiny_gpt2, drafter=str(drafter), **options)
+    gains = json.loads(json.dumps(result))["tokens_per_call"]
+    assert result["same_text"] and len(set(result["texts"])) == 8
+    assert 1 < gains["independent"] < gains["coupled"] < 4
