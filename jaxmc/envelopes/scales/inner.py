@@ -223,8 +223,8 @@ class Mixed:
         gains = jnp.exp((rows.log_weights - sites.log_precisions) / 2)
         moved = sites.residuals - roots * (rows.targets - sites.targets)
         shifts = gains * moved - jnp.where(sites.tilted, sites.residuals / gains, 0)
-        system = bounding.system(ridges, sites.transport, roots[:, None] * ridges.gaussian_rows)
-        found = solve.newton(system._replace(gains=gains, shifts=shifts), y, y)
+        scaled = roots[:, None] * ridges.gaussian_rows
+        found = solve.newton(bounding.system(ridges, sites.transport, scaled, gains, shifts), y, y)
         volume = jnp.log(jnp.diag(fit.factor)).sum() + len(y) * LOG_ROOT_TAU
         log_density = found.log_det - (found.theta**2).sum() / 2 - volume
         return Conditional(fit.centre + matmul(fit.factor, found.z), log_density, found.solved)

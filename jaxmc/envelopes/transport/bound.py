@@ -42,11 +42,11 @@ class Effort(NamedTuple):
     def of(size: int, draws: float) -> "Effort":
         """A hull of k segments loses about 4 d / k² nats, and costs as much as k / 20 proposals."""
         if draws * size < 200:
-            return Effort(Resolution(6, 2 if size <= 10 else 4, 2.6), 0.3, 11)
+            return Effort(Resolution(6, 2 if size <= 10 else 4, 2.6, 2), 0.3, 11)
         segments = min(16, max(4, round(math.sqrt(size))))
-        return Effort(
-            Resolution(8 if size <= 16 else 12, segments, 3.0 if size <= 16 else 3.5), 0.01, 25
-        )
+        if size <= 16:
+            return Effort(Resolution(8, segments, 3.0, 4), 0.01, 25)
+        return Effort(Resolution(12, segments, 3.5, 6), 0.01, 25)
 
 
 class Bound(NamedTuple):
@@ -133,9 +133,10 @@ def blank(ridges: RidgeSum, effort: Effort, floor: bool) -> Bound:
     return Bound(fit, found, zeros(), zeros() if floor else None, zeros(), jnp.int32(0))
 
 
-def system(ridges: RidgeSum, bound: Bound, rows: Array) -> System:
-    """The equations of a proposal, if the Gaussian `rows` have the precisions of the fit."""
+def system(ridges: RidgeSum, bound: Bound, rows: Array, gains: Array, shifts: Array) -> System:
+    """The equations of a proposal. The Gaussian `rows` have the fit's precisions, and γ and o."""
     fit = bound.fit
     directions = matmul(ridges.rows, fit.factor) / fit.deviations[:, None]
-    ones = jnp.ones(len(rows), rows.dtype)
-    return System(directions, fit.leverages, bound.maps, matmul(rows, fit.factor), ones, 0 * ones)
+    whitened = matmul(rows, fit.factor)
+    curvature = matmul(whitened.T * gains[None], whitened)
+    return System(directions, fit.leverages, bound.maps, curvature, matmul(shifts, whitened))

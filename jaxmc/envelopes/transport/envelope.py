@@ -136,7 +136,7 @@ class Transported:
             return Proposals(_State(y, y), u, wait)
 
         def squeeze(y: Array, z: Array) -> tuple[Array, Array]:
-            theta, _, slopes = self.system.at(z)
+            theta, slopes = self.system.at(z)
             value, ratio = self._log_ratio_but_jacobian(problem, z, theta)
             c = self.system.leverages
             floor, ceiling = ratio - (c * (slopes - 1)).sum(), ratio - (c * jnp.log(slopes)).sum()
@@ -200,9 +200,11 @@ class Transport(Method):
                 ridges, quadratic, terms.shapes(ridges), start, effort, self.floor
             )
             centre, factor = bound.fit[:2]
-            system = bounding.system(ridges, bound, quadratic.rows)
+            ones = jnp.ones_like(quadratic.targets)
+            system = bounding.system(ridges, bound, quadratic.rows, ones, 0 * ones)
             rows = (
-                LOG_ROOT_TAU * (system.rows**2).sum() - (quadratic.residuals(centre) ** 2).sum() / 2
+                LOG_ROOT_TAU * jnp.trace(system.curvature)
+                - (quadratic.residuals(centre) ** 2).sum() / 2
             )
             log_mass, loss, cause = bound.log_mass + rows, bound.idle_loss, bound.cause
             floor = -jnp.inf if bound.log_floor is None else bound.log_floor + rows
@@ -215,7 +217,7 @@ class Transport(Method):
                 found.log_mass,
             )
             none, loss = ridges.offsets, jnp.zeros((), centre.dtype)
-            system = System(ridges.rows, none, None, ridges.rows, none, none)
+            system = System(ridges.rows, none, None, none, none)
             cause = jnp.where(found.singular, np.int32(Cause.COLLINEAR), 0)
         hopeless = (cause == 0) & (loss > math.log(self.max_steps))
         cause = jnp.where(hopeless, np.int32(Cause.LOW_ACCEPTANCE), cause)

@@ -5,18 +5,21 @@ The sites and the Gaussian rows together peak at m, which is the condition that 
 They have the covariance L Lᵀ, under which term i has the deviation s_i and the leverage c_i = p_i
 s_i².
 
-Newton's method first finds sites that match each term's slope and curvature near the mode. Moment
-matching, as in power expectation propagation (Minka 2004), then moves them until each sharpened
-term
+Newton's method first finds sites that match each term's slope and curvature near the mode. Steps
+like those of power expectation propagation (Minka 2004) then move them until each sharpened term
 
     G_i(v) = (g_i(t_i + s_i v) - λ_i s_i v) / c_i
 
-is the log of a density with mean 0 and variance 1. A poor fit makes a loose envelope, not a wrong
-one.
+is the log of a density with the mean and the entropy of a standard normal. That is where the bound
+is least: its derivative in λ_i is the mean, and in c_i the entropy, less what all terms share. A
+poor fit makes a loose envelope, not a wrong one.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -37,6 +40,11 @@ _LEAST_LEVERAGE = 0.01
 _LEAST_DECAY = 0.2
 # The most that one step changes a precision by, in Newton's method and in moment matching.
 _NEWTON_CHANGE, _MATCHING_CHANGE = 100.0, 5.0
+# Matching takes at least this share of a step, and assumes at least this `_Moments.bend`.
+_LEAST_DAMPING, _LEAST_BEND = 0.25, 0.15
+# This far below its peak, exp(G) adds nothing to a moment.
+_UNDERFLOW = 60.0
+_NORMAL_ENTROPY = 0.5 * math.log(math.tau * math.e)
 # A step goes this share of the way to a wall at the most.
 _TO_WALL = 0.9
 # Newton's method ends when its step is this many deviations long, and the precisions have settled.
@@ -45,8 +53,8 @@ _NEAR = 0.3
 _BALANCE = 5e-3
 # Beyond this condition number times the precision, rounding makes collinear columns look distinct.
 SINGULAR = 0.03
-# A deviation that has grown by this factor has no limit.
-_RUNAWAY = 1e7
+# A density that has not fallen where some argument has moved this far never does.
+_RECESSION = 1e4
 
 
 class Quadratic(NamedTuple):
@@ -185,10 +193,10 @@ def _laplace(ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, first: Fit)
         direction, count = matmul(fit.factor, gradient), state.rounds + 1
         onwards = _Newton(fit, g, direction, length, step, settled, count)
         back = state._replace(step=state.step / jnp.where(gain > -jnp.inf, 4, 16), rounds=count)
-        return select(accepted, onwards, back)
+        return select(accepted & jnp.isfinite(length), onwards, back)
 
     def unfinished(state: _Newton) -> Array:
-        return ~state.settled & (state.rounds < _NEWTON_STEPS) & jnp.isfinite(state.length)
+        return ~state.settled & (state.rounds < _NEWTON_STEPS)
 
     zero = jnp.zeros((), first.centre.dtype)
     start = _Newton(
@@ -216,6 +224,30 @@ def grid(shapes: Shapes, fit: Fit, t: Array, points: int) -> Array:
     v = 2 * np.sinh(np.arcsinh(3.5) * np.linspace(-1, 1, points))
     low, high = ((end - t) / fit.deviations for end in (shapes.low, shapes.high))
     return jnp.clip(jnp.asarray(v[:, None], t.dtype), 0.999 * low[None], 0.999 * high[None])
+
+
+class _Moments(NamedTuple):
+    """Of the density exp(G), `[n]` each."""
+
+    mean: Array
+    variance: Array
+    trend: Array  # the slope of the regression of G on v
+    bend: Array  # the variance of G about that line, which is d entropy / d log c
+    excess: Array  # the entropy once the mean is moved to 0, less a standard normal's
+
+
+def _moments(v: Array, widths: Array, heights: Array) -> _Moments:
+    heights = jnp.where(heights > -_UNDERFLOW, heights, -_UNDERFLOW)
+    masses = widths * jnp.exp(heights)
+    powers = jnp.stack([jnp.ones_like(v), v, v**2, heights, heights * v, heights**2])
+    total, *sums = (masses[None] * powers).sum(1)
+    mean, square, level, product, level_square = (own / total for own in sums)
+    variance = jnp.clip(square - mean**2, 1 / _MATCHING_CHANGE, _MATCHING_CHANGE)
+    covariance = product - level * mean
+    trend = covariance / jnp.maximum(square - mean**2, 0.01)
+    bend = jnp.clip(level_square - level**2 - trend * covariance, _LEAST_BEND, 0.5)
+    excess = jnp.log(total) - level + jnp.clip(trend * mean, -1, 1) - _NORMAL_ENTROPY
+    return _Moments(jnp.clip(mean, -3, 3), variance, trend, bend, excess)
 
 
 class _Matching(NamedTuple):
@@ -246,16 +278,21 @@ def _match_moments(
         old, s, t = state.fit, state.fit.deviations, arguments(ridges, state.fit.centre)
         v = grid(shapes, old, t, points)
         widths = jnp.concatenate([v[1:], v[-1:]]) - jnp.concatenate([v[:1], v[:-1]])
-        masses = widths * jnp.exp(sharpened(ridges, old, t, v))
-        total, first_moment, second_moment = ((masses * v**k).sum(0) for k in range(3))
-        mean = jnp.clip(jnp.nan_to_num(first_moment / total), -3, 3)
-        variance = jnp.nan_to_num(second_moment / total - (first_moment / total) ** 2, nan=1.0)
-        variance = jnp.clip(variance, 1 / _MATCHING_CHANGE, _MATCHING_CHANGE)
-        mismatch = (old.leverages * (mean**2 + jnp.log(variance) ** 2 / 2)).sum() / 2
+        mean, variance, trend, bend, excess = _moments(v, widths / 2, sharpened(ridges, old, t, v))
+        # A term beside its kink may start with no leverage, and matters once it has grown.
+        average = min(1.0, len(old.centre) / len(t))
+        weights = jnp.maximum(old.leverages, jnp.where(kept & (excess < -0.3), average, 0))
+        mismatch = (weights * (mean**2 / 2 + jnp.minimum(excess**2, 1))).sum()
         damping = state.damping * jnp.where(mismatch > state.mismatch, 0.6, 1.0)
+        damping = jnp.maximum(damping, _LEAST_DAMPING)
 
-        p = jnp.maximum(old.precisions * variance**-damping, _least_leverages(shapes, t, s) / s**2)
-        tilts = jnp.clip(old.tilts + damping * p * s * mean, *tilt_range(_LEAST_DECAY * p * s))
+        most = math.log(_MATCHING_CHANGE)
+        p = old.precisions * jnp.exp(damping * jnp.clip(-excess / bend, -most, most))
+        p = jnp.maximum(p, _least_leverages(shapes, t, s) / s**2)
+        growth = p / jnp.where(kept, old.precisions, p)
+        # The first part holds the mean as G is divided by `growth`, and the second moves it to 0.
+        shift = (1 / growth - 1) * trend + damping * mean / variance * growth ** (-2 * bend)
+        tilts = jnp.clip(old.tilts + p * s * shift, *tilt_range(_LEAST_DECAY * p * s))
         sites = old._replace(
             precisions=jnp.where(kept, p, 0), tilts=jnp.where(kept, tilts, old.tilts)
         )
@@ -269,8 +306,9 @@ def _match_moments(
         least, most = tilt_range(_LEAST_DECAY / 8 * p * s)
         balanced = (share == 1) & (~kept | ((least <= tilts) & (tilts <= most))).all()
         gained = state.mismatch - mismatch
-        done = (mismatch < tolerance) | ((gained < tolerance / 4) & (state.rounds > 4))
-        return _Matching(fit, mismatch, damping, balanced & done, state.rounds + 1)
+        done = (mismatch < tolerance) | ((jnp.abs(gained) < tolerance / 4 + mismatch / 50) &
+        (state.rounds > 4)) return _Matching(fit, mismatch, damping, balanced & done, state.rounds +
+        1)
 
     def unfinished(state: _Matching) -> Array:
         return ~state.balanced & (state.rounds < _MATCHING_ROUNDS) & ~jnp.isnan(state.mismatch)
@@ -289,6 +327,25 @@ def _first(ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, start: Array)
     deviations = jnp.sqrt(((ridges.rows * scales[None]) ** 2).sum(1))
     deviations = jnp.maximum(deviations, jnp.finfo(start.dtype).tiny ** 0.25)
     return Fit(start, jnp.diag(scales), p, shapes.idle_tilt, deviations)
+
+
+def _why_not(ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, first: Fit, last: Fit) -> Array:
+    """The `Cause` of a failure, from the way that Newton's method went and its widest direction."""
+    units, limits = jnp.diag(first.factor), jnp.finfo(first.centre.dtype)
+    factor, way = last.factor / jnp.abs(last.factor).max(), last.centre - first.centre
+    widest = matmul(factor, matmul(way / units**2, factor))
+    directions = jnp.stack([way, widest])
+    kept = jnp.where(shapes.kept[:, None], ridges.rows, 0)
+    rows = jnp.concatenate([kept, quadratic.rows])
+    lengths = jnp.sqrt((matmul(rows, factor) ** 2).sum(0) / ((factor / units[:, None]) ** 2).sum(0))
+    collinear = lengths.min() * SINGULAR < limits.eps
+    moves = jnp.abs(matmul(directions, rows.T)).max(1, keepdims=True)
+    points = last.centre[None] + jnp.concatenate([0 * way[None], _RECESSION * directions / moves])
+    heights = terms.values(ridges, jax.vmap(functools.partial(arguments, ridges))(points)).sum(1)
+    heights += quadratic.along(points.T) - (jax.vmap(quadratic.residuals)(points) ** 2).sum(1) / 2
+    separable = (heights[0] > -jnp.inf) & (heights[1:] > heights[0] - 1).any()
+    causes = np.int32(Cause.COLLINEAR), np.int32(Cause.SEPARABLE)
+    return jnp.select([collinear, separable], causes, np.int32(Cause.NO_FIT))
 
 
 def fit(
@@ -323,13 +380,5 @@ def fit(
     balanced = (jnp.abs(trace - size) < (_BALANCE + rounding) * size) & (
         jnp.abs(imbalance).max() < _BALANCE + rounding
     )
-    growth = jnp.abs(jnp.diag(newton.fit.factor) / jnp.diag(first.factor)).max()
-    runs_away = ~newton.settled & ~(growth < _RUNAWAY)
-    return found, jnp.select(
-        [~newton.settled & ~runs_away, runs_away, ~(condition * eps < SINGULAR), ~balanced],
-        [
-            np.int32(cause)
-            for cause in (Cause.NO_FIT, Cause.SEPARABLE, Cause.COLLINEAR, Cause.NO_FIT)
-        ],
-        np.int32(Cause.NONE),
-    )
+    usable = newton.settled & balanced & (condition * eps < SINGULAR)
+    return found, jnp.where(usable, 0, _why_not(ridges, quadratic, shapes, first, newton.fit))

@@ -27,21 +27,24 @@ _TAIL_ENDS = np.array([0, 1, 4, 20, 300, 1e5, 2.0**60])
 # The bulk is sought within this many deviations, and ends where G is this far below its peak.
 _WIDEST, _DEPTH = 12.0, 10.0
 _HALVINGS = 8
+# A piece of width w loses about w³ of its mass, so the knots have the density φ^(1/4): that of a
+# normal with this deviation.
+_SPREAD = 2.0
+# A tail's first tangent touches at this share of its segment.
+_FIRST_TOUCH = 0.1
 
 
 class Resolution(NamedTuple):
     pieces: int
     segments: int  # in each piece
     reach: float  # the outer knots are the quantiles of this many normal deviations
+    passes: int  # that even out the pieces of a map
 
     @property
     def levels(self) -> np.ndarray:
-        """The probability below each knot.
-
-        Segments of width w lose about w² / 8 of their mass, so the widths follow φ^(-1/3).
-        """
+        """The probability below each knot."""
         cdf = np.vectorize(NormalDist().cdf)
-        wide = NormalDist(0, np.sqrt(3))
+        wide = NormalDist(0, _SPREAD)
         spaced = np.linspace(wide.cdf(-self.reach), wide.cdf(self.reach), self.pieces + 1)
         return cdf(np.vectorize(wide.inv_cdf)(spaced))
 
@@ -150,9 +153,9 @@ def build(ridges: RidgeSum, shapes: Shapes, fit: Fit, resolution: Resolution) ->
     start = jnp.concatenate([bulk[:, :-1].reshape(in_bulk, count), starts.reshape(-1, count)])
     stop = jnp.concatenate([bulk[:, 1:].reshape(in_bulk, count), stops.reshape(-1, count)])
     shares = np.r_[
-        np.full(in_bulk, 0.5), np.tile(np.r_[0.5, np.zeros(len(_TAIL_ENDS) - 1)], 2)
+        np.full(in_bulk, 0.5), np.tile(np.r_[_FIRST_TOUCH, np.zeros(len(_TAIL_ENDS) - 1)], 2)
     ].astype(dtype)
-    anchor = jnp.where(shares[:, None] > 0, start / 2 + stop / 2, start)
+    anchor = start + jnp.where(shares[:, None] > 0, shares[:, None] * (stop - start), 0)
     g = enclose(ridges, start, stop, anchor, jnp.asarray(shares))
 
     t, s, tilts = t[None], s[None], fit.tilts[None]

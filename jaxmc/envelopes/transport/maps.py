@@ -25,8 +25,8 @@ LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 _MOST_BEND = 2.5
 # A piece gets at least this share of the mass that its quantiles promise, so that T stays finite.
 _LEAST_SHARE = 0.02
-# Each pass gives every piece the mass that its excess in the pass before called for.
-_PASSES = 3
+# A tail falls by at most this many nats over the width of the piece beside it.
+_STEEPEST = 30
 
 
 class Maps(NamedTuple):
@@ -89,6 +89,19 @@ def _excess(
     return jnp.concatenate([ends[:1], pieces, ends[1:]]) + LOG_ROOT_TAU
 
 
+def _decay(heights: tuple, distances: tuple, steepest: Array) -> Array:
+    """`[2, n]`, the rate of an exponential that starts a little above a tail and stays over it.
+
+    A normal tail is best met at once, and one that is flat up to a wall from a nat above.
+    """
+    lifts = np.array([0.02, 1.0], steepest.dtype)[:, None, None]
+    start = jnp.maximum(*heights).max(1)[None] + lifts
+    pairs = zip(heights, distances, strict=True)
+    chords = jnp.minimum(*((start[:, :, None] - h[None]) / d[None] for h, d in pairs))
+    rates = jnp.minimum(jnp.where(jnp.isnan(chords), jnp.inf, chords).min(2), steepest[None])
+    return 0.999 * jnp.where(rates[1] > math.e * rates[0], rates[1], rates[0])
+
+
 def build(hull: Hull, leverages: Array, resolution: Resolution) -> tuple[Maps, Array]:
     """The maps, and each term's c log M, which is inf if its hull has no finite mass."""
     knots, dtype = hull.knots, leverages.dtype
@@ -103,16 +116,12 @@ def build(hull: Hull, leverages: Array, resolution: Resolution) -> tuple[Maps, A
     bulk, tails = sharpen(hull.bulk), sharpen(hull.tails)
     distances = tuple(jnp.abs(v - hull.tails.start[:, :1]) for v in hull.tails[:2])
     widths = jnp.diff(knots, axis=0)
-    # The steepest exponential that starts a nat above the tail's peak and stays over it, which has
-    # the least mass if the tail is itself exponential, or is flat up to a wall.
-    peak = jnp.maximum(*tails).max(1, keepdims=True)
-    chords = jnp.minimum(*((peak + 1 - h) / d for h, d in zip(tails, distances, strict=True)))
-    steepest = 30 / jnp.stack([widths[0], widths[-1]])
-    decay = 0.999 * jnp.fmin(jnp.where(jnp.isnan(chords), jnp.inf, chords).min(1), steepest)
+    decay = _decay(tails, distances, _STEEPEST / jnp.stack([widths[0], widths[-1]]))
     rises = jnp.nan_to_num(bulk[1][:, -1] - bulk[0][:, 0], posinf=0, neginf=0)
     promised = np.diff(np.r_[0, resolution.levels, 1]).astype(dtype)[:, None]
 
     def improve(_: Array, state: tuple) -> tuple:
+        """Each piece gets the mass that its excess in the pass before called for."""
         masses, _, _ = state
         tau = _quantiles(masses)
         # φ(T) T′ rises across each piece as exp(G) does.
@@ -136,7 +145,7 @@ def build(hull: Hull, leverages: Array, resolution: Resolution) -> tuple[Maps, A
     pair = jnp.ones_like(decay)
     blank = Maps(knots, widths, widths, shift, pair, pair)
     first = jnp.broadcast_to(promised, (len(promised), len(shift))), blank, shift
-    _, maps, log_mass = lax.fori_loop(0, _PASSES, improve, first)
+    _, maps, log_mass = lax.fori_loop(0, resolution.passes, improve, first)
     # A tail that still rises at the edge of the floats has no finite mass, however it is capped.
     last = Lines(*(field[:, -1] for field in hull.tails))
     falls = (last.above == -jnp.inf) | (last.slope * (last.stop - last.start) < 0)

@@ -26,25 +26,19 @@ class System(NamedTuple):
     directions: Array  # [n, d], u
     leverages: Array  # [n], c
     maps: Maps | None  # None if there are no general terms
-    rows: Array  # [R, d], e
-    gains: Array  # [R], γ
-    shifts: Array  # [R], o
+    curvature: Array  # [d, d], Σ γ e eᵀ
+    shift: Array  # [d], Σ o e
 
-    def at(self, z: Array) -> tuple[Array, Array, Array]:
-        """Θ, and T and T′ of the general terms."""
-        value = slope = self.leverages
-        if self.maps is not None:
-            value, slope = self.maps(matmul(self.directions, z))
-        theta = matmul(self.leverages * value, self.directions)
-        return (
-            theta + matmul(self.gains * matmul(self.rows, z) + self.shifts, self.rows),
-            value,
-            slope,
-        )
+    def at(self, z: Array) -> tuple[Array, Array]:
+        """Θ, and T′ of the general terms."""
+        assert self.maps is not None
+        value, slope = self.maps(matmul(self.directions, z))
+        general = matmul(self.leverages * value, self.directions)
+        return general + matmul(self.curvature, z) + self.shift, slope
 
     def jacobian(self, slopes: Array) -> Array:
-        general = matmul(self.directions.T * (self.leverages * slopes)[None], self.directions)
-        return general + matmul(self.rows.T * self.gains[None], self.rows)
+        weighted = self.directions.T * (self.leverages * slopes)[None]
+        return matmul(weighted, self.directions) + self.curvature
 
 
 class Solution(NamedTuple):
@@ -72,7 +66,7 @@ def newton(system: System, y: Array, start: Array) -> Solution:
     eps = jnp.finfo(y.dtype).eps
 
     def iterate(state: _Newton) -> _Newton:
-        theta, _, slopes = system.at(state.trial)
+        theta, slopes = system.at(state.trial)
         residual, jacobian = theta - y, system.jacobian(slopes)
         lower = lax.linalg.cholesky(jacobian, symmetrize_input=False)
         step = -jax.scipy.linalg.cho_solve((lower, True), residual)

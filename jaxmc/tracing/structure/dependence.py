@@ -183,7 +183,8 @@ class Dependences:
         on_outer = not self.reach(node).isdisjoint(self.outer)
         if degree == 1 and gain == ONE:
             return Dependence(1, node, np.arange(node.size).reshape(node.shape), ONE, on_outer)
-        culprits = next((part.culprits for part in parts if part.culprits), ())
+        curved_first = sorted(parts, key=lambda part: -part.degree)
+        culprits = next((part.culprits for part in curved_first if part.culprits), ())
         if not culprits or (len(operands) > 1 and degree > max(part.degree for part in parts)):
             culprits += tuple(map(self.inner, operands))
         return Dependence(degree, None, None, gain, on_outer, culprits)

@@ -16,6 +16,13 @@ from jaxmc.xla.node import Node, ancestry
 
 _SAME_UNDER = {("add", 0), ("sub", 0), ("mul", 1), ("div", 1), ("and", True), ("or", False)}
 
+_IN_LOGS: dict[str, Callable] = {
+    "add": jnp.logaddexp,
+    "mul": jnp.add,
+    "div": jnp.subtract,
+    "integer_pow": jnp.multiply,
+}
+
 
 class Graph(graph.Graph):
     """Calls that the bounds know as wholes stay whole, so that a term keeps its tight bounds."""
@@ -85,7 +92,7 @@ class Graph(graph.Graph):
         attempts: tuple[Callable[[Node], Node | None], ...] = (self._fold,)
         if node.varies:
             attempts += (self._finite, self._unclamped, self._product, self._square)
-            attempts += (self._unguarded, self._factored)
+            attempts += (self._unguarded, self._in_logs, self._factored)
         for attempt in attempts:
             better = attempt(node)
             if better is not None and (better.shape, better.dtype) == (node.shape, node.dtype):
@@ -134,18 +141,45 @@ class Graph(graph.Graph):
     def _unguarded(self, node: Node) -> Node | None:
         """`xlogy(c, y)` passes on a NaN in y, and guards against 0 · inf where c is 0.
 
-        The density's own check finds the NaN, and the log of an exponential is never infinite.
+        The density's own check finds the NaN, and log(1 + exp(x)) is never infinite.
         """
-        if found := match(node, ("log", ("exp", "x"))):
-            return found["x"]
         if (found := match(node, ("or", "data", ("ne", "y", "y")))) and not found["data"].varies:
-            return found["data"]
+            return self.trace(lambda data: jnp.broadcast_to(data, node.shape), found["data"])
         found = match(node, ("select_n", ("ne", "c", 0), 0, ("mul", "c", "log")))
-        if found and (
-            self._is_affine(found["log"]) or match(found["log"], ("log1p", ("exp", "x")))
-        ):
-            return node.inputs[2]
-        return None
+        return node.inputs[2] if found and match(found["log"], ("log1p", ("exp", "x"))) else None
+
+    def _in_logs(self, node: Node) -> Node | None:
+        """A mean exp(t) overflows long before its logarithm does, and a tail is bounded out there.
+
+        If a factor that is data is negative, the result is NaN and no envelope is found.
+        """
+        if found := match(node, ("div", "c", ("exp", "t"))):
+            is_data = not found["c"].varies and self._is_affine(found["t"])
+            return (
+                self.trace(lambda c, t: c * jnp.exp(-t), found["c"], found["t"])
+                if is_data
+                else None
+            )
+        if node.op not in ("log", "log1p") or (node.op, node.inputs[0].op) == ("log1p", "exp"):
+            return None
+        logarithm = self._logarithm(node.inputs[0])
+        if logarithm is None or node.op == "log":
+            return logarithm
+        return self.trace(jax.nn.softplus, logarithm)
+
+    def _logarithm(self, node: Node) -> Node | None:
+        """Of sums, products and powers of data and of exponentials of affine nodes."""
+        if not node.varies:
+            negative = node.op == "neg" or (node.literal or 0) < 0
+            return None if negative else self.trace(jnp.log, node)
+        if node.op == "exp":
+            return node.inputs[0] if self._is_affine(node.inputs[0]) else None
+        if node.op not in _IN_LOGS:
+            return None
+        logs = [self._logarithm(x) for x in node.inputs]
+        if node.op == "integer_pow":
+            logs.append(self.number(node.params["y"], node))
+        return None if None in logs else self.trace(_IN_LOGS[node.op], *logs)
 
     def _factored(self, node: Node) -> Node | None:
         """c a + c b as c (a + b), where a and b may be the two halves of a stable softplus."""
