@@ -286,8 +286,8 @@ def _match_moments(
         damping = state.damping * jnp.where(mismatch > state.mismatch, 0.6, 1.0)
         damping = jnp.maximum(damping, _LEAST_DAMPING)
 
-        most = math.log(_MATCHING_CHANGE)
-        p = old.precisions * jnp.exp(damping * jnp.clip(-excess / bend, -most, most))
+        widest = math.log(_MATCHING_CHANGE)
+        p = old.precisions * jnp.exp(damping * jnp.clip(-excess / bend, -widest, widest))
         p = jnp.maximum(p, _least_leverages(shapes, t, s) / s**2)
         growth = p / jnp.where(kept, old.precisions, p)
         # The first part holds the mean as G is divided by `growth`, and the second moves it to 0.
@@ -306,9 +306,9 @@ def _match_moments(
         least, most = tilt_range(_LEAST_DECAY / 8 * p * s)
         balanced = (share == 1) & (~kept | ((least <= tilts) & (tilts <= most))).all()
         gained = state.mismatch - mismatch
-        done = (mismatch < tolerance) | ((jnp.abs(gained) < tolerance / 4 + mismatch / 50) &
-        (state.rounds > 4)) return _Matching(fit, mismatch, damping, balanced & done, state.rounds +
-        1)
+        stalled = (jnp.abs(gained) < tolerance / 4 + mismatch / 50) & (state.rounds > 4)
+        done = (mismatch < tolerance) | stalled
+        return _Matching(fit, mismatch, damping, balanced & done, state.rounds + 1)
 
     def unfinished(state: _Matching) -> Array:
         return ~state.balanced & (state.rounds < _MATCHING_ROUNDS) & ~jnp.isnan(state.mismatch)
@@ -329,7 +329,9 @@ def _first(ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, start: Array)
     return Fit(start, jnp.diag(scales), p, shapes.idle_tilt, deviations)
 
 
-def _why_not(ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, first: Fit, last: Fit) -> Array:
+def _why_not(
+    ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, first: Fit, last: Fit
+) -> Array:
     """The `Cause` of a failure, from the way that Newton's method went and its widest direction."""
     units, limits = jnp.diag(first.factor), jnp.finfo(first.centre.dtype)
     factor, way = last.factor / jnp.abs(last.factor).max(), last.centre - first.centre

@@ -176,7 +176,7 @@ class Graph(graph.Graph):
             return node.inputs[0] if self._is_affine(node.inputs[0]) else None
         if node.op not in _IN_LOGS:
             return None
-        logs = [self._logarithm(x) for x in node.inputs]
+        logs: list[Any] = [self._logarithm(x) for x in node.inputs]
         if node.op == "integer_pow":
             logs.append(self.number(node.params["y"], node))
         return None if None in logs else self.trace(_IN_LOGS[node.op], *logs)
