@@ -72,6 +72,9 @@ def product_within(ends: Pair, a: Interval, b: Interval, side: Any) -> Interval:
     gap = intervals.widen(
         *intervals.product((a.lower - p, a.upper - p), (b.lower - q, b.upper - q)), 4
     )
+    # A tiny factor's distance from its tangent point may be flushed to zero, beside a huge factor.
+    flushed = intervals.smallest(p) * (jnp.abs(p) + jnp.abs(q))
+    gap = gap[0] - flushed, gap[1] + flushed
     return forms.tangent(ends, [(q, a, p), (p, b, q)], p * q, gap, bent=at_corner, center=center)
 
 
