@@ -1,6 +1,6 @@
 """Exact, independent draws from a JAX log density, and Gumbel-max transforms for models."""
 
-from jaxmc import bounds, problems, processes, tuning
+from jaxmc import bounds, gradients, problems, processes, solvers, tuning
 from jaxmc.discrete import (
     Beams,
     TopK,
@@ -14,7 +14,7 @@ from jaxmc.discrete import (
 from jaxmc.draws import Draws, SamplingError, Status
 from jaxmc.estimators import Estimate, entropy, expectation, log_normalizer
 from jaxmc.interop import from_numpyro, to_arviz
-from jaxmc.measures import Base, Box, Integers, Normal, Spins
+from jaxmc.measures import Base, Box, Integers, Normal, Requirement, Spins
 from jaxmc.processes import Points, exponential_race, gumbel_chain, truncated_gumbel
 from jaxmc.samplers import (
     Envelope,
@@ -30,7 +30,7 @@ from jaxmc.samplers import (
     sample,
 )
 from jaxmc.target import Target
-from jaxmc.transforms import gradients, perturb, relaxed_log_density, relaxed_log_sample, solvers
+from jaxmc.transforms import perturb, relaxed_log_density, relaxed_log_sample
 
 __all__ = [
     "Base",
@@ -42,6 +42,7 @@ __all__ = [
     "Integers",
     "Normal",
     "Points",
+    "Requirement",
     "SamplingError",
     "Spins",
     "Status",

@@ -19,6 +19,19 @@ def test_import_loads_nothing_heavier_than_jax():
     assert result.stdout.split() == ["jaxmc"]
 
 
+def test_solvers_and_gradients_import_by_their_short_names():
+    from jaxmc.gradients import ReinMax
+    from jaxmc.solvers import argmax
+
+    assert ReinMax is jaxmc.transforms.gradients.ReinMax
+    assert argmax is jaxmc.transforms.solvers.argmax
+
+
+def test_a_base_can_state_its_requirements_with_public_names():
+    (broken,) = (r for r in jaxmc.Box(1.0, 0.0).requirements() if not r.holds)
+    assert isinstance(broken, jaxmc.Requirement) and broken.status == jaxmc.Status.ZERO_MASS
+
+
 @pytest.mark.parametrize(
     "name", [n for n in jaxmc.__all__ if inspect.isfunction(getattr(jaxmc, n))]
 )
