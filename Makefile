@@ -4,7 +4,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Extra requirements for pip, such as "jax==0.8.0".
 PINS ?=
+# Arguments for pytest, to run only some of the tests.
 TESTS ?=
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
 # The sections that `make benchmarks` measures, such as "categorical". Default: all.
 ONLY ?=
 
@@ -14,8 +16,14 @@ ONLY ?=
 demo: $(VENV)/has-plot-data-peers
 	$(BIN)/python -m experiments.demo
 
+# XLA reads its flags once, so the tests that are compiled as for users need processes of their own.
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile $(TESTS)
+ifeq ($(TESTS),)
+	$(PYTEST) -m "not optimised"
+	OPTIMISED=1 $(PYTEST) -m optimised
+else
+	$(PYTEST) $(TESTS)
+endif
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

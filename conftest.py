@@ -8,8 +8,8 @@ import pytest
 
 import jaxmc
 
-# Compiling is most of the suite's time, and these settings cut it to a third. To test the machine
-# code that users get, set OPTIMISED=1.
+# Compiling is most of the suite's time, and these settings cut it to a third. With OPTIMISED=1
+# the machine code is what users get. `make test` sets it for the tests marked `optimised`.
 QUICK_COMPILES = not os.environ.get("OPTIMISED")
 if QUICK_COMPILES and jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
@@ -19,6 +19,11 @@ jax.config.update("jax_disable_most_optimizations", QUICK_COMPILES)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_itemcollected(item):
+    if "optimised" in getattr(item, "fixturenames", ()):
+        item.add_marker("optimised")
 
 
 @pytest.fixture(autouse=True)
@@ -35,7 +40,7 @@ def _release_executables():
 
 @pytest.fixture
 def optimised():
-    """For a test that runs for longer than it compiles."""
+    """Marks a test `optimised`, and optimises in any run: it runs for longer than it compiles."""
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", QUICK_COMPILES)

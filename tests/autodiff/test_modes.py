@@ -52,6 +52,7 @@ def given_draws(theta):
     return draws.value + draws.gumbel
 
 
+@pytest.mark.optimised
 def test_the_columns_of_a_pathwise_jacobian():
     """A draw at the quantile u of this law is `-log(1 - u + u exp(-rate end)) / rate`."""
     rate, end, x = 0.8, 1.5, np.linspace(0.01, 1.49, ROWS)

@@ -1,6 +1,7 @@
 """Compare bounds with the function itself, at many points of many boxes."""
 
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,10 @@ from tests.bounds import quick
 
 def run_compiled(fn, *args):
     return jax.tree.map(np.asarray, jax.jit(jax.vmap(fn))(*args))
+
+
+# Compiling takes far longer than the check, so it is left to the run with XLA's optimisations on.
+RUN = run_compiled if os.environ.get("OPTIMISED") else quick.run
 
 
 def float_boxes(shape, dtype=np.float32, seed=0, count=400, points=24, reach=18, positive=False):
@@ -67,7 +72,7 @@ def _assert_within(what, values, lower, upper, tolerance, boxes):
         )
 
 
-def assert_sound(fn, boxes, sloped=True, overflows=False, run=quick.run):
+def assert_sound(fn, boxes, sloped=True, overflows=False, run=RUN):
     """Check the intervals and the linear forms of `fn`, anchored at each box's first point.
 
     With `overflows`, infinite values are left out, as `fn` overflows where the real function does

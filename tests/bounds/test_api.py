@@ -10,6 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc import bounds
 from jaxmc.bounds import Enclosure, tables
+from tests import lowering
 from tests.bounds import checks
 
 pytestmark = pytest.mark.portable
@@ -71,10 +72,7 @@ def test_shard_map_agrees_with_vmap():
 
 
 def test_lowers_for_accelerators():
-    exported = jax.export.export(jax.jit(_both), platforms=["cuda", "tpu"])(
-        jnp.ones(2), jnp.ones(3)
-    )
-    assert exported.platforms == ("cuda", "tpu")
+    lowering.for_accelerators(_both, jnp.ones(2), jnp.ones(3))
 
 
 def test_a_deep_function_is_bounded_in_stretches():

@@ -84,6 +84,7 @@ UNITS = (
 )
 
 
+@pytest.mark.optimised
 def test_slopes_that_underflow_in_huge_units():
     def fn(x, unit):
         return jnp.concatenate([jnp.ravel(f(x, unit)) for f in UNITS])
@@ -113,6 +114,7 @@ def test_deep_programs_on_extreme_boxes(fn):
     checks.assert_sound_compiled(fn, (low - stretch[0], high + stretch[1], points), DATA)
 
 
+@pytest.mark.optimised
 def test_a_scatter_holds_whichever_duplicate_wins():
     at = np.array([1, 0, 1])
 

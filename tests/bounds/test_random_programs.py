@@ -76,6 +76,7 @@ def random_tree(rng, depth):
 
 
 @pytest.mark.parametrize("seed", range(300, 306))
+@pytest.mark.optimised
 def test_products_bounded_on_one_side(seed):
     tree = random_tree(np.random.default_rng(seed), 2)
     checks.assert_sound(tree, checks.float_boxes((3,), seed=seed, count=1000, reach=2))

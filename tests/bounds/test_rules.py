@@ -159,13 +159,20 @@ LOOKUPS = {
 
 
 @pytest.mark.parametrize("name", UNARY)
+@pytest.mark.optimised
 def test_functions_of_one_float(name):
     boxes = checks.float_boxes((), count=3000)
     values, plain, _ = checks.assert_sound(UNARY[name], boxes)
     checks.assert_converges(boxes, values, plain)
 
 
-@pytest.mark.parametrize("name", VECTOR)
+# Unrolled factorisations and series take up to a minute each to compile.
+LONG = "cholesky", "triangular solves", "incomplete gamma", "incomplete beta", "betaln", "zeta"
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[] if n in LONG else pytest.mark.optimised) for n in VECTOR]
+)
 def test_functions_of_a_vector(name):
     boxes = checks.float_boxes((3,), count=1000)
     values, plain, _ = checks.assert_sound(VECTOR[name], boxes)
@@ -179,6 +186,7 @@ def test_integer_arithmetic_wraps(dtype):
 
 
 @pytest.mark.parametrize("name", LOOKUPS)
+@pytest.mark.optimised
 def test_indices_that_vary(name):
     boxes = checks.integer_boxes((2,), reach=150)
     values, plain, _ = checks.assert_sound(LOOKUPS[name], boxes)

@@ -2,6 +2,7 @@ import dataclasses
 import functools
 import itertools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +44,7 @@ def enumerate_sequences(table=TABLE, eos=None):
     return probs.ravel()
 
 
+@pytest.mark.optimised
 def test_pairs_of_sequences_match_enumeration():
     keys = jax.random.split(KEY, 40_000)
     beams = jax.vmap(functools.partial(search, beam_size=2, eos=0))(keys)
@@ -100,18 +102,15 @@ def test_the_gradient_of_the_estimate_is_unbiased():
 
 
 def test_long_sequences_over_a_large_vocabulary_with_one_compile():
-    traces = []
+    chex.clear_trace_counter()
 
+    @chex.assert_max_traces(n=2)
     def uniform(state, token):
-        traces.append(token)
         return state, jnp.zeros(1000, jnp.bfloat16)
 
     options = {"beam_size": 4, "length": 100}
-    runs = [jaxmc.stochastic_beam_search(KEY, uniform, None, 0, **options)]
-    traced = len(traces)
-    for key in jax.random.split(KEY, 60):
-        runs.append(jaxmc.stochastic_beam_search(key, uniform, None, 0, **options))
-    assert len(traces) == traced
+    keys = KEY, *jax.random.split(KEY, 60)
+    runs = [jaxmc.stochastic_beam_search(key, uniform, None, 0, **options) for key in keys]
     tokens, log_probs, _, weights = (np.array(field) for field in zip(*runs, strict=True))
     laws.assert_frequencies(tokens.ravel(), np.ones(1000))
     np.testing.assert_allclose(log_probs, -100 * np.log(1000), 1e-5)

@@ -43,6 +43,7 @@ def test_law_of_extreme_rows_with_a_temperature_each(masked):
         laws.assert_frequencies(drawn, law)
 
 
+@pytest.mark.optimised
 def test_law_of_rows_drawn_by_blocks():
     logits = np.random.default_rng(0).normal(0, 1, 333).astype("f4")
     logits[5:70], logits[-1] = -INF, 2

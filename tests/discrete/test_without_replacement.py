@@ -75,6 +75,7 @@ def test_more_slots_than_classes_with_integer_logits():
     assert drawn.weights.tolist() == [[[1, 0, 0, 0]]] and abs(drawn.gumbels[0, 0, 0] - 1000) < 45
 
 
+@pytest.mark.optimised
 def test_a_light_tail_of_a_long_row_in_bfloat16():
     logits = np.full((4000, 2048), -9, jnp.bfloat16)
     logits[:, 77] = 0

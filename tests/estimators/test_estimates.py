@@ -120,6 +120,7 @@ def test_the_ends_of_a_mixed_base_in_several_dimensions():
     assert_unbiased(over_keys(make, theta, 10_000), exact, theta)
 
 
+@pytest.mark.optimised
 def test_spins_against_enumeration():
     def make(key, theta):
         target = Target(lambda s: theta[0] * (s[1:] * s[:-1]).sum() + theta[1] * s[0], Spins(3))

@@ -12,6 +12,7 @@ import pytest
 
 import jaxmc
 from jaxmc import Box, Target, tuning
+from tests import lowering
 
 KEY = jax.random.key(0)
 DRAWS = 200
@@ -188,8 +189,7 @@ def test_gradients_lower_for_accelerators():
         return entropy(rate) + jaxmc.astar(KEY, exponential(rate), max_steps=30).value
 
     with tuning.use(tuning.ACCELERATOR):
-        exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda", "tpu"])(2.0)
-    assert exported.platforms == ("cuda", "tpu")
+        lowering.for_accelerators(jax.grad(loss), 2.0)
 
 
 SHARDED = """

@@ -15,7 +15,6 @@ def run(example, folder, **parameters):
     return result
 
 
-@pytest.mark.slow
 def test_the_energy_model_beats_a_normal(tmp_path):
     result = run(energy_model, tmp_path, steps=300, hidden=[16])
     fit = result["negative_log_likelihood"]["training"]
@@ -23,13 +22,11 @@ def test_the_energy_model_beats_a_normal(tmp_path):
     assert result["log_z"]["draws"] == pytest.approx(result["log_z"]["grid"], abs=0.09)
 
 
-@pytest.mark.slow
 def test_empirical_bayes_reaches_the_maximum(tmp_path):
     result = run(empirical_bayes, tmp_path, groups=200, starts=[0.5], steps=40)
     assert result["fitted"] == pytest.approx([result["quadrature"]], rel=0.05)
 
 
-@pytest.mark.slow
 def test_both_gradients_are_unbiased(tmp_path):
     for row in run(gradient_variance, tmp_path, draws=[2])["rows"]:
         assert abs(row["mean"] - row["exact"]) < 4.9 * (row["variance"] / 2000) ** 0.5

@@ -10,7 +10,6 @@ from experiments import demo
 from experiments.benchmarks import many_targets, report
 
 
-@pytest.mark.slow
 def test_the_demo_runs_and_agrees_with_quadrature_and_nuts(tmp_path, lenient, optimised):
     draws = 2000
     result = demo.run(tmp_path, draws=draws)
@@ -33,7 +32,6 @@ def test_the_demos_quadrature_matches_a_sum_over_both_hyperparameters():
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")
-@pytest.mark.slow
 def test_the_baseline_builds_and_runs_beside_jaxmc():
     (row,) = many_targets.measure(quick=True)
     assert row["cpp"] > 0 and 4 < row["steps"] < 9

@@ -43,7 +43,6 @@ def test_a_prior_with_poles_gives_the_right_law_and_evidence():
         assert_close(jaxmc.log_normalizer(KEY, target, DRAWS), log_z)
 
 
-@pytest.mark.slow
 def test_a_change_point_between_two_rates_with_poles():
     counts = np.array([4, 5, 6, 1, 0, 1])
 
@@ -67,7 +66,6 @@ def test_expectation_and_entropy_are_of_the_sites():
     assert_close(jaxmc.entropy(KEY, target, DRAWS), posterior(2).entropy())
 
 
-@pytest.mark.slow
 def test_the_gradient_of_the_entropy_counts_the_jacobian():
     slope = jax.grad(lambda a: jaxmc.entropy(KEY, jaxmc.from_numpyro(coin, 2, a), DRAWS).value)(0.5)
     a, b = 2.5, 1.5
@@ -77,7 +75,6 @@ def test_the_gradient_of_the_entropy_counts_the_jacobian():
     assert abs(slope - expected) < 0.035
 
 
-@pytest.mark.slow
 def test_traced_data_on_several_devices_and_a_failed_row():
     def draw(key, prior):
         return jaxmc.astar(key, jaxmc.from_numpyro(coin, 1, prior))
@@ -92,7 +89,6 @@ def test_traced_data_on_several_devices_and_a_failed_row():
     laws.assert_cdf(draws.value["bias"][1:], posterior(1, 4.0).cdf)
 
 
-@pytest.mark.slow
 def test_gradients_pass_through_the_readout_and_a_computed_end():
     def model(width):
         numpyro.deterministic("area", width * numpyro.sample("x", dist.Uniform(0.0, 2 * width)))

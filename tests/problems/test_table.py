@@ -45,7 +45,7 @@ def padded_data(n, count):
     return np.pad(data, ((0, 0), (0, 0), (0, 1000 - n)))
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_regression():
     counts = {10: 1500, 100: 300, 1000: 150}
     data = np.concatenate([padded_data(*size) for size in counts.items()], axis=1)
@@ -81,7 +81,6 @@ def test_the_appendix_s_regression_data_are_mirrored():
 
 
 @pytest.mark.parametrize(("method", "steps"), [("os_star", 14.5), ("astar", 11.9)])
-@pytest.mark.slow
 def test_ising(method, steps, optimised):
     """The first 4000 rows are new instances, and the rest repeat one."""
     instances = jax.random.split(KEY, 4000)[np.r_[:4000, [0] * 10_000]]

@@ -63,6 +63,7 @@ def test_more_arrivals_than_there_are_floats_under_the_peak(method):
     laws.assert_mean(gaps * 1e-5 * np.sqrt(2 * np.pi), 1.0)
 
 
+@pytest.mark.optimised
 def test_asking_for_more_points_than_there_are():
     target = Target(lambda x: 0.5 * x.sum(), jaxmc.Spins(2))
     with pytest.raises(SamplingError, match="Only 4 points have mass") as error:

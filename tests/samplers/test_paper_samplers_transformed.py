@@ -8,6 +8,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 import jaxmc
 from jaxmc import Box, Target, tuning
+from tests import lowering
 
 SAMPLERS = {
     "os_star": jaxmc.os_star,
@@ -28,10 +29,9 @@ def test_float64_under_shard_map_lowers_for_accelerators(name, x64):
     mesh = Mesh(np.array(jax.devices()[:1]), ("rows",))
     sharded = jax.jit(jax.shard_map(draw, mesh=mesh, in_specs=split, out_specs=split))
     with tuning.use(tuning.ACCELERATOR):
-        export = jax.export.export(sharded, platforms=["cuda", "tpu"])
-        exported = export(jax.random.split(jax.random.PRNGKey(0)), jnp.ones(2))
+        keys = jax.random.split(jax.random.PRNGKey(0))
+        exported = lowering.for_accelerators(sharded, keys, jnp.ones(2))
     assert exported.out_avals[0].dtype == np.float64
-    assert "callback" not in exported.mlir_module()
 
 
 @pytest.mark.parametrize("name", SAMPLERS)

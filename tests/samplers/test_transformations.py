@@ -1,5 +1,6 @@
 """The samplers under `jit`, `vmap`, `scan`, `grad` and `export`."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 
 import jaxmc
 from jaxmc import Box, Normal, Target, tuning
-from tests import cases
+from tests import cases, lowering
 
 KEY = jax.random.key(0)
 KEYS = jax.random.split(KEY, 20)
@@ -31,17 +32,15 @@ def test_nested_vmaps_closures_and_scan_give_the_draws_of_a_loop():
     nested = jax.jit(jax.vmap(jax.vmap(closed, (None, 0)), (0, None)))(KEYS, centers)
     for row, column in [(0, 0), (7, 1), (19, 2)]:
         single = draw_one(KEYS[row], centers[column])
-        np.testing.assert_allclose(nested.value[row, column], single.value, atol=1e-6)
-        assert nested.steps[row, column] == single.steps
+        found = jax.tree.map(lambda leaf, at=(row, column): leaf[at], nested)
+        chex.assert_trees_all_close(found, single, atol=1e-6)
     scanned = jax.lax.map(lambda key: draw_one(key, centers[1]), KEYS)
     np.testing.assert_allclose(scanned.value, nested.value[:, 1], atol=1e-6)
 
 
 def test_both_kinds_of_key_give_the_same_draw():
     center = jnp.float32(1)
-    np.testing.assert_array_equal(
-        draw_one(jax.random.PRNGKey(0), center).value, draw_one(KEY, center).value
-    )
+    chex.assert_trees_all_equal(draw_one(jax.random.PRNGKey(0), center), draw_one(KEY, center))
 
 
 def test_an_empty_shape():
@@ -126,7 +125,6 @@ def test_the_accelerator_s_tuning_lowers_for_it_and_gives_the_same_draws(name):
 
     with tuning.use(tuning.ACCELERATOR):
         function = batched()
-        exported = jax.export.export(function, platforms=["cuda", "tpu"])(KEYS)
+        lowering.for_accelerators(function, KEYS)
         value, *_ = function(KEYS)
-    assert exported.platforms == ("cuda", "tpu") and "callback" not in exported.mlir_module()
     np.testing.assert_allclose(value, batched()(KEYS)[0], atol=1e-5)

@@ -49,7 +49,7 @@ def nearest_points(low, high, data):
 
 
 @pytest.mark.parametrize(("dim", "steps"), [(1, 7.44), (2, 32.8), (3, 113)])
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_steps_with_the_paper_s_bound_and_split(dim, steps):
     target = cases.clutter(dim, bound=nearest_points, split=widest_side)
     draws = jaxmc.astar(KEY, target, (10_000,), width=1)
@@ -109,6 +109,7 @@ def test_fixed_depth_makes_no_guess_before_it_has_seen_a_point():
     )
 
 
+@pytest.mark.optimised
 def test_a_wide_fixed_depth_search_expands_whole_levels():
     loose = Target(jnp.sin, Box(0.0, 1.0), bound=lambda low, high: 100.0)
     assert jaxmc.astar_fixed_depth(KEY, loose, depth=6, width=10**6).steps == 2**6 - 1

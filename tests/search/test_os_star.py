@@ -74,7 +74,6 @@ def constant(height, low, high):
     return jnp.log(height)
 
 
-@pytest.mark.slow
 def test_under_one_bound_it_is_rejection_and_a_larger_budget_finishes_the_same_draws():
     whole = jaxmc.os_star(KEY, ramp(250.0), (1000,))
     assert whole.steps.max() > 2000

@@ -91,6 +91,7 @@ def test_too_many_points_name_the_limit_and_a_larger_one_finds_the_same():
     np.testing.assert_allclose(small.value, large.value[:30], rtol=1e-6)
 
 
+@pytest.mark.optimised
 def test_thousands_of_points_on_a_product_of_bases():
     def log_intensity(x):
         return jnp.log(1000.0 * (1 + x["kind"])) + jnp.log(x["at"]).sum()

@@ -25,6 +25,7 @@ def assert_ramp(draws):
     laws.assert_independent(draws.value, draws.gumbel)
 
 
+@pytest.mark.optimised
 def test_steps_are_geometric_and_the_time_is_independent_of_the_point(sampler):
     # A third of the draws under the loosest bound go on to the second stage.
     for height, bin_width in [(3.0, 1), (30.0, 1), (1500.0, 50)]:

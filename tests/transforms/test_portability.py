@@ -7,6 +7,7 @@ from jax.sharding import PartitionSpec
 
 import jaxmc
 from jaxmc import gradients, solvers
+from tests import lowering
 
 pytestmark = pytest.mark.portable
 
@@ -57,10 +58,7 @@ def everything(key, logits):
 
 
 def test_lowers_for_accelerators_without_callbacks():
-    exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])
-    # Exporting refuses host callbacks.
-    lowered = exported(jax.random.PRNGKey(0), jnp.zeros((4, 1001), jnp.bfloat16))
-    assert lowered.platforms == ("cuda", "tpu")
+    lowering.for_accelerators(everything, jax.random.PRNGKey(0), jnp.zeros((4, 1001), jnp.bfloat16))
 
 
 @pytest.mark.parametrize(("varying", "dtype"), [("keys", "float32"), ("logits", "float64")])

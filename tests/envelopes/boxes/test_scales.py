@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from jax.scipy import stats as jax_stats
 from scipy import special, stats
 
@@ -38,7 +37,6 @@ def test_linear_regression_with_unknown_noise():
     laws.assert_gumbel(draws.gumbel, special.logsumexp(joint) + np.log(step))
 
 
-@pytest.mark.slow
 def test_shape_and_scale_of_a_gamma_on_the_whole_quadrant():
     data = np.random.default_rng(1).gamma(3, 2, 40).astype("f")
 
@@ -54,7 +52,6 @@ def test_shape_and_scale_of_a_gamma_on_the_whole_quadrant():
     laws.assert_gumbel(draws.gumbel, special.logsumexp(joint) + 2 * np.log(step))
 
 
-@pytest.mark.slow
 def test_a_funnel_is_sampled_down_its_neck():
     def density(p):
         return jax_stats.norm.logpdf(p["x"], 0.0, jnp.exp(p["v"] / 2)).sum()
