@@ -37,6 +37,7 @@ class Outcome(NamedTuple):
     rounding: Array  # the error of the log density at the draws, in nats
     report: Report | None = None  # of the envelope, if there was one
     log_mass: Array | None = None
+    open_tail: Array | None = None  # if an eager search spent its budget: see `BestFirst.open_tail`
 
 
 def _repeat(unfinished: Callable, step: Callable, state: PyTree, rounds: Any = None) -> PyTree:

@@ -167,6 +167,15 @@ class Product(NamedTuple):
             reaches, improper = reaches | out, improper | out if base.improper else improper
         return reaches, improper
 
+    def open_tails(self, region: Region) -> Array:
+        """`[size]`, along which coordinates the region reaches the shell of an improper base."""
+
+        def reaches(base: Base, low: Array, high: Array) -> Array:
+            start, end = base.inside_shells()
+            return ((low < start) | (high > end)) & base.improper
+
+        return _flat(self.each(reaches, *region), bool)
+
     def is_vast(self, region: Region) -> Array:
         """Whether nearly all of the region's mass is orders of magnitude beyond its near end."""
 

@@ -5,7 +5,7 @@ from jax import Array
 from jaxmc.arguments import as_count
 from jaxmc.draws import Draws, Status
 from jaxmc.samplers.astar import astar_solver
-from jaxmc.samplers.entry import finish, prepare, solve_each
+from jaxmc.samplers.entry import deliver, prepare, search
 from jaxmc.samplers.os_star import OSStar
 from jaxmc.samplers.rejection import global_bound_advice
 from jaxmc.search.global_bound import GlobalBound
@@ -54,10 +54,11 @@ def arrivals(
     one_bound = method in ("rejection", "perturbation")
     if one_bound:
         race = GlobalBound(k, max_steps, method == "perturbation")
-        draws = solve_each(race, key, (problem, None), shape)
+        outcome = search(race, key, problem, shape, shared=(problem, None))
     else:
         tree = astar_solver(k, max_steps, None) if method == "astar" else OSStar(k, max_steps)
-        draws = solve_each(tree, key, problem, shape)
+        outcome = search(tree, key, problem, shape)
+    draws = outcome.draws
 
     def detail() -> str:
         found, worst = int(draws.exact.sum()), int(draws.status.max())
@@ -67,4 +68,4 @@ def arrivals(
             return f"{found} distinct points were found; the target may have no more."
         return global_bound_advice(draws) if one_bound else ""
 
-    return finish(draws, problem, throw, detail)
+    return deliver(outcome, problem, throw, detail)

@@ -10,7 +10,7 @@ from jaxmc.arguments import as_count
 from jaxmc.batching.rows import Rows
 from jaxmc.batching.stages import Stage
 from jaxmc.draws import Draws
-from jaxmc.samplers.entry import Shape, finish, prepare, solve_each
+from jaxmc.samplers.entry import Shape, deliver, prepare, search
 from jaxmc.search.astar import root, visit
 from jaxmc.search.best_first import BestFirst
 from jaxmc.search.staged import WIDE, Staged, budget
@@ -31,13 +31,13 @@ class _UntilCertified(Staged):
     def stages(self, problem: Problem) -> list[Stage]:
         k, size = self.k or 1, min(problem.base.size, _DOUBLINGS)
         capacity = _COSTLY_FRINGE if problem.costly else _SMALLEST_FRINGE << size
-        search = functools.partial(BestFirst, root, visit, k, self.max_steps)
-        first = search(self.width or 1, capacity, min(1 << size, _MOST_ROUNDS))
+        stage = functools.partial(BestFirst, root, visit, k, self.max_steps)
+        first = stage(self.width or 1, capacity, min(1 << size, _MOST_ROUNDS))
         if first.capacity >= self.max_steps + first.width:
             return [first]
         # Each step adds one region at the most, so the last fringe holds the whole budget.
         wide = self.width or WIDE
-        last = search(wide, min(self.max_steps, _LARGEST_FRINGE) + wide)
+        last = stage(wide, min(self.max_steps, _LARGEST_FRINGE) + wide)
         return [first, last] if first.capacity >= 4 * max(first.width, k) else [last]
 
 
@@ -83,8 +83,8 @@ def astar(
     """
     key, problem, shape = prepare("astar", key, target, shape)
     solver = astar_solver(None, budget(max_steps, problem), width)
-    draws = solve_each(solver, key, problem, shape, gives_up=throw and max_steps is None)
-    return finish(draws, problem, throw)
+    outcome = search(solver, key, problem, shape, gives_up=throw and max_steps is None)
+    return deliver(outcome, problem, throw)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,18 +99,18 @@ class _FixedDepth:
         return (1 << doublings) + (self.depth - doublings + 1) * self.width
 
     def __call__(self, rows: Rows) -> Draws:
-        search = BestFirst(root, visit, 1, self.capacity, self.width, self.capacity)
+        stage = BestFirst(root, visit, 1, self.capacity, self.width, self.capacity)
 
         def draw(inputs: tuple) -> Draws:
             state, _ = jax.lax.scan(
-                lambda state, _: (search.step(inputs, state), None),
-                search.start(inputs),
+                lambda state, _: (stage.step(inputs, state), None),
+                stage.start(inputs),
                 length=self.depth,
             )
-            return jax.tree.map(lambda leaf: leaf[0], search.result(state))
+            return jax.tree.map(lambda leaf: leaf[0], stage.result(state))
 
         return rows.in_passes(
-            lambda own: rows.vmap(draw, rows.take(own)), search.lanes(rows.first())
+            lambda own: rows.vmap(draw, rows.take(own)), stage.lanes(rows.first())
         )
 
 
@@ -135,4 +135,4 @@ def astar_fixed_depth(
     solver = _FixedDepth(depth, min(as_count(width, "width"), 1 << min(depth - 1, 31)))
     if solver.capacity > _LARGEST_FRINGE:
         raise ValueError(f"depth * width must be below {_LARGEST_FRINGE}. Lower one, or use astar.")
-    return finish(solve_each(solver, key, problem, shape), problem, throw=False, guess=True)
+    return deliver(search(solver, key, problem, shape, guess=True), problem, throw=False)

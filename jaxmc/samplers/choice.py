@@ -21,7 +21,7 @@ from jaxmc.envelopes.running import Outcome
 from jaxmc.envelopes.scales.envelope import Scales
 from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.samplers.astar import astar_solver
-from jaxmc.samplers.entry import MAX_STEPS, certify, solve_each
+from jaxmc.samplers.entry import MAX_STEPS, search
 from jaxmc.search.staged import budget
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.structure import concavity, split
@@ -130,8 +130,7 @@ def draw(
     count, max_steps = math.prod(shape), as_count(max_steps, "max_steps")
     if count == 0 or (count <= most_searches(problem) and max_regions is None):
         steps = budget(None if max_steps == MAX_STEPS else max_steps, problem, count)
-        draws = solve_each(astar_solver(None, steps, None), key, problem, shape)
-        return Outcome(*certify(draws, problem))
+        return search(astar_solver(None, steps, None), key, problem, shape)
     eager = runs_eagerly((key, jax.lax.stop_gradient(problem)))
     found = methods(problem, count, max_steps, max_regions, eager)
     if not found:

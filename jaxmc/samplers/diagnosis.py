@@ -69,6 +69,26 @@ def _rate(log_acceptance: float) -> str:
     return f"of about {rate:.1e}" if rate > 1e-30 else "below 1e-30"
 
 
+def of_search(status: Status, problem: Problem, open_tail: Array | None) -> str:
+    """What a search that spent its budget was doing, and a trap of integers without an end."""
+    parts, base = [], problem.base
+    if status == Status.OUT_OF_STEPS and open_tail is not None:
+        name = _coordinate(problem, int(open_tail))
+        parts.append(
+            f"The search could not exclude mass far out along {name}: give that coordinate "
+            "finite ends or a prior with light tails."
+            if open_tail >= 0
+            else "The acceptance rate is low: the bounds are far above the density."
+        )
+    endless = any(f.improper and count for f, count in zip(base.factors, base.counts, strict=True))
+    if endless and status in (Status.OUT_OF_STEPS, Status.UNBOUNDED, Status.IMPRECISE):
+        parts.append(
+            "Far out in Integers with an infinite end, products such as k ** 2 wrap around: cast "
+            "first, with k.astype(float). A heavy tail there needs jax_enable_x64."
+        )
+    return " ".join(parts)
+
+
 def describe(
     status: Status, problem: Problem, report: Report | None = None, rounding: Array | None = None
 ) -> str:

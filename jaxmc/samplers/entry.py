@@ -57,16 +57,26 @@ def _solve_each(task: tuple[Solver, tuple], key: Array, problem: Problem) -> Dra
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), draws)
 
 
-def solve_each(
-    solver: Solver, key: Array, problem: PyTree, shape: tuple, gives_up: bool = False
-) -> Draws:
-    """One search per draw, on rows of `(problem, seed)`. Failures still hold their best points.
+def search(
+    solver: Solver,
+    key: Array,
+    problem: Problem,
+    shape: tuple,
+    *,
+    shared: PyTree = None,
+    gives_up: bool = False,
+    guess: bool = False,
+) -> Outcome:
+    """One certified search per draw, on rows of `(shared or problem, seed)`.
 
     An eager call that `gives_up` stops all searches once one has spent its budget.
     """
-    if isinstance(solver, staged.Staged) and 0 not in shape and runs_eagerly((key, problem)):
-        return slices.solve(solver, key, problem, shape, gives_up)
-    return _solve_each((solver, shape), key, problem)
+    shared, tail = shared or problem, None
+    if isinstance(solver, staged.Staged) and 0 not in shape and runs_eagerly((key, shared)):
+        draws, tail = slices.solve(solver, key, shared, shape, gives_up)
+    else:
+        draws = _solve_each((solver, shape), key, shared)
+    return Outcome(*certify(draws, problem, guess), open_tail=tail)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,6 +138,7 @@ def check(outcome: Outcome, problem: Problem, detail: Callable = str) -> None:
 
     def describe(status: Status) -> str:
         cause = diagnosis.describe(status, problem, outcome.report, outcome.rounding)
+        cause = f"{diagnosis.of_search(status, problem, outcome.open_tail)} {cause}".strip()
         return f"{detail()} {cause}".strip()
 
     try:
@@ -135,10 +146,3 @@ def check(outcome: Outcome, problem: Problem, detail: Callable = str) -> None:
     except SamplingError as error:
         error.result = read_out(outcome.draws, problem)
         raise
-
-
-def finish(
-    draws: Draws, problem: Problem, throw: bool, detail: Callable = str, guess: bool = False
-) -> Draws:
-    """`certify` and `deliver` the result of `solve_each`."""
-    return deliver(Outcome(*certify(draws, problem, guess)), problem, throw, detail)

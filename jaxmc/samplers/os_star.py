@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxmc.batching.stages import Stage
 from jaxmc.draws import Draws
-from jaxmc.samplers.entry import Shape, finish, prepare, solve_each
+from jaxmc.samplers.entry import Shape, deliver, prepare, search
 from jaxmc.search.best_first import BestFirst
 from jaxmc.search.os_star import above_root, visit
 from jaxmc.search.staged import Staged, budget
@@ -55,7 +55,6 @@ def os_star(
     5
     """
     key, problem, shape = prepare("os_star", key, target, shape)
-    draws = solve_each(
-        OSStar(None, budget(max_steps, problem)), key, problem, shape, throw and max_steps is None
-    )
-    return finish(draws, problem, throw)
+    solver = OSStar(None, budget(max_steps, problem))
+    outcome = search(solver, key, problem, shape, gives_up=throw and max_steps is None)
+    return deliver(outcome, problem, throw)

@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmc.draws import Draws, Status
-from jaxmc.samplers.entry import Shape, finish, prepare, solve_each
+from jaxmc.samplers.entry import Shape, deliver, prepare, search
 from jaxmc.search.global_bound import GlobalBound
 from jaxmc.search.staged import budget
 from jaxmc.target import Target
@@ -38,8 +38,9 @@ def _draw(
             raise ValueError(
                 f"schedule must list one log bound or more, but has shape {schedule.shape}."
             )
-    draws = solve_each(solver, key, (problem, schedule), shape, throw and max_steps is None)
-    return finish(draws, problem, throw, lambda: global_bound_advice(draws))
+    gives_up = throw and max_steps is None
+    outcome = search(solver, key, problem, shape, shared=(problem, schedule), gives_up=gives_up)
+    return deliver(outcome, problem, throw, lambda: global_bound_advice(outcome.draws))
 
 
 def rejection(

@@ -13,6 +13,7 @@ from jaxmc.batching.rows import Layout, Rows, configured_jit
 from jaxmc.draws import Draws, PyTree, Status
 from jaxmc.envelopes.running import in_slices
 from jaxmc.search import magnitudes
+from jaxmc.search.best_first import BestFirst, Search
 from jaxmc.search.staged import Staged, step_work
 from jaxmc.tracing.problem import Problem
 
@@ -53,7 +54,7 @@ def _slice(solver: Staged, state: tuple, inputs: tuple, refills: Array, gives_up
     rows, (results, lanes) = _rows(inputs), state
     results, lanes, busy = stages.advance(rows, solver.stages(inputs[0]), results, lanes, refills)
     spent = (results.status == Status.OUT_OF_STEPS.value) & (results.steps >= solver.max_steps)
-    return (results, lanes), (busy & ~(gives_up & spent.any()), ())
+    return (results, lanes), (busy & ~(gives_up & spent.any()), (spent.any(),))
 
 
 @configured_jit
@@ -62,8 +63,19 @@ def _finish(task: tuple[Staged, tuple], draws: Draws) -> Draws:
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), solver.finish(draws))
 
 
-def solve(solver: Staged, key: Array, problem: PyTree, shape: tuple, gives_up: bool) -> Draws:
-    """One search per draw. If it `gives_up`, all stop once one has spent its budget."""
+@configured_jit
+def _open_tail(stage: BestFirst, problem: Problem, searches: Search) -> Array:
+    longest = jax.tree.map(lambda leaf: leaf[jnp.argmax(searches.steps)], searches)
+    return stage.open_tail((problem, (jnp.uint32(0), jnp.uint32(0))), longest)
+
+
+def solve(
+    solver: Staged, key: Array, problem: PyTree, shape: tuple, gives_up: bool
+) -> tuple[Draws, Array | None]:
+    """One search per draw, and the open tail if one spent its budget.
+
+    If it `gives_up`, all searches stop then.
+    """
     count, problem, quick = math.prod(shape), jax.device_put(problem), False
     state, base, seeds = _begin((solver, count), key, problem, quick=True)
     if base is not None:
@@ -74,4 +86,9 @@ def solve(solver: Staged, key: Array, problem: PyTree, shape: tuple, gives_up: b
     def run(state: tuple, refills: Array) -> tuple:
         return _slice(solver, state, (problem, seeds), refills, gives_up, quick=quick)
 
-    return _finish((solver, shape), in_slices(run, state, lambda: None)[0], quick=True)
+    spent: list[bool] = []
+    results, lanes = in_slices(run, state, spent.append)
+    last, tail = solver.stages(problem)[-1], None
+    if spent[-1] and isinstance(last, BestFirst):
+        tail = _open_tail(last, problem, lanes[-1].states, quick=True)
+    return _finish((solver, shape), results, quick=True), tail

@@ -29,6 +29,9 @@ from jaxmc.search.fringe import Fringe
 from jaxmc.search.incumbents import Incumbents
 from jaxmc.tracing.problem import Problem
 
+# In the memory that a tuning allows, a node counts as one slot for every so many coordinates.
+_COORDINATES_PER_SLOT = 3
+
 
 class Subtree(NamedTuple):
     """A node of the search tree: a region, with the next arrival or proposal in it."""
@@ -70,7 +73,8 @@ class BestFirst:
     rounds: int = 4
 
     def lanes(self, inputs: tuple) -> int:
-        return tuning.current().lanes(inputs[0].elements, self.width, self.capacity)
+        slots = self.capacity * max(1, inputs[0].base.size // _COORDINATES_PER_SLOT)
+        return tuning.current().lanes(inputs[0].elements, self.width, slots)
 
     def start(self, inputs: tuple, used: Search | None = None, now: Array | None = None) -> Search:
         base, root, zero = inputs[0].base, self.root(*inputs), jnp.int32(0)
@@ -118,6 +122,20 @@ class BestFirst:
         top = search.fringe.top
         status = limits.unless_unbounded(search.status, limits.has_no_bound(top))
         return search.best.certify(top, status, search.steps)
+
+    def open_tail(self, inputs: tuple, search: Search) -> Array:
+        """The coordinate along which the best region reaches an infinite end, or -1."""
+        base, (_, _, nodes) = inputs[0].base, search.fringe.best(1, self.root(*inputs))
+        region = jax.tree.map(lambda leaf: leaf[0], nodes.region)
+        low, high = (
+            jnp.concatenate(
+                [leaf.ravel().astype(base.float_dtype) for leaf in jax.tree.leaves(end)]
+            )
+            for end in region
+        )
+        # Of several, the one that has been cut furthest out has the mass.
+        distance = jnp.where(base.open_tails(region), jnp.maximum(low, -high).clip(0), -1)
+        return jnp.where(distance.max() >= 0, jnp.argmax(distance), -1)
 
 
 @configured_jit

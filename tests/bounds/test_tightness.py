@@ -178,3 +178,11 @@ def test_a_residual_over_its_scale_keeps_its_slope_on_a_wide_box():
 
 def test_a_true_pole_stays_infinite():
     assert bounds.enclose(lambda x: jnp.where(x > 0, -jnp.log(x), -jnp.inf), -1.0, 1.0)[1] == np.inf
+
+
+def test_a_where_inside_a_where_on_the_same_test_is_decided():
+    def safe_log(p):
+        return jnp.where(p > 0, jnp.log(jnp.where(p > 0, p, 1.0)), -jnp.inf).sum()
+
+    upper = bounds.enclose(safe_log, jnp.zeros(2), jnp.full(2, 0.01))[1]
+    assert upper == pytest.approx(2 * np.log(0.01), abs=1e-4)

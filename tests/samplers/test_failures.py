@@ -193,3 +193,5 @@ def test_a_tail_that_cannot_be_excluded_is_named():
     target = Target(log_density, {"a": Box(-INF, INF), "b": Box(0.0, INF)}, bound=bound)
     with pytest.raises(SamplingError, match=r"OUT_OF_STEPS.*far out along b, so no proposal"):
         jaxmc.sample(KEY, target, (10,), max_regions=512)
+    with pytest.raises(SamplingError, match=r"OUT_OF_STEPS.*far out along b: give"):
+        jaxmc.astar(KEY, target, width=16, max_steps=2000)

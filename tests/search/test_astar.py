@@ -165,7 +165,7 @@ def test_ctrl_c_ends_an_eager_search(monkeypatch):
 
 def test_a_hopeless_call_ends_with_its_first_spent_budget():
     endless = Target(lambda x: -(x**2), Box(-3.0, 3.0), bound=lambda low, high: 60.0)
-    with pytest.raises(jaxmc.SamplingError, match="OUT_OF_STEPS in 100 of 100") as error:
+    with pytest.raises(jaxmc.SamplingError, match=r"100 of 100.*acceptance rate is low") as error:
         jaxmc.astar(KEY, endless, (100,))
     assert 0 < (error.value.result.steps == 100_000).sum() < 100
 

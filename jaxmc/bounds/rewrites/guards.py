@@ -67,6 +67,16 @@ def _assuming(graph: Graph, branch: Node, fact: _Fact) -> Node:
     return graph.substitute(branch, {subject: narrowed}, enter)
 
 
+def _decided(graph: Graph, branch: Node, test: Node, truth: bool) -> Node:
+    """Rebuild `branch` without the `where`s on the same test, which guard its gradient."""
+
+    def enter(node: Node) -> bool:
+        return node.varies and node.shape == branch.shape and _elementwise(node)
+
+    guards = [x for x in ancestry([branch], enter) if x.op == "select_n" and x.inputs[0] is test]
+    return graph.substitute(branch, {x: x.inputs[1 + truth] for x in guards}, enter)
+
+
 def _missing_data(graph: Graph, node: Node) -> Node | None:
     """Where a constant is NaN, `where(isnan(v), fill, v)` is surely `fill`."""
     found = match(node, ("select_n", ("is_nan", "v"), "kept", "fill"))
@@ -90,6 +100,7 @@ def _narrow_branches(graph: Graph, node: Node) -> Node | None:
         return None
     narrowed = list(cases)
     for truth in (False, True):
+        narrowed[truth] = _decided(graph, narrowed[truth], test, truth)
         for fact in _facts(graph, test, truth):
             narrowed[truth] = _assuming(graph, narrowed[truth], fact)
     if narrowed == cases:

@@ -84,10 +84,7 @@ def _shell_shares(parts: Parts, whitening: Whitening, cell: Cell) -> Array:
     falls = plane.slope[None] * (nearest - plane.corner[None])
     shares = [jnp.where(reaches, falls, -jnp.inf).max(0)]
     if parts.rest and cell.rest:
-        for base, low, high in zip(parts.rest.factors, *cell.rest, strict=True):
-            start, end = base.inside_shells()
-            out = ((low < start) | (high > end)).ravel() & base.improper
-            shares.append(jnp.where(out, 0, -jnp.inf).astype(falls.dtype))
+        shares.append(jnp.where(parts.rest.open_tails(cell.rest), 0, -jnp.inf).astype(falls.dtype))
     return jnp.concatenate(shares)
 
 
