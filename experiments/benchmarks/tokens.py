@@ -80,12 +80,14 @@ def mean_times(function: Draw, logits: Array, seconds: float) -> tuple[float, fl
     """Wall and CPU milliseconds a call. The work depends on the key, so each call has a new one."""
     keys = list(jax.random.split(jax.random.key(0), 256))
     compiled = jax.jit(function).lower(keys[0], logits).compile()
-    jax.block_until_ready(compiled(keys[0], logits))
-    wall, cpu, calls = time.perf_counter(), time.process_time(), 0
-    while not calls or time.perf_counter() - wall < seconds:
-        jax.block_until_ready(compiled(keys[calls % len(keys)], logits))
-        calls += 1
-    return 1e3 * (time.perf_counter() - wall) / calls, 1e3 * (time.process_time() - cpu) / calls
+    times: list[tuple[float, float]] = []
+    while sum(wall for wall, _ in times) < seconds:
+        wall, cpu = time.perf_counter(), time.process_time()
+        jax.block_until_ready(compiled(keys[len(times) % len(keys)], logits))
+        times.append((time.perf_counter() - wall, time.process_time() - cpu))
+    # The first call warms up, unless it was so slow that it is the only one.
+    wall, cpu = 1e3 * np.mean(times[1:] or times, axis=0)
+    return float(wall), float(cpu)
 
 
 def measure(quick: bool = False) -> list[dict]:
