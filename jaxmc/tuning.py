@@ -67,6 +67,8 @@ SHORTLISTS = (64, 256)  # top-k opens this many blocks if they suffice, and othe
 OPENED_AT_ONCE = 32  # blocks that the search under coupled noise opens in a step
 SEARCHED_SHARE = 0.5  # those two read all of a row, rather than open more than this share of it
 EXCHANGED_SHARE = 0.125  # the same for a row that may be sharded
+IN_TURN_SHARE = 0.4  # a CPU tests rows in turn if that is at most this share of a pass over all
+TURN_COST = 1 << 14  # the overhead of one turn, in logits read
 
 _overrides: list[Tuning] = []
 

@@ -65,7 +65,7 @@ class Rows:
 
     stored: Array  # [rows, classes or more], for `blocks.read`; any that were added are -inf
     classes: int
-    shards: int  # the most devices that may share a row
+    devices: int  # over which the logits may be sharded
     dtype: np.dtype  # of the logits
     maxima: Array | None  # [rows, blocks], the largest logit of each block of `MIN_BLOCK`
     top: Array  # [rows, 1], the largest logit, made finite
@@ -77,9 +77,9 @@ class Rows:
     def read(cls, logits: Array, settings: Settings, *, keep_maxima: bool) -> "Rows":
         classes = logits.shape[1]
         size = blocks.block_size(classes, 1)
-        shards = sharding.class_shards(logits)
+        devices = sharding.devices_of(logits)
         if size:
-            logits = sharding.in_whole_blocks(logits, size, shards)
+            logits = sharding.in_whole_blocks(logits, size, devices)
         maxima = blocks.block_maxima(logits, tuning.MIN_BLOCK) if size and keep_maxima else None
         top = blocks.row_maxima(logits, size) if maxima is None else maxima.max(-1, keepdims=True)
         status = status_of(jnp.isnan(top) | ~settings.valid(), top == -jnp.inf)
@@ -89,7 +89,7 @@ class Rows:
             # The bits are a copy on CPU, and all passes should share one.
             stored = barrier(blocks.as_stored(logits))
         return cls(
-            stored, classes, shards, logits.dtype, maxima, finite(top), inverse, greedy, status
+            stored, classes, devices, logits.dtype, maxima, finite(top), inverse, greedy, status
         )
 
     @property
@@ -107,8 +107,13 @@ class Rows:
 
     def worth_opening(self, count: int) -> bool:
         """Whether to search through `count` blocks. Devices must exchange those that are opened."""
-        share = tuning.SEARCHED_SHARE if self.shards == 1 else tuning.EXCHANGED_SHARE
+        share = tuning.SEARCHED_SHARE if self.devices == 1 else tuning.EXCHANGED_SHARE
         return count * tuning.MIN_BLOCK <= share * self.classes
+
+    def only(self, row: Array) -> "Rows":
+        """One of the rows, as a batch."""
+        arrays = {name: x for name, x in vars(self).items() if isinstance(x, Array)}
+        return dataclasses.replace(self, **jax.tree.map(lambda x: x[row][None], arrays))
 
     def uncut(self) -> Cutoff:
         return Cutoff.through(jnp.full_like(self.top, -jnp.inf))

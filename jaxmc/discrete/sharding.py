@@ -42,21 +42,21 @@ def jit_over_rows(*static: str) -> Callable[[Callable[..., Any]], Callable[..., 
     return decorate
 
 
-def class_shards(logits: jax.Array) -> int:
-    """A multiple of the number of devices over which `logits[rows, classes]` splits its classes."""
+def devices_of(logits: jax.Array) -> int:
+    """The number of devices over which the compiler may split `logits`."""
     sharding = jax.typeof(logits).sharding
     mesh = jax.sharding.get_abstract_mesh() if sharding.mesh.empty else sharding.mesh
     lengths = zip(mesh.axis_sizes, mesh.axis_types, strict=True)
-    devices = math.prod(length for length, kind in lengths if kind != AxisType.Manual)
-    # A type does not say which automatic axes split the classes, but their size divides both.
-    return math.gcd(devices, logits.shape[1])
+    return math.prod(length for length, kind in lengths if kind != AxisType.Manual)
 
 
-def in_whole_blocks(logits: jax.Array, size: int, shards: int) -> jax.Array:
+def in_whole_blocks(logits: jax.Array, size: int, devices: int) -> jax.Array:
     """`logits[rows, classes]`, padded with -inf so that each device holds whole blocks.
 
     The compiler gathers a row whose blocks straddle devices, whereas padding only moves the ends
     of each share to a neighbour.
     """
+    # A type does not say which automatic axes split the classes, but their size divides both.
+    shards = math.gcd(devices, logits.shape[1])
     missing = -logits.shape[1] % (shards * size) if shards > 1 else 0
     return jnp.pad(logits, ((0, 0), (0, missing)), constant_values=-jnp.inf) if missing else logits

@@ -27,6 +27,19 @@ from jaxmc.discrete.loops import if_any, while_any
 from jaxmc.discrete.rows import Cutoff, Rows
 from jaxmc.discrete.settings import Settings
 
+# XLA sums a lone row in another order than a batch. Within this relative distance of its target a
+# row is left to the batch, so that its neighbours cannot change the result.
+_CLOSE_CALL = 1e-4
+
+
+class _Turns(NamedTuple):
+    waiting: Array  # [rows, 1]
+    masses: Array  # [rows, 1]
+
+
+def _mass_before(rows: Rows, index: Array) -> Array:
+    return rows.mass(Cutoff(rows.at(index), index))
+
 
 @dataclasses.dataclass(frozen=True)
 class Nucleus:
@@ -37,13 +50,36 @@ class Nucleus:
     applies: Array  # [rows, 1]
 
     def cuts(self, index: Array, pending: Array) -> Array:
-        """Whether the class `index[rows, 1]` is cut, in the `pending` rows. It takes one pass."""
-        rows, needed = self.rows, self.applies & pending
+        """Whether the class `index[rows, 1]` is cut, in the `pending` rows: a pass over each."""
+        rows = self.rows
+        undecided, cut = self._in_turn(index, self.applies & pending)
 
-        def test() -> Array:
-            return needed & (rows.mass(Cutoff(rows.at(index), index)) >= self.target)
+        def together() -> Array:
+            return jnp.where(undecided, _mass_before(rows, index) >= self.target, cut)
 
-        return if_any(needed, test, needed, (rows.arrays, index))
+        return if_any(undecided, together, cut, (rows.arrays, index))
+
+    def _in_turn(self, index: Array, needed: Array) -> tuple[Array, Array]:
+        """The rows left undecided, and those that are cut, by testing one row at a time.
+
+        After the first round few rows are pending, and on a CPU this beats a pass over all.
+        """
+        rows = self.rows
+        turns_a_pass = len(index) * rows.classes / (rows.classes + tuning.TURN_COST)
+        few = int(tuning.IN_TURN_SHARE * turns_a_pass)
+        if few == 0 or rows.devices > 1 or not tuning.current().shapes_loops:
+            return needed, jnp.zeros_like(needed)
+
+        def test_next(state: _Turns) -> _Turns:
+            row = state.waiting[:, 0].argmax()
+            mass = _mass_before(rows.only(row), index[row][None])[0]
+            return _Turns(state.waiting.at[row].set(False), state.masses.at[row].set(mass))
+
+        # A row that is not tested keeps its target, which leaves it undecided.
+        start = _Turns(needed & (needed.sum() <= few), self.target)
+        ends = while_any(lambda state: state.waiting, test_next, start, (rows.arrays, index))
+        decided = jnp.abs(ends.masses - self.target) > _CLOSE_CALL * self.target
+        return needed & ~decided, decided & (ends.masses > self.target)
 
     def cutoff(self, needed: Array | bool = True) -> Cutoff:
         """The cutoff itself, in the rows where it is `needed`. It takes tens of passes."""

@@ -91,6 +91,16 @@ def test_a_token_depends_on_its_own_row_alone(coupled):
     np.testing.assert_array_equal(moved, [-1] * 6 + [*tokens[order][6:]])
 
 
+def test_a_few_rows_tested_in_turn_keep_their_tokens():
+    logits, settings, _ = sorting.combinations(*LONG)
+    settings["top_k"][:], settings["top_p"][:] = 0, 0.3
+    among_many = by_row(logits, settings, False)
+    for rows in np.arange(24).reshape(6, 4):
+        top_p = np.where(np.isin(np.arange(len(logits)), rows), settings["top_p"], 1)
+        among_few = by_row(logits, settings | {"top_p": top_p}, False)
+        np.testing.assert_array_equal(among_few[rows], among_many[rows])
+
+
 def test_filters_that_are_off_leave_the_plain_draw():
     logits, settings, _ = sorting.combinations(*LONG)
     settings["top_k"][:], settings["top_p"][:], settings["min_p"][:] = 0, 1, 0
