@@ -124,7 +124,10 @@ def block_maxima(logits: Array, size: int) -> Array:
 
 
 def row_maxima(logits: Array, size: int | None) -> Array:
-    """`[rows, 1]`: the largest logit of each row, capped. It may skip a NaN."""
+    """`[rows, 1]`: the largest logit of each row, capped. In a long row it may skip a NaN."""
+    if logits.shape[1] <= tuning.SHORT_ROW:
+        columns = (capped(logits[:, i : i + 1]) for i in range(logits.shape[1]))
+        return functools.reduce(jnp.maximum, columns)
     # Many short reductions run twice as fast on CPU as a few long ones.
     if size and (logits.shape[1] % size == 0 or not compat.VECTORISED_MAXIMUM):
         logits = block_maxima(logits, size)

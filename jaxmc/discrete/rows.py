@@ -145,10 +145,12 @@ class Rows:
         return kept.astype(jnp.int32)
 
     def checked(self, sums: Array | None = None) -> "Rows":
-        """With the status of rows that hold a NaN, which XLA's maximum may skip on CPU.
+        """With the status of rows that hold a NaN, which XLA's maximum may skip in a long row.
 
         `sums[rows, n]` of weights show them, and otherwise it takes a pass.
         """
+        if self.classes <= tuning.SHORT_ROW:
+            return self
         sums = self._sum(lambda x, _: jnp.abs(capped(x))) if sums is None else sums
         nan = jnp.isnan(sums.sum(-1, keepdims=True))
         status = jnp.where(nan, Status.INVALID_DENSITY.value, self.status)

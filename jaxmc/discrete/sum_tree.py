@@ -23,6 +23,12 @@ def _build(weights: Array) -> list[Array]:
     return levels
 
 
+def total(weights: Array) -> Array:
+    """`[rows, 1]`: the root of the tree. Beside `descend` it is free, as the two share the rest."""
+    last = _build(weights)[-1]
+    return last[:, :1] + last[:, 1:]
+
+
 def descend(
     seed: Words, counter: Array, weights: Array, greedy: Array, leaf_height: int = 0
 ) -> Array:

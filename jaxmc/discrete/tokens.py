@@ -18,7 +18,7 @@ from jaxmc.discrete.loops import if_any, while_any
 from jaxmc.discrete.rows import Cutoff, Rows
 from jaxmc.discrete.settings import Settings
 from jaxmc.discrete.short_rows import draw_from_short_rows
-from jaxmc.discrete.sum_tree import descend
+from jaxmc.discrete.sum_tree import descend, total
 from jaxmc.discrete.truncation import Nucleus, truncate
 from jaxmc.noise import Words, counters
 
@@ -69,10 +69,11 @@ def _independent(
     size = blocks.block_size(rows.classes, draws)
     cutoff, nucleus = truncate(rows, settings)
     masses = rows.block_masses(size, cutoff)
-    rows = rows.checked(masses)
     if nucleus is None:
-        return rows, _descend(rows, size, masses, cutoff, (first, second), counter)
+        index = _descend(rows, size, masses, cutoff, (first, second), counter)
+        return rows.checked(total(masses)), index
 
+    rows = rows.checked(masses)
     reads = rows.arrays, seeds
     shared = nucleus.cutoff(rows.good) if draws > 1 else None
 
