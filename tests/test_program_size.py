@@ -29,9 +29,27 @@ def many_clutter_posteriors(key, points):
     return jax.vmap(draw)(points)
 
 
+def logistic_regression(key, x):
+    prior = jaxmc.Normal(jnp.zeros(x.shape[1]), 2.0)
+    return jaxmc.sample(
+        key, jaxmc.Target(lambda w: jax.nn.log_sigmoid(x @ w).sum(), prior), (4000,)
+    )
+
+
+def unknown_noise(key, x):
+    base = jaxmc.Normal(jnp.zeros(x.shape[1]), 2.0), jaxmc.Box(0.0, 10.0)
+    target = jaxmc.Target(lambda p: jax.scipy.stats.norm.logpdf(x @ p[0], 1.0, p[1]).sum(), base)
+    return jaxmc.sample(key, target, (4000,))
+
+
 @pytest.mark.parametrize(
     ("program", "shape", "most"),
-    [(robust_regression, (50,), 5000), (many_clutter_posteriors, (1000, 6, 2), 6600)],
+    [
+        (robust_regression, (50,), 5000),
+        (many_clutter_posteriors, (1000, 6, 2), 6600),
+        (logistic_regression, (500, 30), 6200),
+        (unknown_noise, (500, 30), 5100),
+    ],
 )
 def test_equations(program, shape, most):
     size = equations(jax.make_jaxpr(program)(KEY, jnp.ones(shape)).jaxpr)

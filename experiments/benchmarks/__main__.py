@@ -11,6 +11,8 @@ from pathlib import Path
 from experiments.benchmarks import report
 
 NAMES = [
+    "first_answer",
+    "many_regressions",
     "many_targets",
     "scaling",
     "many_draws",

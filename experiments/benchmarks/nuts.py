@@ -1,4 +1,4 @@
-"""The MCMC peer: blackjax's NUTS, four chains, each with an adapted dense mass matrix."""
+"""The MCMC peer: blackjax's NUTS, four chains, each with an adapted mass matrix."""
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ from experiments.benchmarks.timing import timed
 CHAINS, WARM_UP = 4, 1000
 
 
-def run(target: jaxmc.Target, draws: int) -> tuple[float, np.ndarray]:
+def run(target: jaxmc.Target, draws: int, dense: bool = True) -> tuple[float, np.ndarray]:
     """The smallest effective sample size per second, warm-up included, and the chains' draws.
 
     The chains run in turn and under `vmap`, and the faster of the two counts.
@@ -24,7 +24,7 @@ def run(target: jaxmc.Target, draws: int) -> tuple[float, np.ndarray]:
         start_key, warm_key, key = jax.random.split(key, 3)
         start = jaxmc.exponential_race(start_key, target.base, 1)[1][0]
         adaptation = blackjax.window_adaptation(
-            blackjax.nuts, log_density, is_mass_matrix_diagonal=False
+            blackjax.nuts, log_density, is_mass_matrix_diagonal=not dense
         )
         (state, parameters), _ = adaptation.run(warm_key, start, WARM_UP)
         kernel = blackjax.nuts(log_density, **parameters)

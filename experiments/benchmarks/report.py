@@ -54,19 +54,30 @@ def machines(by_section: dict[str, str]) -> str:
 def plot(results: dict[str, list[dict]], path: Path) -> None:
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=(1, 1.1))
-    rows = results["regression"]
+    fewest = min(row["draws"] for row in results["regression"])
+    rows = [row for row in results["regression"] if row["draws"] == fewest]
     dims = [row["dim"] for row in rows]
     for name, label in (("jaxmc", "jaxmc, exact draws"), ("nuts", "NUTS, effective draws")):
-        left.semilogy(dims, [row[name] for row in rows], "o-", label=label)
+        left.loglog(dims, [row[name] for row in rows], "o-", label=label)
     for row in rows:
         place = row["dim"], row["jaxmc"]
         label, shift = f"{number(row['ratio'])}×", (16, 6) if row["ratio"] >= 1 else (-14, -14)
         left.annotate(label, place, shift, textcoords="offset points", ha="center")
     left.margins(0.12)
     left.set(xlabel="dimension", ylabel="per second", xticks=dims, title="Logistic regression")
+    left.xaxis.set_major_formatter("{x:g}")
+    left.minorticks_off()
     left.legend(frameon=False)
 
     ratios = {
+        f"{row['model'].split(',')[0]} / NUTS": row["ratio"] for row in results["first_answer"]
+    }
+    ratios |= {
+        f"many regressions, d = {row['dim']} / NUTS": row["ratio"]
+        for row in results["many_regressions"]
+        if "ratio" in row
+    }
+    ratios |= {
         f"many targets, d = {row['dim']} / C++": row["ratio"] for row in results["many_targets"]
     }
     ratios |= {
@@ -91,6 +102,26 @@ def plot(results: dict[str, list[dict]], path: Path) -> None:
 def write(results: dict[str, list[dict]], measured_on: str, docs: Path) -> str:
     """Write the page and its figure into `docs`, and return the page."""
     layouts: dict[str, dict] = {
+        "first_answer": {
+            "Model": "model",
+            "d": "dim",
+            "jaxmc, first call, s": "jaxmc_seconds",
+            "NUTS, first call, s": "nuts_seconds",
+            "Ratio of times": "time_ratio",
+            "jaxmc, draws/s": "jaxmc",
+            "NUTS, effective/s": "nuts",
+            "Ratio of rates": "ratio",
+        },
+        "many_regressions": {
+            "Targets": "targets",
+            "Rows": "rows",
+            "d": "dim",
+            "jaxmc, targets/s": "jaxmc",
+            "NUTS, targets/s": "nuts",
+            "Ratio": "ratio",
+            "Acceptance": "acceptance",
+            "Compile, s": "compile_seconds",
+        },
         "many_targets": {
             "d": "dim",
             "jaxmc, draws/s": "jaxmc",
@@ -109,6 +140,7 @@ def write(results: dict[str, list[dict]], measured_on: str, docs: Path) -> str:
         },
         "regression": {
             "d": "dim",
+            "Draws": "draws",
             "jaxmc, draws/s": "jaxmc",
             "NUTS, effective/s": "nuts",
             "Ratio": "ratio",

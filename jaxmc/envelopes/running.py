@@ -97,7 +97,7 @@ class _Thin:
         problem, envelope, _ = inputs
         draws, error = thinning.finish(problem, envelope, stream, self.count, self.max_steps)
         draws = jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), draws)
-        return Outcome(draws, error, envelope.report, envelope.log_mass)
+        return Outcome(draws, error, thinning.report(envelope, stream), envelope.log_mass)
 
     def __call__(self, rows: Rows) -> Outcome:
         problem, given, _ = rows.first()

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxmc import noise
 from jaxmc.draws import Draws, PyTree, Status, blank_failures
-from jaxmc.envelopes.protocol import Envelope, Proposals
+from jaxmc.envelopes.protocol import Envelope, Proposals, Report
 from jaxmc.tracing import rounding
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import checks
@@ -168,6 +168,19 @@ def advance(
         overspent=stream.overspent | (steps > max_steps).any(),
         excess=excess,
     )
+
+
+def report(envelope: Envelope, stream: Stream) -> Report:
+    """The envelope's report, with the acceptance rate that the proposals showed, if any did."""
+    known = envelope.report
+    high, low, done = (
+        a.astype(known.log_acceptance.dtype) for a in (*stream.proposed, stream.done)
+    )
+    proposals = high * 2.0**32 + low
+    seen = jnp.log(jnp.maximum(done, 1) / proposals)
+    # With no draw, one in so many proposals is only a limit.
+    seen = jnp.where(done > 0, seen, jnp.minimum(seen, known.log_acceptance))
+    return known._replace(log_acceptance=jnp.where(proposals > 0, seen, known.log_acceptance))
 
 
 def finish(

@@ -33,6 +33,8 @@ REACH_OF_BOXES, _EASY_FOR_BOXES = 12, 6
 _MANY_DRAWS = 100_000
 # A method that takes more proposals than this for a draw gives way to the next.
 _PATIENCE = 2000
+# The default budget of a draw is at most this many operations, which take a CPU under a minute.
+_WORK_FOR_A_DRAW = 3e10
 
 
 def most_searches(problem: Problem) -> int:
@@ -75,7 +77,7 @@ def methods(
         return [boxes]
     finding = split.find(problem)
     structure = finding.structure
-    if structure is None or structure.bent:
+    if structure is None:
         refused = finding.beyond_limit and size > 2 * REACH_OF_BOXES
         return [] if refused and count and max_regions is None else [boxes]
     structured: Method = Transport(structure, draws, max_steps, floor=count is None)
@@ -136,13 +138,14 @@ def draw(
     if not found:
         return _refusal(problem, shape)
 
-    def attempt(method: Method, key: Array, budget: int) -> Outcome:
-        return running.draw(method, key, problem, shape, budget, progress)
+    def attempt(method: Method, key: Array, steps: int) -> Outcome:
+        if steps == MAX_STEPS:
+            steps = int(min(steps, max(_PATIENCE, _WORK_FOR_A_DRAW / method.work(problem)[1])))
+        return running.draw(method, key, problem, shape, steps, progress)
 
     if not eager or len(found) == 1 or max_steps < _PATIENCE:
         return attempt(found[0], key, max_steps)
-    # Which method serves depends on counts of proposals, which are independent of the draws'
-    # values.
+    # The counts of proposals decide, and they are independent of the values of the draws.
     impatient = not isinstance(found[0], Boxes) and problem.base.size <= REACH_OF_BOXES
     first = attempt(found[0], key, _PATIENCE if impatient else max_steps)
     if not _gives_way(first.draws.status):

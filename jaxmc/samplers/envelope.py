@@ -24,7 +24,11 @@ class Envelope(NamedTuple):
 
     @property
     def log_normalizer_bounds(self) -> tuple[Array, Array]:
-        """`(lower, upper)` that surely hold log Z. With a user's `bound`, `lower` may be -inf."""
+        """`(lower, upper)` that surely hold log Z.
+
+        `lower` may be -inf with a user's `bound`, and in a large model with walls or with
+        heavy-tailed priors on its coefficients.
+        """
         message = "A bracket has no useful derivative. Use jaxmc.log_normalizer, or stop_gradient."
         return forbid_gradient(self.partition.report.log_bounds, self.problem, message)
 
@@ -77,11 +81,11 @@ class Envelope(NamedTuple):
 def envelope(
     target: Target, *, max_regions: int | None = None, throw: bool = True, progress: bool = False
 ) -> Envelope:
-    """Refine a partition once, for any number of draws and a sure bracket on log Z.
+    """Build an envelope once, for any number of draws and a sure bracket on log Z.
 
-    More regions give a narrower bracket and fewer evaluations per draw. The default grows with the
-    dimension, from 1,024 to 262,144. The target's `split` is not used. With `throw`, a faulty
-    concrete target raises `SamplingError`.
+    With boxes, more regions give a narrower bracket and fewer evaluations per draw. The default
+    grows with the dimension, from 1,024 to 262,144. A large regression needs no regions. The
+    target's `split` is not used. With `throw`, a faulty concrete target raises `SamplingError`.
 
     >>> envelope = jaxmc.envelope(jaxmc.Target(lambda x: -(x**2), jaxmc.Box(-3.0, 3.0)))
     >>> [round(float(end), 2) for end in envelope.log_normalizer_bounds]

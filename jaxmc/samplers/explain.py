@@ -73,9 +73,9 @@ def _structure(problem: Problem, structure: split.Structure) -> str:
 def _method(problem: Problem, method: Method) -> str:
     if isinstance(method, Transport):
         gaussian = not method.structure.general
-        return "a normal envelope, by a Cholesky solve" if gaussian else "a transport envelope"
+        return "a normal envelope, by a linear solve" if gaussian else "a transport envelope"
     if isinstance(method, Scales):
-        inner = "a Cholesky solve" if isinstance(method.inner, Conjugate) else "transport"
+        inner = "a linear solve" if isinstance(method.inner, Conjugate) else "transport"
         return f"boxes in {_names(problem, method.structure.outer)}, and {inner} in the rest"
     return "boxes in every coordinate"
 
@@ -85,8 +85,6 @@ def _obstacles(problem: Problem, finding: split.Finding, methods: list[Method]) 
     if structure is None:
         where = f" (see {_names(problem, finding.coordinates)})" if finding.coordinates else ""
         yield f"{finding.obstacle[0].upper()}{finding.obstacle[1:]}{where}."
-    elif not any(isinstance(method, Transport | Scales) for method in methods):
-        yield f"The directions of its linear forms depend on {_names(problem, structure.outer)}."
     elif not concavity.is_concave(structure, priors=False):
         yield "A term may not be concave, and transport fails if the term has heavy tails."
     boxes_only = methods and not any(isinstance(m, Transport | Scales) for m in methods)
@@ -118,7 +116,7 @@ def explain(target: Target, num_draws: int = 1000) -> str:
     >>> jaxmc.explain(jaxmc.Target(log_density, base, args=(jnp.eye(30),)))
     Coordinates: means (30), noise; 31 in all.
     Structure:   Given noise, a sum of Gaussian terms in means (30).
-    Method:      For 1,000 draws, boxes in noise, and a Cholesky solve in the rest.
+    Method:      For 1,000 draws, boxes in noise, and a linear solve in the rest.
     """
     problem, count = Problem.of(target, "explain(target)"), as_count(num_draws, "num_draws")
     size = problem.base.size

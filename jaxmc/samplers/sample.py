@@ -20,15 +20,15 @@ def sample(
 ) -> Draws:
     """Exact, independent draws, by the fastest method for this target and number of draws.
 
-    A few draws from a small target come from `astar`. Otherwise an envelope is refined for as long
-    as that saves time, and then thinned. The choice depends on shapes alone.
+    A few draws from a small target come from `astar`. Otherwise an envelope is built and thinned:
+    transport for regressions and hierarchies, and boxes for the rest. `explain` says which.
 
     Args:
         key: a random key.
         target: what to sample.
         shape: the shape of the independent draws.
-        max_steps: the most proposals for one draw.
-        max_regions: the most regions of the envelope. Giving it selects that method.
+        max_steps: the most proposals for one draw. The default is lowered for a costly density.
+        max_regions: the most boxes. In up to 12 dimensions, giving it selects that method.
         throw: whether a failure raises `SamplingError`. Under a trace there is only the status.
         progress: whether to show a progress bar. Under a trace there is none.
 

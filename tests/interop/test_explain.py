@@ -61,7 +61,7 @@ CASES = {
     ),
     "non-centred": (
         lambda: hierarchy(1, centred=False),
-        ["Given scale0", "their scale: effect0 (40)", "boxes in scale0, and a Cholesky solve"],
+        ["Given scale0", "their scale: effect0 (40)", "boxes in scale0, and a linear solve"],
     ),
     "too many scales": (
         lambda: hierarchy(5, centred=True),

@@ -26,6 +26,7 @@ from jaxmc.envelopes.scales.cells import Cell
 from jaxmc.envelopes.scales.inner import Conjugate, Mixed, Setting, Sites
 from jaxmc.envelopes.transport import bound as bounding
 from jaxmc.envelopes.transport import envelope as transport
+from jaxmc.envelopes.transport import solve
 from jaxmc.envelopes.transport.bound import Effort
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.structure import concavity, ridge_sum
@@ -194,7 +195,7 @@ class Scales:
         """A cell's time goes into factorisations, which no compiler option slows, or into hulls."""
         count = self.structure.general_count * isinstance(self.inner, Mixed)
         hulls = 1e5 * count * 4 ** (len(self.structure.outer) - 1)
-        return hulls, 500 * count + 100 * problem.base.size + 10 * problem.elements
+        return hulls, 2 * solve.work(count, problem.base.size) + 10 * problem.elements
 
     def start(self, problem: Problem) -> _Refinement:
         ridges, roots = ridge_sum.of(self.structure, problem), axes.roots(self.structure, problem)
@@ -253,9 +254,10 @@ class Scales:
         coordinate = jnp.asarray(self.structure.outer, np.int32)[
             found.shell_axis[outlook.open_cell]
         ]
+        improper = outlook.improper & (report.cause != 0)
         report = report._replace(
-            status=jnp.where(outlook.improper, np.int32(Status.UNBOUNDED), report.status),
-            cause=jnp.where(outlook.improper, np.int32(Cause.IMPROPER_SCALE), cause),
+            status=jnp.where(improper, np.int32(Status.UNBOUNDED), report.status),
+            cause=jnp.where(improper, np.int32(Cause.IMPROPER_SCALE), report.cause),
             regions=state.used,
             coordinate=jnp.where(is_open, coordinate, -1),
         )

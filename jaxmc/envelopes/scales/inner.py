@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import bounds
+from jaxmc.batching.stages import select
 from jaxmc.envelopes.protocol import Cause
 from jaxmc.envelopes.scales import axes
 from jaxmc.envelopes.transport import bound as bounding
@@ -45,6 +46,7 @@ class Setting(NamedTuple):
     window: Array  # [2, R], the least and the most log p
     cause: Array
     ceiling: Array  # for `Conjugate`: the sum of the general terms' suprema
+    margin: Array  # for `Conjugate`: room for rounding, as found at the mode
     shapes: Shapes | None  # for `Mixed`
     start: Array  # [d]
 
@@ -82,6 +84,7 @@ def _window(ridges: RidgeSum, reference: Array, half_width: float) -> Array:
 class _Search(NamedTuple):
     u: Array  # [D]
     height: Array
+    margin: Array
     steps: Array  # [D]
     rounds: Array
 
@@ -100,29 +103,34 @@ class Conjugate:
         root = jax.tree.map(lambda a: a[jnp.argmax((roots.low < roots.high).all(1))], roots)
         directions = np.kron(np.eye(len(root.start)), [[1], [-1]]).astype(root.start.dtype)
 
-        def log_marginal(u: Array) -> Array:
+        def log_marginal(u: Array) -> tuple[Array, Array]:
             outer = axes.outer_at(structure, list(u), root.signs)
             rows = ridges.gaussians(outer)
-            found = gaussian.solve(_quadratic(ridges, rows.log_weights, rows.targets))
+            quadratic = _quadratic(ridges, rows.log_weights, rows.targets)
+            found = gaussian.solve(quadratic)
             height = found.log_mass + ridges.rest(outer) + axes.log_jacobian(structure, list(u))
             # Far from the mass, the weights alone can make the rows singular.
-            return jnp.where(jnp.isfinite(height) & ~found.singular, height, -jnp.inf)
+            height = jnp.where(jnp.isfinite(height) & ~found.singular, height, -jnp.inf)
+            return height, gaussian.margin(quadratic, found.centre, found.factor)
 
         def advance(state: _Search) -> _Search:
             trials = state.u[None] + directions * state.steps[None]
             trials = jnp.clip(trials, root.low[None], root.high[None])
-            heights = jax.vmap(log_marginal)(trials)
+            heights, margins = jax.vmap(log_marginal)(trials)
             best = jnp.argmax(heights)
             gains = (heights > state.height).reshape(-1, 2).any(1)
             steps = state.steps * jnp.where(gains | (heights[best] == -jnp.inf), 1.5, 0.5)
-            u = jnp.where(gains.any(), trials[best], state.u)
-            return _Search(u, jnp.maximum(heights[best], state.height), steps, state.rounds + 1)
+            better = trials[best], heights[best], margins[best]
+            u, height, margin = select(gains.any(), better, state[:3])
+            return _Search(u, height, margin, steps, state.rounds + 1)
 
         def unfinished(state: _Search) -> Array:
             return (state.steps.max() > _LAST_STEP) & (state.rounds < _SEARCH_ROUNDS)
 
         lowest = jnp.full((), -jnp.inf, root.start.dtype)
-        first = _Search(root.start, lowest, jnp.full_like(root.start, _FIRST_STEP), jnp.int32(0))
+        first = _Search(
+            root.start, lowest, lowest, jnp.full_like(root.start, _FIRST_STEP), jnp.int32(0)
+        )
         mode = lax.while_loop(unfinished, advance, first)
         reference = ridges.gaussians(axes.outer_at(structure, list(mode.u), root.signs))
         window = _window(ridges, reference.log_weights, _AROUND_MODE)
@@ -132,7 +140,9 @@ class Conjugate:
             ceiling = bounds.propagate(ridges.terms, whole).upper.sum()
         cause = jnp.where(ceiling < jnp.inf, 0, np.int32(Cause.NO_HULL))
         cause = jnp.where(mode.height > -jnp.inf, cause, np.int32(Cause.NO_FIT))
-        return Setting(mode.u, window, cause, ceiling, None, jnp.zeros(0, lowest.dtype))
+        return Setting(
+            mode.u, window, cause, ceiling, mode.margin, None, jnp.zeros(0, lowest.dtype)
+        )
 
     def sites(
         self, ridges: RidgeSum, setting: Setting, log_p: Array, targets: Array, tilted: Array
@@ -149,7 +159,8 @@ class Conjugate:
         residuals = jnp.where(tilted, part.residuals, whole.residuals)
         log_mass = whole.log_volume + part.linear_height
         has_floor = tilted.all() & (len(ridges.offsets) == 0)
-        ends = log_mass + setting.ceiling, jnp.where(has_floor, log_mass, -jnp.inf)
+        floor = jnp.where(has_floor, log_mass - setting.margin, -jnp.inf)
+        ends = log_mass + setting.ceiling + setting.margin, floor
         return Sites(log_p, targets, tilted, residuals, whole.leverages, *ends, None)
 
     def propose(self, ridges: RidgeSum, sites: None, rows: Gaussians, y: Array) -> Conditional:
@@ -174,7 +185,7 @@ class Mixed:
         start = feasible_start(problem)[np.array(ridges.structure.inner)]
         window, zero = _window(ridges, reference, _AROUND_TERMS), jnp.zeros((), start.dtype)
         origin = roots.start[jnp.argmax((roots.low < roots.high).all(1))]
-        return Setting(origin, window, jnp.int32(0), zero, terms.shapes(ridges), start)
+        return Setting(origin, window, jnp.int32(0), zero, zero, terms.shapes(ridges), start)
 
     def sites(
         self, ridges: RidgeSum, setting: Setting, log_p: Array, targets: Array, tilted: Array

@@ -42,7 +42,7 @@ class Effort(NamedTuple):
     def of(size: int, draws: float) -> "Effort":
         """A hull of k segments loses about 4 d / k² nats, and costs as much as k / 20 proposals."""
         if draws * size < 200:
-            return Effort(Resolution(6, 2 if size <= 10 else 4, 2.6, 2), 0.3, 11)
+            return Effort(Resolution(6, 2 if size <= 10 else 4, 2.6, 2, (1, 6, 200)), 0.3, 11)
         segments = min(16, max(4, round(math.sqrt(size))))
         if size <= 16:
             return Effort(Resolution(8, segments, 3.0, 4), 0.01, 25)

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.scipy.special import logsumexp
 
 from jaxmc import noise, tuning
 from jaxmc.draws import PyTree, Status
@@ -32,6 +33,9 @@ from jaxmc.xla.fusion import matmul
 
 # From this many multiplications in Jacobians on, the squeeze repays the time to compile it.
 _WORTH_A_SQUEEZE = 3e8
+# Newton's method waits for the slowest proposal of a pass, so a CPU's passes are short.
+_SHORTER_PASSES = 4
+_PILOT = 256
 
 
 def log_joint(problem: Problem, x: PyTree) -> Array:
@@ -57,27 +61,26 @@ def feasible_start(problem: Problem) -> Array:
     return jnp.clip(centre, low + margin, high - margin)
 
 
+def _is_nan(problem: Problem) -> Array:
+    """NaN data make the density NaN everywhere. Two points tell that from a pole or an overflow."""
+    start, high = feasible_start(problem), flatten(problem.base.support()[1])
+    points = unflatten(problem, jnp.stack([start, start + jnp.minimum(high - start, 1) / math.e]))
+    return jnp.isnan(jax.vmap(problem.log_density)(points)).all()
+
+
 def report(
     problem: Problem, cause: Array, log_acceptance: Array, floor: Array, log_mass: Array
 ) -> Report:
-    improper = (cause == Cause.COLLINEAR.value) | (cause == Cause.SEPARABLE.value)
-    status = jnp.select(
-        [
-            problem.base.status() != 0,
-            improper,
-            cause != 0,
-            log_mass == -jnp.inf,
-            jnp.isnan(log_mass),
-        ],
-        [
-            problem.base.status(),
-            *map(
-                np.int32,
-                (Status.UNBOUNDED, Status.OUT_OF_STEPS, Status.ZERO_MASS, Status.INVALID_DENSITY),
-            ),
-        ],
-        np.int32(0),
-    )
+    invalid = _is_nan(problem) | ((cause == 0) & jnp.isnan(log_mass))
+    cause = jnp.where(invalid, 0, cause)
+    statuses = {
+        Status.INVALID_DENSITY: invalid,
+        Status.UNBOUNDED: (cause == Cause.COLLINEAR.value) | (cause == Cause.SEPARABLE.value),
+        Status.OUT_OF_STEPS: cause != 0,
+        Status.ZERO_MASS: log_mass == -jnp.inf,
+    }
+    status = jnp.select(list(statuses.values()), list(map(np.int32, statuses)), np.int32(0))
+    status = jnp.where(problem.base.status() != 0, problem.base.status(), status)
     sound = (
         (status == 0) | (status == Status.ZERO_MASS.value) | (cause == Cause.LOW_ACCEPTANCE.value)
     )
@@ -111,7 +114,8 @@ class Transported:
         tune, (count, size) = tuning.current(), self.system.directions.shape
         wanted = 1 << max(1, min(draws.bit_length(), max(4, draws.bit_length() - 3)))
         together = tune.fit(
-            max((count + size) * size // 4, problem.elements), min(wanted, tune.max_lanes)
+            max((count + size) * size // 4, problem.elements),
+            min(wanted, tune.max_lanes // _SHORTER_PASSES),
         )
         if not self.squeezes:
             return together, together
@@ -170,6 +174,25 @@ def quadratic_of(ridges: RidgeSum, rows: Array, targets: Array) -> Quadratic:
     return Quadratic(rows, targets, ridges.linear, jnp.ones(len(rows), bool))
 
 
+class _Parts(NamedTuple):
+    centre: Array
+    factor: Array
+    system: System
+    log_floor: Array  # these two are without h
+    log_mass: Array
+    loss: Array  # that is known before any proposal, in nats
+    cause: Array
+
+
+def _normal(quadratic: Quadratic) -> _Parts:
+    """With no general terms, the envelope is the target."""
+    found, none = gaussian.solve(quadratic), quadratic.targets[:0]
+    system = System(quadratic.rows[:0], none, None, none, none)
+    cause = jnp.where(found.singular, np.int32(Cause.COLLINEAR), 0)
+    ends = found.log_mass, found.log_mass
+    return _Parts(found.centre, found.factor, system, *ends, none.sum(), cause)
+
+
 @dataclasses.dataclass(frozen=True)
 class Transport(Method):
     """Builds the envelope for this many `draws`. With `floor`, it also bounds log Z from below."""
@@ -181,54 +204,54 @@ class Transport(Method):
 
     def side_by_side(self, problem: Problem) -> int:
         tune, size = tuning.current(), problem.base.size
-        return tune.fit(2 * problem.elements + size**2, tune.max_lanes)
+        return tune.fit(
+            16 * self.structure.general_count + problem.elements + size**2, tune.max_lanes
+        )
 
     def work(self, problem: Problem) -> tuple[float, float]:
         count, size = self.structure.general_count, problem.base.size
-        return 1e4 * count, 200 * count + 100 * size + 10 * problem.elements
+        return 1e4 * count, solve.work(count, size) + 10 * problem.elements
 
     def start(self, problem: Problem) -> None:
         return None
+
+    def _general(self, problem: Problem, ridges: RidgeSum, quadratic: Quadratic) -> _Parts:
+        effort, shapes = Effort.of(problem.base.size, self.draws), terms.shapes(ridges)
+        start = feasible_start(problem)
+        bound = bounding.build(ridges, quadratic, shapes, start, effort, self.floor)
+        ones, fit = jnp.ones_like(quadratic.targets), bound.fit
+        system = bounding.system(ridges, bound, quadratic.rows, ones, 0 * ones)
+        rows = LOG_ROOT_TAU * jnp.trace(system.curvature)
+        rows -= (quadratic.residuals(fit.centre) ** 2).sum() / 2
+        floor = -jnp.inf if bound.log_floor is None else bound.log_floor
+        ends = floor + rows, bound.log_mass + rows
+        return _Parts(fit.centre, fit.factor, system, *ends, bound.idle_loss, bound.cause)
 
     def finish(self, problem: Problem, state: None) -> Transported:
         ridges = ridge_sum.of(self.structure, problem)
         gaussians, (count, size) = ridges.gaussians(), ridges.rows.shape
         quadratic = quadratic_of(ridges, ridges.gaussian_rows, gaussians.targets)
-        if count:
-            effort, start = Effort.of(size, self.draws), feasible_start(problem)
-            bound = bounding.build(
-                ridges, quadratic, terms.shapes(ridges), start, effort, self.floor
-            )
-            centre, factor = bound.fit[:2]
-            ones = jnp.ones_like(quadratic.targets)
-            system = bounding.system(ridges, bound, quadratic.rows, ones, 0 * ones)
-            rows = (
-                LOG_ROOT_TAU * jnp.trace(system.curvature)
-                - (quadratic.residuals(centre) ** 2).sum() / 2
-            )
-            log_mass, loss, cause = bound.log_mass + rows, bound.idle_loss, bound.cause
-            floor = -jnp.inf if bound.log_floor is None else bound.log_floor + rows
-        else:
-            found = gaussian.solve(quadratic)
-            centre, factor, log_mass, floor = (
-                found.centre,
-                found.factor,
-                found.log_mass,
-                found.log_mass,
-            )
-            none, loss = ridges.offsets, jnp.zeros((), centre.dtype)
-            system = System(ridges.rows, none, None, none, none)
-            cause = jnp.where(found.singular, np.int32(Cause.COLLINEAR), 0)
-        hopeless = (cause == 0) & (loss > math.log(self.max_steps))
-        cause = jnp.where(hopeless, np.int32(Cause.LOW_ACCEPTANCE), cause)
+        parts = self._general(problem, ridges, quadratic) if count else _normal(quadratic)
+        hopeless = (parts.cause == 0) & (parts.loss > math.log(self.max_steps))
+        cause = jnp.where(hopeless, np.int32(Cause.LOW_ACCEPTANCE), parts.cause)
         cause = jnp.where(gaussians.positive, cause, np.int32(Cause.NO_HULL))
-        log_mass, floor = log_mass + ridges.rest(), floor + ridges.rest()
-        squeezes = bool(count) and self.draws * count * (size**2 + 50) > _WORTH_A_SQUEEZE
-        return Transported(
-            centre,
-            factor,
-            system,
-            log_mass,
-            report(problem, cause, -loss, floor, log_mass),
-            squeezes,
-        )
+        rest, margin = ridges.rest(), gaussian.margin(quadratic, parts.centre, parts.factor)
+        floor, log_mass = parts.log_floor + rest - margin, parts.log_mass + rest + margin
+        known = report(problem, cause, -parts.loss, floor, log_mass)
+        squeezes = self.draws * count * (size**2 + 50) > _WORTH_A_SQUEEZE
+        built = Transported(parts.centre, parts.factor, parts.system, log_mass, known, squeezes)
+        return _piloted(problem, built) if self.floor else built
+
+
+def _piloted(problem: Problem, built: Transported) -> Transported:
+    """With the mean ratio of a few proposals for its acceptance rate."""
+    seed, numbers = (jnp.uint32(0), jnp.uint32(0)), jnp.arange(_PILOT, dtype=np.uint32)
+    y = variates(seed, numbers, 0, problem.base.size, built.centre.dtype).normals
+    known = built.report
+    ratios = lax.cond(
+        known.status == 0,
+        lambda: built.log_ratio(problem, _State(y, y))[0],
+        lambda: jnp.full(_PILOT, known.log_acceptance),
+    )
+    rate = jnp.minimum(logsumexp(ratios) - math.log(_PILOT), 0)
+    return dataclasses.replace(built, report=known._replace(log_acceptance=rate))

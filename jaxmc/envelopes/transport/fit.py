@@ -31,7 +31,7 @@ from jaxmc.envelopes.transport.terms import Shapes
 from jaxmc.tracing.structure.ridge_sum import RidgeSum
 from jaxmc.xla.fusion import matmul
 
-_NEWTON_STEPS, _MATCHING_ROUNDS = 120, 40
+_NEWTON_STEPS, _CIRCLING, _MATCHING_ROUNDS = 120, 40, 40
 # Added to the Gram matrix's diagonal, in roundings, so that it has a factor whatever its condition.
 _JITTER_ULPS = 8
 # All terms together have at least this leverage, or rounding in g / c would shape the hulls.
@@ -127,6 +127,7 @@ class _Newton(NamedTuple):
     length: Array  # of `direction`, in deviations
     step: Array  # the share of it to try
     settled: Array
+    inside: Array  # all walls
     rounds: Array
 
 
@@ -184,19 +185,22 @@ def _laplace(ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, first: Fit)
         fit, rows, gradient = _whiten(ridges, quadratic, sites)
         length, step = jnp.sqrt((gradient**2).sum()), jnp.ones_like(state.step)
         change = jnp.abs(jnp.log(jnp.diag(fit.factor) / jnp.diag(old.factor))).max()
+        inside = jnp.bool(True)
         settled = (length < _NEAR * np.sqrt(len(centre)).item()) & (change < _NEAR)
         if walls:
             moves = matmul(rows, gradient)
             room = jnp.where(moves < 0, t - shapes.low, shapes.high - t) / jnp.abs(moves)
             step = jnp.minimum(step, _TO_WALL * jnp.where(outside, jnp.inf, room).min())
-            settled &= ~outside.any()
+            inside = ~outside.any()
         direction, count = matmul(fit.factor, gradient), state.rounds + 1
-        onwards = _Newton(fit, g, direction, length, step, settled, count)
+        onwards = _Newton(fit, g, direction, length, step, settled & inside, inside, count)
         back = state._replace(step=state.step / jnp.where(gain > -jnp.inf, 4, 16), rounds=count)
         return select(accepted & jnp.isfinite(length), onwards, back)
 
     def unfinished(state: _Newton) -> Array:
-        return ~state.settled & (state.rounds < _NEWTON_STEPS)
+        # Kinks can keep it from settling. Near the mode, the matching can take over.
+        circles = (state.rounds > _CIRCLING) & (state.length < 1 / _NEAR) & state.inside
+        return ~state.settled & ~circles & (state.rounds < _NEWTON_STEPS)
 
     zero = jnp.zeros((), first.centre.dtype)
     start = _Newton(
@@ -205,6 +209,7 @@ def _laplace(ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, first: Fit)
         zero * first.centre,
         zero,
         zero,
+        jnp.bool(False),
         jnp.bool(False),
         jnp.int32(0),
     )
@@ -239,8 +244,8 @@ class _Moments(NamedTuple):
 def _moments(v: Array, widths: Array, heights: Array) -> _Moments:
     heights = jnp.where(heights > -_UNDERFLOW, heights, -_UNDERFLOW)
     masses = widths * jnp.exp(heights)
-    powers = jnp.stack([jnp.ones_like(v), v, v**2, heights, heights * v, heights**2])
-    total, *sums = (masses[None] * powers).sum(1)
+    total = masses.sum(0)
+    sums = [(masses * f).sum(0) for f in (v, v**2, heights, heights * v, heights**2)]
     mean, square, level, product, level_square = (own / total for own in sums)
     variance = jnp.clip(square - mean**2, 1 / _MATCHING_CHANGE, _MATCHING_CHANGE)
     covariance = product - level * mean
@@ -255,6 +260,7 @@ class _Matching(NamedTuple):
     mismatch: Array  # about what the envelope would still gain, in nats
     damping: Array
     balanced: Array  # whether the fit could be used as it is
+    done: Array
     rounds: Array
 
 
@@ -308,14 +314,16 @@ def _match_moments(
         gained = state.mismatch - mismatch
         stalled = (jnp.abs(gained) < tolerance / 4 + mismatch / 50) & (state.rounds > 4)
         done = (mismatch < tolerance) | stalled
-        return _Matching(fit, mismatch, damping, balanced & done, state.rounds + 1)
+        return _Matching(fit, mismatch, damping, balanced, balanced & done, state.rounds + 1)
 
     def unfinished(state: _Matching) -> Array:
-        return ~state.balanced & (state.rounds < _MATCHING_ROUNDS) & ~jnp.isnan(state.mismatch)
+        return ~state.done & (state.rounds < _MATCHING_ROUNDS) & ~jnp.isnan(state.mismatch)
 
     unknown, damping = (jnp.full((), value, first.centre.dtype) for value in (jnp.inf, 0.7))
     return lax.while_loop(
-        unfinished, iterate, _Matching(first, unknown, damping, jnp.bool(False), jnp.int32(0))
+        unfinished,
+        iterate,
+        _Matching(first, unknown, damping, jnp.bool(False), jnp.bool(False), jnp.int32(0)),
     )
 
 
@@ -365,7 +373,8 @@ def fit(
     """
     first = _first(ridges, quadratic, shapes, start)
     newton = _laplace(ridges, quadratic, shapes, first)
-    found = _match_moments(ridges, quadratic, shapes, newton.fit, tolerance, points).fit
+    matching = _match_moments(ridges, quadratic, shapes, newton.fit, tolerance, points)
+    found = matching.fit
 
     # The bound needs Σ c u uᵀ = I and tilts that cancel. A failure of either is caught here.
     rows, gaussian = matmul(ridges.rows, found.factor), matmul(quadratic.rows, found.factor)
@@ -382,5 +391,5 @@ def fit(
     balanced = (jnp.abs(trace - size) < (_BALANCE + rounding) * size) & (
         jnp.abs(imbalance).max() < _BALANCE + rounding
     )
-    usable = newton.settled & balanced & (condition * eps < SINGULAR)
+    usable = (newton.settled | matching.balanced) & balanced & (condition * eps < SINGULAR)
     return found, jnp.where(usable, 0, _why_not(ridges, quadratic, shapes, first, newton.fit))

@@ -14,6 +14,9 @@ from jaxmc.envelopes.transport.fit import SINGULAR, Quadratic
 from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
 from jaxmc.xla.fusion import matmul
 
+# Proposals come within about this many deviations of the centre.
+_DEVIATIONS = 6
+
 
 class Gaussian(NamedTuple):
     centre: Array  # [d], m
@@ -60,6 +63,20 @@ def solve(quadratic: Quadratic) -> Gaussian:
     condition = jnp.sqrt(((root**2).sum(0) * (factor**2).sum(1)).max())
     singular = ~(condition * jnp.finfo(root.dtype).eps < SINGULAR)
     return Gaussian(matmul(factor, r + beta), factor, log_mass, singular)
+
+
+def margin(quadratic: Quadratic, centre: Array, factor: Array) -> Array:
+    """Room for the rounding of the Gaussian rows, which no hull has.
+
+    A factorisation is exact for rows that are off by a rounding. That moves a residual by ε times
+    the size of the terms that cancel in it, and the log density by as much again for each
+    deviation.
+    """
+    reach = jnp.abs(centre) + _DEVIATIONS * jnp.sqrt((factor**2).sum(1))
+    sizes = jnp.sqrt(((quadratic.rows * reach[None]) ** 2).sum())
+    distance = _DEVIATIONS + jnp.sqrt((quadratic.residuals(centre) ** 2).sum())
+    margin = 2 * jnp.finfo(sizes.dtype).eps * sizes * distance
+    return jnp.minimum(jnp.nan_to_num(margin), 1)
 
 
 def draw(quadratic: Quadratic, normals: Array) -> tuple[Array, Array]:

@@ -20,10 +20,10 @@ from jaxmc.envelopes.transport import terms
 from jaxmc.envelopes.transport.fit import Fit
 from jaxmc.envelopes.transport.terms import Shapes
 from jaxmc.tracing.structure.ridge_sum import RidgeSum
+from jaxmc.xla.fusion import barrier
 
-# Where the tail's segments end, in widths of the outermost piece. The last is the edge of the
-# floats.
-_TAIL_ENDS = np.array([0, 1, 4, 20, 300, 1e5, 2.0**60])
+# The last segment of a tail ends at the edge of the floats, in widths of the outermost piece.
+_EDGE = 2.0**60
 # The bulk is sought within this many deviations, and ends where G is this far below its peak.
 _WIDEST, _DEPTH = 12.0, 10.0
 _HALVINGS = 8
@@ -39,6 +39,7 @@ class Resolution(NamedTuple):
     segments: int  # in each piece
     reach: float  # the outer knots are the quantiles of this many normal deviations
     passes: int  # that even out the pieces of a map
+    tail_ends: tuple[float, ...] = (1, 4, 20, 300, 1e5)  # of its other segments, in those widths
 
     @property
     def levels(self) -> np.ndarray:
@@ -128,15 +129,14 @@ def enclose(
 
 def build(ridges: RidgeSum, shapes: Shapes, fit: Fit, resolution: Resolution) -> Hull:
     t, s = fitting.arguments(ridges, fit.centre), fit.deviations
-    knots, dtype, (count,) = _knots(ridges, shapes, fit, t, resolution), t.dtype, t.shape
+    knots, dtype, (count,) = barrier(_knots(ridges, shapes, fit, t, resolution)), t.dtype, t.shape
     cuts = np.linspace(0, 1, resolution.segments + 1, dtype=dtype)[None, :, None]
     bulk = t[None, None] + s[None, None] * (knots[:-1, None] * (1 - cuts) + knots[1:, None] * cuts)
 
+    tail_ends = np.array([0, *resolution.tail_ends, _EDGE], dtype)
     outer = jnp.stack([knots[0], knots[-1]])[:, None]
     width = jnp.stack([knots[0] - knots[1], knots[-1] - knots[-2]])[:, None]
-    tails = t[None, None] + s[None, None] * (
-        outer + width * _TAIL_ENDS.astype(dtype)[None, :, None]
-    )
+    tails = t[None, None] + s[None, None] * (outer + width * tail_ends[None, :, None])
     if terms.has_walls(ridges):
         # A segment that straddles a wall counts in full, so one is cut at the wall.
         walls = jnp.stack([shapes.low, shapes.high])[:, None]
@@ -153,10 +153,11 @@ def build(ridges: RidgeSum, shapes: Shapes, fit: Fit, resolution: Resolution) ->
     start = jnp.concatenate([bulk[:, :-1].reshape(in_bulk, count), starts.reshape(-1, count)])
     stop = jnp.concatenate([bulk[:, 1:].reshape(in_bulk, count), stops.reshape(-1, count)])
     shares = np.r_[
-        np.full(in_bulk, 0.5), np.tile(np.r_[_FIRST_TOUCH, np.zeros(len(_TAIL_ENDS) - 1)], 2)
+        np.full(in_bulk, 0.5), np.tile(np.r_[_FIRST_TOUCH, np.zeros(len(tail_ends) - 1)], 2)
     ].astype(dtype)
     anchor = start + jnp.where(shares[:, None] > 0, shares[:, None] * (stop - start), 0)
-    g = enclose(ridges, start, stop, anchor, jnp.asarray(shares))
+    start, stop, anchor = barrier((start, stop, anchor))
+    g = barrier(enclose(ridges, start, stop, anchor, jnp.asarray(shares)))
 
     t, s, tilts = t[None], s[None], fit.tilts[None]
     # A slope within rounding of the tilt is that of a term that has become linear.
@@ -170,7 +171,7 @@ def build(ridges: RidgeSum, shapes: Shapes, fit: Fit, resolution: Resolution) ->
         below = jnp.where((low < ridges.low[None]) | (high > ridges.high[None]), -jnp.inf, below)
     above = jnp.where(g.upper == -jnp.inf, -jnp.inf, above)
     start, stop, anchor = ((x - t) / s for x in (start, stop, anchor))
-    lines = Lines(start, stop, anchor, slope * s, below, above, g.upper)
+    lines = barrier(Lines(start, stop, anchor, slope * s, below, above, g.upper))
 
     inner = jax.tree.map(lambda a: a[:in_bulk].reshape(resolution.pieces, -1, count), lines)
     both = jax.tree.map(lambda a: a[in_bulk:].reshape(2, -1, count), lines)
@@ -183,7 +184,9 @@ def build(ridges: RidgeSum, shapes: Shapes, fit: Fit, resolution: Resolution) ->
     )
     use = lower | ~(own.top(own.stop) <= jnp.maximum(whole.top(own.stop), own.top(own.start)))
     shared = whole._replace(start=own.start, stop=own.stop, upper=own.upper)
-    return Hull(knots, inner, jax.tree.map(lambda a, b: jnp.where(use, a, b), shared, own), own)
+    use = barrier(use)
+    chosen = barrier(jax.tree.map(lambda a, b: jnp.where(use, a, b), shared, own))
+    return Hull(knots, inner, chosen, own)
 
 
 def supremum(hull: Hull, tilts: Array) -> Array:

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.envelopes.transport.hulls import Hull, Lines, Resolution
+from jaxmc.xla.fusion import barrier
 
 LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 # T′ changes by at most this log factor across a piece.
@@ -113,7 +114,7 @@ def build(hull: Hull, leverages: Array, resolution: Resolution) -> tuple[Maps, A
         start, stop = (jnp.where(h < jnp.inf, h, jnp.inf) for h in heights)
         return start, stop
 
-    bulk, tails = sharpen(hull.bulk), sharpen(hull.tails)
+    bulk, tails = barrier((sharpen(hull.bulk), sharpen(hull.tails)))
     distances = tuple(jnp.abs(v - hull.tails.start[:, :1]) for v in hull.tails[:2])
     widths = jnp.diff(knots, axis=0)
     decay = _decay(tails, distances, _STEEPEST / jnp.stack([widths[0], widths[-1]]))
@@ -123,7 +124,7 @@ def build(hull: Hull, leverages: Array, resolution: Resolution) -> tuple[Maps, A
     def improve(_: Array, state: tuple) -> tuple:
         """Each piece gets the mass that its excess in the pass before called for."""
         masses, _, _ = state
-        tau = _quantiles(masses)
+        tau = barrier(_quantiles(masses))
         # φ(T) T′ rises across each piece as exp(G) does.
         bend = jnp.clip(rises + jnp.diff(tau**2, axis=0) / 2, -_MOST_BEND, _MOST_BEND)
         mean_slopes, tilt = jnp.diff(tau, axis=0) / widths, jnp.tanh(bend / 2)
@@ -136,7 +137,8 @@ def build(hull: Hull, leverages: Array, resolution: Resolution) -> tuple[Maps, A
             kappas,
             decay / (1 + kappas**-2),
         )
-        excess = _excess(maps, tau, bulk, tails, distances)
+        maps = barrier(maps)
+        excess = barrier(_excess(maps, tau, bulk, tails, distances))
         log_mass = jnp.where(jnp.isnan(excess).any(0), jnp.inf, excess.max(0))
         wanted = jnp.nan_to_num(masses * jnp.exp(excess - log_mass[None]), nan=1.0)
         wanted = jnp.maximum(wanted / wanted.sum(0, keepdims=True), _LEAST_SHARE * promised)
@@ -149,4 +151,5 @@ def build(hull: Hull, leverages: Array, resolution: Resolution) -> tuple[Maps, A
     # A tail that still rises at the edge of the floats has no finite mass, however it is capped.
     last = Lines(*(field[:, -1] for field in hull.tails))
     falls = (last.above == -jnp.inf) | (last.slope * (last.stop - last.start) < 0)
+    falls |= tails[1][:, -1] < -distances[1][:, -1]  # A slope that overflowed leaves a flat line.
     return maps, jnp.where(falls.all(0), leverages * log_mass + shift, jnp.inf)

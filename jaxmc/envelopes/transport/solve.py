@@ -53,6 +53,11 @@ def tolerance(dtype: np.dtype) -> float:
     return 1e-4 if dtype == np.float32 else 1e-10
 
 
+def work(count: int, size: int) -> float:
+    """About how many operations a proposal takes, for n terms in d coordinates."""
+    return 100 * size + (count * (200 + 4 * size) + size**3) * (count > 0)
+
+
 class _Newton(NamedTuple):
     solution: Solution  # at the last point that was tried
     trial: Array  # [d], the next point

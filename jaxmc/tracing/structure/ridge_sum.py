@@ -30,7 +30,7 @@ _NULL_ULPS = 16
 
 
 class Family(NamedTuple):
-    rows: Array  # [R, d], the q_r, or [R, 0] if they depend on θ
+    rows: Array  # [R, d], the q_r
     #: `[R]`: y, or if that depends on θ, the square roots of the constant parts of the weights.
     values: Array
     sign: Array  # that the monomial must have for the weights to be positive; 0 if none will do
@@ -57,7 +57,7 @@ def flatten(x: PyTree) -> Array:
 @dataclasses.dataclass(frozen=True)
 class RidgeSum:
     structure: Structure
-    #: For each family its monomial, and its leaf if its y or its rows depend on θ.
+    #: For each family its monomial, and its leaf if its y depends on θ, or its weights differ.
     kinds: tuple[tuple[Monomial, Place | None], ...]
     data: list[Array]
     weights: list[Array]  # of the general leaves
@@ -73,7 +73,7 @@ class RidgeSum:
 
     @property
     def gaussian_rows(self) -> Array:
-        """`[R, d]`, if they do not depend on θ."""
+        """`[R, d]`, the q_r."""
         return jnp.concatenate([self.rows[:0], *(family.rows for family in self.families)])
 
     @property
@@ -86,20 +86,6 @@ class RidgeSum:
     def targets_vary(self) -> bool:
         """Whether some y may depend on θ."""
         return any(leaf is not None for _, leaf in self.kinds)
-
-    def bent_rows(self, outer: Outer) -> Array:
-        """`[R, d]`, at one θ."""
-
-        def forms(x: Array) -> Array:
-            at, parts = self.at(outer, x), []
-            for (_, leaf), family in zip(self.kinds, self.families, strict=True):
-                if leaf is None or family.rows.size:
-                    parts.append(matmul(family.rows, x))
-                else:
-                    parts.append(_form(at, leaf) * family.values)
-            return jnp.concatenate(parts)
-
-        return jax.jacfwd(forms)(jnp.zeros(self.rows.shape[1], self.rows.dtype))
 
     def gaussians(self, outer: Outer | None = None) -> Gaussians:
         at, none = self.at(outer), self.offsets[:0]
@@ -227,8 +213,7 @@ def _gather_up(values: Array, at: Evaluation, node: Node, basis: Node, count: in
 def _form(at: Evaluation, leaf: Place) -> Array:
     """The affine node under a square, flat, and without any gain that its weight has taken."""
     (node,) = leaf.node.inputs
-    bent = at.dependence(node).gain is None
-    return (at.values(node) if bent else at.without_gain(node)).ravel().astype(at.dtype)
+    return at.without_gain(node).ravel().astype(at.dtype)
 
 
 def _dense(structure: Structure) -> list[Monomial]:
@@ -284,16 +269,13 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
     weights, dtype = origin.leaf_weights(), origin.dtype
     own, zero = np.array(structure.own_terms, int), jnp.zeros(len(structure.inner), dtype)
     squares = terms.leaves("square")
-    straight = [
-        leaf for leaf in squares if structure.dependence(leaf.node.inputs[0]).gain is not None
-    ]
 
     def forms(x: Array) -> tuple[Array, list[Array]]:
         at = Evaluation(structure, data, inner=x)
         general = [at.values(basis).ravel().astype(dtype) for basis in structure.general]
         if structure.own_terms:
             general[0] = general[0][own]
-        return jnp.concatenate([zero[:0], *general]), [_form(at, leaf) for leaf in straight]
+        return jnp.concatenate([zero[:0], *general]), [_form(at, leaf) for leaf in squares]
 
     (offsets, starts), along = jax.linearize(forms, zero)
     rows, slopes = jax.vmap(along, out_axes=1)(jnp.eye(len(zero), dtype=dtype))
@@ -302,15 +284,9 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
     kinds: list[tuple[Monomial, Place | None]] = []
     families: list[Family] = []
     fixed: dict[Monomial, list[tuple[Array, Array, Array]]] = {m: [] for m in _dense(structure)}
-    affine = dict(zip(straight, zip(slopes, starts, strict=True), strict=True))
-    for leaf in squares:
+    for leaf, slope, start in zip(squares, slopes, starts, strict=True):
         monomial, weight = structure.weight(leaf), -2 * weights[leaf].ravel().astype(dtype)
-        slope, start = affine.get(leaf, (jnp.zeros((len(weight), 0), dtype), None))
-        if (
-            start is None
-            or origin.has_moving_offset(leaf.node.inputs[0])
-            or not monomials.is_scalar(monomial)
-        ):
+        if origin.has_moving_offset(leaf.node.inputs[0]) or not monomials.is_scalar(monomial):
             roots = jnp.sqrt(jnp.abs(weight))
             scaled = jnp.where(roots[:, None] > 0, roots[:, None] * slope, 0)
             kinds.append((monomial, leaf))

@@ -22,8 +22,6 @@ from jaxmc.xla.node import Node, ancestry
 
 #: Boxes in more outer coordinates than this are too many.
 MOST_OUTER = 3
-#: Where the inner coordinates' directions depend on the outer ones, each of these limits holds.
-MOST_OUTER_IF_BENT, MOST_INNER_IF_BENT = 4, 10
 #: Each cell of the outer coordinates factorises a matrix of this size.
 MOST_INNER = 256
 # The search goes this far, only to say by how much a limit is missed.
@@ -103,34 +101,33 @@ class Structure:
         leaves = self.terms.leaves("general")
         return all(x in reach.positions and x.size == len(reach(x)) for x, _ in leaves)
 
-    def _atoms(self) -> list[Node]:
-        leaves = self.terms.leaves("square", "product", "linear")
-        return [atom for leaf in leaves for atom, _ in self.weight(leaf)]
+    @functools.cached_property
+    def _factors(self) -> list[Node]:
+        """The nodes whose elements the weights have powers of, behind any copying."""
+        leaves, found = self.terms.leaves("square", "product", "linear"), []
+        pending = [atom for leaf in leaves for atom, _ in self.weight(leaf)]
+        while pending:
+            node = pending.pop()
+            copies = node.op in operations.READS | operations.JOINS | {"abs"}
+            if copies and node not in self.dependence.reach.selections:
+                pending += [atom for x in node.inputs for atom, _ in monomials.of(x)]
+            else:
+                found.append(node)
+        return found
 
     @functools.cached_property
     def scales(self) -> tuple[bool, ...]:
         """For each outer coordinate, whether a weight has a power of it, or it is positive."""
-        reach, found = self.dependence.reach, set[int]()
-        for atom in self._atoms():
-            copies = ancestry(
-                [atom], lambda x: x.op in operations.READS or x.op == "abs" or x is reach.vector
-            )
-            found |= reach(atom) if reach.vector in copies else set()
-        return tuple(i in found or self.ends.positive[i] for i in self.outer)
+        reach = self.dependence.reach
+        copies = [reach(x) for x in self._factors if reach(x) and x in reach.selections]
+        return tuple(self.ends.positive[i] or any(i in own for own in copies) for i in self.outer)
 
     @functools.cached_property
     def log_scales(self) -> tuple[bool, ...]:
         """For each outer coordinate, whether a weight has a power of its exponential."""
         reach = self.dependence.reach
-        powers = [
-            x
-            for atom in self._atoms()
-            for x in ancestry([atom], lambda x: x.op in operations.READS or x.op == "exp")
-        ]
-        exponentials = [
-            x for x in powers if x.op == "exp" and x in reach.positions and x.size == len(reach(x))
-        ]
-        return tuple(any(i in reach(x) for x in exponentials) for i in self.outer)
+        found = [reach(x) for x in self._factors if x.op == "exp" and x.size == len(reach(x))]
+        return tuple(any(i in own for own in found) for i in self.outer)
 
     def weight(self, leaf: Place) -> monomials.Monomial:
         """The factor in θ of a quadratic leaf."""
@@ -201,14 +198,9 @@ def _attempt(
 def _limit(structure: Structure) -> str:
     """The limit that a structure misses, or an empty string."""
     outer, inner = len(structure.outer), len(structure.inner)
-    if structure.bent and not structure.only_priors:
-        return "coefficients that depend on other coordinates need a Gaussian likelihood"
-    if structure.bent and (outer > MOST_OUTER_IF_BENT or inner > MOST_INNER_IF_BENT):
-        return (
-            f"it is linear in {inner} coordinates, with coefficients that depend on {outer} "
-            f"others, and the limits for that are {MOST_INNER_IF_BENT} and {MOST_OUTER_IF_BENT}"
-        )
-    if outer > MOST_OUTER and not structure.bent:
+    if structure.bent:
+        return "the coefficients of its linear forms depend on other coordinates"
+    if outer > MOST_OUTER:
         return f"it has {outer} scales or other outer coordinates, and the limit is {MOST_OUTER}"
     if outer and inner > MOST_INNER:
         return f"it has {inner} coordinates beside its scales, and the limit is {MOST_INNER}"
@@ -225,22 +217,20 @@ def _search(arguments: list[Node], reach: Reach, model: Model, ends: Ends) -> Fi
         outer = min(pending, key=lambda own: (len(own), sorted(own)))
         pending.remove(outer)
         tried.add(outer)
-        if len(outer) > MOST_OUTER_IF_BENT and not all(map(_limit, found)):
-            break
         result = _attempt(arguments, Dependences(reach, outer), model, ends)
         if isinstance(result, Structure):
-            if not result.bent and not _limit(result):
+            if not _limit(result):
                 return Finding(result)
             found.append(result)
+            if not result.bent:
+                break
             continue
         obstacles.append(result)
         larger = {outer | culprit for culprit in result.culprits} - tried
         pending |= {own for own in larger if len(own) <= min(_FURTHEST, reach.vector.size - 1)}
-    if usable := [structure for structure in found if not _limit(structure)]:
-        return Finding(usable[0])
     if found:
         best = min(found, key=lambda structure: structure.bent)
-        return Finding(None, _limit(best), tuple(best.outer), True)
+        return Finding(None, _limit(best), tuple(best.outer), not best.bent)
     return Finding(None, obstacles[-1].reason, tuple(sorted(reach(obstacles[-1].node))))
 
 

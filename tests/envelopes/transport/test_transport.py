@@ -1,0 +1,287 @@
+"""The transport envelope against closed forms, Stein's identity and NUTS."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import PartitionSpec
+from scipy import special, stats
+
+import jaxmc
+from experiments import posteriors
+from jaxmc import Box, Normal, SamplingError, Status, Target
+from jaxmc.envelopes import running
+from jaxmc.envelopes.transport import bound, fit, hulls, maps, terms
+from jaxmc.envelopes.transport.envelope import Transport, quadratic_of
+from jaxmc.samplers import choice
+from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.structure import ridge_sum, split
+from tests import laws, lowering
+
+KEY = jax.random.key(0)
+DRAWS = 4000
+
+
+def assert_stein(target, values):
+    """E[∇ log f] = 0 and E[(x - mean) · ∇ log f] = -d, coordinate by coordinate and in sum."""
+    score = jax.vmap(jax.grad(lambda x: target.evaluate(x) + target.base.log_density(x).sum()))
+    values, scores = np.asarray(values, float), np.asarray(jax.jit(score)(values), float)
+    products = (values - values.mean(0)) * scores + 1
+    laws.assert_mean(np.column_stack([scores, products, products.sum(1)]), 0)
+
+
+def without_rejections(target, count):
+    """The proposals themselves, as a sampler that forgot its acceptance step would give them."""
+    problem = Problem.of(target, "")
+    envelope = running.build(choice.methods(problem, count)[0], problem)
+    envelope = dataclasses.replace(envelope, squeezes=False)
+
+    @jax.jit
+    def proposals(envelope, problem):
+        block = envelope.propose(problem, (jnp.uint32(0),) * 2, jnp.arange(count, dtype=np.uint32))
+        return envelope.points(problem, envelope.log_ratio(problem, block.state)[2])
+
+    return proposals(envelope, problem)
+
+
+@pytest.fixture(scope="module")
+def cancer():
+    target = posteriors.with_intercept(list(range(30)))
+    return target, jaxmc.sample(KEY, target, (DRAWS,)), without_rejections(target, 2000)
+
+
+def test_31_dimensions_by_steins_identity(cancer):
+    target, draws, proposals = cancer
+    assert_stein(target, draws.value)
+    laws.assert_mean(draws.gumbel, -55.42 + np.euler_gamma, atol=0.02)
+    with pytest.raises(AssertionError):
+        assert_stein(target, proposals)
+
+
+def test_31_dimensions_against_nuts(cancer, lenient, optimised):
+    from numpyro.diagnostics import effective_sample_size
+    from numpyro.infer import MCMC, NUTS
+
+    target, draws, proposals = cancer
+
+    def log_joint(w):
+        return target.evaluate(w) + target.base.log_density(w).sum()
+
+    kernel = NUTS(potential_fn=lambda w: -log_joint(w), dense_mass=True)
+    chain = MCMC(kernel, num_warmup=1000, num_samples=6000, progress_bar=False)
+    chain.run(KEY, init_params=jnp.zeros(31))
+
+    def summaries(w):
+        return np.column_stack([w, jax.vmap(log_joint)(w)])
+
+    theirs = summaries(chain.get_samples())
+    variance = theirs.var(0) / effective_sample_size(theirs[None])
+
+    def worst(w):
+        ours = summaries(w)
+        gaps = ours.mean(0) - theirs.mean(0)
+        return np.abs(gaps / np.sqrt(variance + ours.var(0) / len(ours))).max()
+
+    assert worst(draws.value) < stats.norm.isf(laws.FALSE_ALARM / 64) < worst(proposals)
+
+
+def simulated(rows, size, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((rows, size), np.float32) / np.float32(size**0.5)
+    return rng, x, x @ rng.standard_normal(size, np.float32)
+
+
+def probit():
+    x, y, _ = posteriors.breast_cancer()
+    signed = x[:, :19] * (2 * y[:, None] - 1)
+    return Target(
+        lambda w: jax.scipy.special.log_ndtr(signed @ w).sum(), Normal(jnp.zeros(19), 2.0)
+    )
+
+
+def poisson():
+    rng, x, t = simulated(600, 40)
+    y = rng.poisson(np.exp(t)).astype(np.float32)
+    return Target(lambda w: (y * (x @ w) - jnp.exp(x @ w)).sum(), Normal(jnp.zeros(40), 2.0))
+
+
+def large_logistic():
+    rng, x, t = simulated(5000, 100)
+    return posteriors.logistic_posterior(x, (rng.logistic(size=5000) < t).astype(np.float32))
+
+
+def laplace_noise():
+    rng, x, t = simulated(60, 7)
+    y = np.float32(t + rng.laplace(size=60))
+    return Target(lambda w: -jnp.abs(y - x @ w).sum(), Normal(jnp.zeros(7), 2.0))
+
+
+@pytest.mark.parametrize("model", [probit, poisson, large_logistic, laplace_noise])
+def test_other_regressions_by_steins_identity(model, optimised):
+    target = model()
+    assert_stein(target, jaxmc.sample(KEY, target, (1000,)).value)
+
+
+@pytest.mark.portable
+def test_orthant_of_a_correlated_normal():
+    """With correlations 1/2, x_i = (a + b_i) / √2, and the orthant is where -a is least of 21."""
+    covariance = np.float32(0.5 + 0.5 * np.eye(20))
+    target = Target(
+        lambda x: jax.scipy.stats.multivariate_normal.logpdf(x, jnp.zeros(20), covariance),
+        Box(jnp.zeros(20), jnp.inf),
+    )
+    draws = jaxmc.sample(KEY, target, (1000,))
+    laws.assert_gumbel(draws.gumbel, -np.log(21))
+    normals = np.sort(np.random.default_rng(0).standard_normal((20_000, 21)))
+    reference = (normals[:, 1:] - normals[:, :1]).mean(1) / np.sqrt(2)
+    assert stats.ks_2samp(np.asarray(draws.value).mean(1), reference).pvalue > laws.FALSE_ALARM
+
+
+def gammas(mixing, shape):
+    """The coordinates of `mixing @ x` are the logarithms of independent gamma variates."""
+    size = len(mixing)
+    return Target(
+        lambda x, mixing, shape: (shape * (mixing @ x) - jnp.exp(mixing @ x)).sum(),
+        Box(jnp.full(size, -jnp.inf), jnp.inf),
+        args=(mixing, shape),
+    )
+
+
+# Badly scaled and correlated, as raw covariates are.
+MIXING = np.float32((np.eye(14) + 2) * np.logspace(-3, 3, 14)[None])
+LOG_Z = 14 * special.gammaln(2.5) - np.linalg.slogdet(np.float64(MIXING))[1]
+
+
+@pytest.mark.portable
+def test_bracket_and_law_with_a_flat_prior():
+    envelope = jaxmc.envelope(gammas(MIXING, 2.5))
+    lower, upper = envelope.log_normalizer_bounds
+    assert LOG_Z - 1.5 < lower < LOG_Z < upper < LOG_Z + 0.5
+    draws = envelope.sample(KEY, (2000,))
+    laws.assert_cdf(np.exp(np.float64(draws.value) @ MIXING.T), stats.gamma(2.5).cdf)
+    assert abs(envelope.acceptance_rate - 1 / draws.steps.mean()) < 0.1
+
+
+def test_gradient_of_log_z():
+    def log_z(shape):
+        return jaxmc.log_normalizer(KEY, gammas(MIXING, shape), 2000).value
+
+    value, slope = jax.value_and_grad(log_z)(2.5)
+    stderr = np.sqrt(14 * special.polygamma(1, 2.5) / 2000)
+    assert abs(value - LOG_Z) < 0.05
+    assert abs(slope - 14 * special.digamma(2.5)) < stats.norm.isf(laws.FALSE_ALARM / 2) * stderr
+
+
+def test_float64(x64):
+    draws = jaxmc.sample(KEY, gammas(np.float64(MIXING), 2.5), (1000,))
+    assert draws.value.dtype == np.float64
+    laws.assert_gumbel(draws.gumbel, LOG_Z)
+
+
+def one_draw(key, mixing, shape):
+    return jaxmc.sample(key, gammas(mixing, shape))
+
+
+def test_many_targets_on_many_devices_and_a_bad_one_harms_none():
+    rng, count = np.random.default_rng(0), 1000
+    mixing = rng.standard_normal((count, 4, 4), np.float32) + 3 * np.eye(4, dtype=np.float32)
+    shapes = np.float32(rng.uniform(1, 20, count))
+    mixing[3, 0, 0], mixing[5, :, 0] = np.nan, mixing[5, :, 1]
+    mesh, rows = jax.sharding.Mesh(np.array(jax.devices()), "rows"), PartitionSpec("rows")
+    sample = jax.shard_map(jax.vmap(one_draw), mesh=mesh, in_specs=rows, out_specs=rows)
+    draws = jax.device_get(jax.jit(sample)(jax.random.split(KEY, count), mixing, shapes))
+    good = np.flatnonzero(draws.status == 0)
+    assert set(range(count)) - set(good) == {3, 5}
+    assert list(draws.status[[3, 5]]) == [Status.INVALID_DENSITY, Status.UNBOUNDED]
+    variates = np.exp(np.einsum("nij,nj->ni", mixing[good], draws.value[good]))
+    laws.assert_cdf(stats.gamma(shapes[good, None]).cdf(variates), stats.uniform.cdf)
+
+
+@pytest.mark.portable
+def test_lowers_for_accelerators():
+    inputs = jax.random.split(KEY, 8), jnp.ones((8, 14, 14)), jnp.ones(8)
+    with jaxmc.tuning.use(jaxmc.tuning.ACCELERATOR):
+        module = lowering.for_accelerators(jax.vmap(one_draw), *inputs).mlir_module()
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def flat_logistic(x):
+    base = Box(jnp.full(x.shape[1], -jnp.inf), jnp.inf)
+    return Target(lambda w, x: jax.nn.log_sigmoid(x @ w).sum(), base, args=(x,))
+
+
+def test_improper_regressions_name_their_cause():
+    _, x, t = simulated(200, 8)
+    collinear, partly = x.copy(), x.copy()
+    collinear[:, 0] = x[:, 1] - 2 * x[:, 2]
+    partly[:, 0] = np.arange(200) < 5
+    assert jaxmc.sample(KEY, flat_logistic(x), (10,)).exact.all()
+    causes = ("collinear", collinear), ("separable", x * np.sign(t)[:, None]), ("separable", partly)
+    for cause, design in causes:
+        with pytest.raises(SamplingError, match=f"UNBOUNDED.* are {cause}"):
+            jaxmc.sample(KEY, flat_logistic(design), (10,))
+
+
+TERMS = {
+    "logistic": jax.nn.log_sigmoid,
+    "kink": lambda t: -jnp.abs(t - 0.3),
+    "wavy": lambda t: jnp.sin(3 * t) / 20 - jnp.cosh(t),
+    "wall": lambda t: jnp.where(t > -2, -t / 10, -jnp.inf),
+}
+
+
+@pytest.mark.parametrize("name", TERMS)
+def test_every_map_holds_its_term(name):
+    """exp(G) ≤ M φ(T) T′ on the whole line, which is all that exactness asks of a fit."""
+
+    def problem(seed):
+        x = simulated(30, 3, seed)[1] * np.float32(1 + seed)
+        target = Target(lambda w, x: TERMS[name](x @ w).sum(), Normal(jnp.zeros(3), 2.0), (x,))
+        return Problem.of(target, "")
+
+    structure, effort = split.find(problem(0)).structure, bound.Effort.of(3, 1)
+    v = np.float32(np.sinh(np.linspace(-9, 9, 4001)))[:, None] * np.ones((1, 30), np.float32)
+
+    @jax.jit
+    def excess(problem):
+        ridges = ridge_sum.of(structure, problem)
+        quadratic = quadratic_of(ridges, ridges.gaussian_rows, ridges.gaussians().targets)
+        shapes = terms.shapes(ridges)
+        found, cause = fit.fit(ridges, quadratic, shapes, jnp.zeros(3), 0.01, 25)
+        hull = hulls.build(ridges, shapes, found, effort.resolution)
+        own, log_mass = maps.build(hull, found.leverages, effort.resolution)
+        value, slope = jax.vmap(own)(v)
+        moves = found.deviations[None] * v
+        g = terms.values(ridges, fit.arguments(ridges, found.centre)[None] + moves)
+        log_map = jnp.log(slope) - value**2 / 2 - maps.LOG_ROOT_TAU
+        ceiling = found.tilts[None] * moves + log_mass[None] + found.leverages[None] * log_map
+        return cause, jnp.where(g > -jnp.inf, (g - ceiling) / (1 + jnp.abs(ceiling)), -1)
+
+    for seed in range(6):
+        cause, gaps = jax.device_get(excess(problem(seed)))
+        assert cause == 0 and -0.05 < gaps.max() < 1e-5
+
+
+def test_heavy_tails_stay_with_the_boxes_under_a_trace():
+    _, x, t = simulated(40, 4)
+
+    def first(term, eager):
+        target = Target(lambda w: term(x @ w - t).sum(), Normal(jnp.zeros(4), 2.0))
+        return choice.methods(Problem.of(target, ""), 1000, eager=eager)[0]
+
+    for eager in (False, True):
+        assert isinstance(first(jax.nn.log_sigmoid, eager), Transport)
+        assert not isinstance(first(lambda r: -jnp.log1p(r**2), eager), Transport)
+
+
+def test_an_eager_call_falls_back_when_only_the_values_show_a_convex_term():
+    """With negative weights, exp(3 |x|) times a normal is a pair of normals at ±3."""
+    weights = np.float32([-3.0, -3.0])
+    target = Target(lambda x: -(weights * jnp.abs(x)).sum(), Normal(jnp.zeros(2), 1.0))
+    assert isinstance(choice.methods(Problem.of(target, ""), 2000)[0], Transport)
+    values = jaxmc.sample(KEY, target, (2000,)).value
+    laws.assert_cdf(np.abs(values), stats.truncnorm(-3, np.inf, 3).cdf)
+    laws.assert_mean(values > 0, 0.5)

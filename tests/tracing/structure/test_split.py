@@ -1,0 +1,135 @@
+"""The structure that is found does not depend on the spelling, and adds up to the density."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from jax.scipy import special, stats
+
+from jaxmc import Box, Normal, Target
+from jaxmc.envelopes.transport.envelope import log_joint
+from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.structure import concavity, ridge_sum, split
+from jaxmc.tracing.structure.evaluation import Outer
+
+pytestmark = [pytest.mark.portable, pytest.mark.usefixtures("lenient")]
+
+RNG = np.random.default_rng(0)
+X = RNG.standard_normal((12, 4), np.float32)
+REAL = RNG.standard_normal(12, np.float32)
+BINARY, COUNTS = (REAL > 0).astype(np.float32), RNG.poisson(2.0, 12).astype(np.float32)
+GROUP = np.arange(12) % 3
+COVARIANCE = np.float32(0.5 + np.eye(4))
+log_sigmoid = jax.nn.log_sigmoid
+
+CONCAVE = {
+    "matmul": lambda w, x: log_sigmoid(x @ w).sum(),
+    "einsum, masked": lambda w, x: jnp.where(
+        REAL > 0, log_sigmoid(jnp.einsum("nd,d", x, w)), 0
+    ).sum(),
+    "by hand": lambda w, x: -jnp.exp(w[0] + w[1] * x[:, 1] - w[3]).sum() / 2 + (w[2] * x).sum(),
+    "groups": lambda w, x: special.log_ndtr(w[GROUP] + w[3] * x[:, 0]).mean(),
+    "vmap": lambda w, x: jax.vmap(lambda row: -jnp.abs(row @ w - 1))(x).sum(),
+    "censored": lambda w, x: jnp.where(
+        REAL > 0, stats.norm.logpdf(REAL, x @ w), stats.norm.logcdf(-x @ w)
+    ).sum(),
+    "multivariate normal": lambda w, x: stats.multivariate_normal.logpdf(w, x[0], COVARIANCE),
+    "quadratic form": lambda w, x: -w @ (x.T @ x) @ w / 2 + x[0] @ w,
+    "constraints": lambda w, x: jnp.where((x @ w > -50).all(), 0.0, -jnp.inf),
+    "binomial": lambda w, x: dist.Binomial(9, logits=x @ w).log_prob(COUNTS).sum(),
+    "bernoulli": lambda w, x: dist.Bernoulli(jax.nn.sigmoid(x @ w)).log_prob(BINARY).sum(),
+    "poisson": lambda w, x: stats.poisson.logpmf(COUNTS, jnp.exp(x @ w)).sum(),
+    "negative binomial": lambda w, x: (
+        dist.NegativeBinomial2(jnp.exp(x @ w), 3.0, validate_args=False).log_prob(COUNTS).sum()
+    ),
+}
+NOT_CONCAVE = {
+    "cauchy": lambda w, x: -jnp.log1p((x @ w - REAL) ** 2).sum(),
+    "two modes": lambda w, x: jnp.logaddexp(x @ w, -(x @ w)).sum(),
+    "outliers": lambda w, x: jnp.log(0.1 + 0.8 * jax.nn.sigmoid(x @ w)).sum(),
+}
+# In each, w[3] is the one outer coordinate.
+SCALED = {
+    "deviation": lambda w, x: stats.norm.logpdf(REAL, x[:, :3] @ w[:3], w[3]).sum(),
+    "precision": lambda w, x: 6 * jnp.log(w[3]) - w[3] * ((w[GROUP] - REAL) ** 2).sum() / 2,
+    "log variance": lambda w, x: stats.norm.logpdf(REAL, w[GROUP], jnp.exp(w[3] / 2)).sum(),
+    "centred": lambda w, x: (
+        stats.norm.logpdf(w[:2], w[2], w[3]).sum() + log_sigmoid(x[:, :2] @ w[:2]).sum()
+    ),
+    "non-centred": lambda w, x: -jnp.exp(w[2] + w[3] * w[:2]).sum(),
+}
+
+
+def problem_of(fn, size=4):
+    return Problem.of(Target(fn, Normal(jnp.zeros(size), 2.0), args=(X,)), "")
+
+
+def assert_adds_up(problem, structure):
+    @jax.jit
+    def both(problem, inner, theta):
+        ridges, outer = ridge_sum.of(structure, problem), Outer(list(theta), list(jnp.log(theta)))
+        rows = ridges.gaussians(outer)
+        squares = jnp.exp(rows.log_weights) * (ridges.gaussian_rows @ inner - rows.targets) ** 2
+        total = ridges.rest(outer) + ridges.terms(ridges.rows @ inner + ridges.offsets).sum()
+        total += 0 if ridges.linear is None else ridges.linear @ inner
+        x, log_jacobian = ridges.point(problem, outer, inner)
+        return total - squares.sum() / 2, log_joint(problem, x) + log_jacobian
+
+    rng = np.random.default_rng(1)
+    for _ in range(5):
+        inner = 0.7 * rng.standard_normal(len(structure.inner), np.float32)
+        theta = np.float32(rng.uniform(0.3, 3.0, len(structure.outer)))
+        np.testing.assert_allclose(*both(problem, inner, theta), rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", CONCAVE | NOT_CONCAVE)
+def test_ridge_sums(name):
+    problem = problem_of((CONCAVE | NOT_CONCAVE)[name])
+    structure = split.find(problem).structure
+    assert structure.outer == []
+    assert concavity.is_concave(structure) == (name in CONCAVE)
+    assert_adds_up(problem, structure)
+
+
+@pytest.mark.parametrize("name", SCALED)
+def test_a_scale_in_the_vector_of_coefficients(name):
+    problem = problem_of(SCALED[name])
+    structure = split.find(problem).structure
+    assert structure.outer == [3]
+    assert (structure.scales, structure.log_scales) == (
+        (name != "log variance",),
+        (name == "log variance",),
+    )
+    assert_adds_up(problem, structure)
+
+
+def crossed_effects(scales):
+    def log_density(p):
+        effects = sum(p["scales"][k] * p["effects"][k][GROUP] for k in range(scales))
+        return log_sigmoid(p["mean"] + effects).sum()
+
+    base = {"mean": Normal(0.0, 1.0), "scales": Box(jnp.zeros(scales), 5.0)}
+    return Problem.of(
+        Target(log_density, base | {"effects": [Normal(jnp.zeros(3), 1.0)] * scales}), ""
+    )
+
+
+def test_three_non_centred_scales():
+    problem = crossed_effects(3)
+    structure = split.find(problem).structure
+    assert [problem.coordinate_names()[i] for i in structure.outer] == [
+        f"scales[{k}]" for k in range(3)
+    ]
+    assert_adds_up(problem, structure)
+
+
+def test_a_fourth_scale_is_beyond_the_limit():
+    finding = split.find(crossed_effects(4))
+    assert finding.structure is None and finding.beyond_limit
+    assert "4 scales" in finding.obstacle and "limit is 3" in finding.obstacle
+
+
+def test_a_softmax_has_no_structure():
+    problem = problem_of(lambda w, x: jax.nn.log_softmax(x @ w.reshape(4, 5))[:, 0].sum(), 20)
+    assert split.find(problem).structure is None
