@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxmc.bounds import forms, integers, intervals
 from jaxmc.bounds.enclosure import Enclosure
+from jaxmc.bounds.errors import Blame
 from jaxmc.bounds.interpreter import Program
 from jaxmc.bounds.intervals import DenseForm, Interval, Pair
 
@@ -94,7 +95,8 @@ def propagate(fn: Callable[[Any], Any], x: Any, offsets: Pair | None = None) -> 
     jaxpr, shapes = make_jaxpr(
         lambda *values: fn(jax.tree.unflatten(structure, values)), return_shape=True
     )(*(a.lower for a in arguments))
-    results = Program(jaxpr, jaxpr.in_avals, [True] * len(arguments)).run(arguments)
+    with Blame(()):
+        results = Program(jaxpr, jaxpr.in_avals, [True] * len(arguments)).run(arguments)
     return jax.tree.unflatten(jax.tree.structure(shapes), [_leave(y, offsets) for y in results])
 
 

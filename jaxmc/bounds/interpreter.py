@@ -9,6 +9,7 @@ from jaxmc.bounds import forms, integers, nans, poles, storage
 from jaxmc.bounds.errors import Blame, missing_rule
 from jaxmc.bounds.graph import Graph
 from jaxmc.bounds.intervals import Interval, constant, either
+from jaxmc.bounds.opposition import clamp_opposed
 from jaxmc.bounds.sides import find_sides
 from jaxmc.bounds.tables import RULES, NanFlow
 from jaxmc.xla.node import Node, ancestry
@@ -24,10 +25,12 @@ class Program:
     def __init__(self, jaxpr: Any, avals: Sequence[Any], varies: Sequence[bool]) -> None:
         graph = Graph()
         self.arguments = [graph.argument(*pair) for pair in zip(avals, varies, strict=True)]
-        self.outputs = graph.inline(jaxpr, self.arguments)
+        results = graph.inline(jaxpr, self.arguments)
+        with Blame(()):
+            self.outputs = [clamp_opposed(graph, result) for result in results]
         self.origins = graph.origins
         # The poles beside each clamped logarithm. They are bounded first, as its rule reads them.
-        self.poles = poles.beside_clamps(ancestry(self.outputs))
+        self.poles = poles.beside_clamps(graph, ancestry(self.outputs))
         self.order = ancestry([*self.outputs, *(x for xs in self.poles.values() for x in xs)])
         self.raises_nan = False  # whether a run met an operation that can make NaNs
 
@@ -42,7 +45,7 @@ class Program:
           flag_data: whether the outputs must be flagged where NaN data reach them.
         """
         values: dict[Node, Any] = dict(zip(self.arguments, arguments, strict=True))
-        sides = find_sides(self.order, self.outputs)
+        sides = find_sides(self.outputs)
         tightened = _worth_tightening(self.order, self.outputs)
         breaks = storage.breaks(self.order)
         readers = nans.data_readers(self.order, self.outputs if flag_data else ())
@@ -50,7 +53,7 @@ class Program:
         cancels: dict[Node, Any] = {}
 
         def side_of(node: Node) -> Any:
-            found = sides[node]
+            found = sides.get(node)
             if found is None or side is None:
                 return None
             sign = side * found[0]

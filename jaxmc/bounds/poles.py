@@ -11,8 +11,12 @@ is none. So the rule for a clamped logarithm looks at the bounds of those terms.
 import math
 import weakref
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmc.bounds.graph import Graph
 from jaxmc.xla.node import Node, ancestry
 
 _LINEAR = {
@@ -46,8 +50,8 @@ def _fixed_choice(node: Node) -> bool:
     return node.op == "select_n" and not node.inputs[0].varies
 
 
-def _roots(node: Node) -> frozenset[int]:
-    """The identities of the nodes of whose powers this one is a product."""
+def _factors(node: Node) -> list[Node]:
+    """The nodes of whose powers this one is a product."""
 
     def is_product(x: Node) -> bool:
         power = x.op in ("pow", "integer_pow") and not any(p.varies for p in x.inputs[1:])
@@ -55,7 +59,17 @@ def _roots(node: Node) -> frozenset[int]:
         return x.varies and (keeps_zeros or power or _fixed_choice(x))
 
     factors = [node, *(x for product in ancestry([node], is_product) for x in product.inputs)]
-    return frozenset(id(x) for x in factors if x.varies and not is_product(x))
+    return [x for x in factors if x.varies and not is_product(x)]
+
+
+def _roots(node: Node) -> frozenset[int]:
+    """Those factors, by identity, so that the table of what was found keeps no node alive."""
+    return frozenset(map(id, _factors(node)))
+
+
+def has_one_scale(log: Node) -> bool:
+    """Whether all elements of a logarithm are infinite together, so that any one pole will do."""
+    return all(x.size == 1 for x in _factors(log.inputs[0]))
 
 
 def _is_student_kernel(node: Node) -> bool:
@@ -114,13 +128,62 @@ def _terms(pole: Node, roots: frozenset[int]) -> list[Node]:
     return [x for x in parts if has_pole(x) and not is_compound(x)]
 
 
-def beside_clamps(order: Sequence[Node]) -> dict[Node, tuple[Node, ...]]:
-    """For each clamped logarithm, the terms added to it that may be its pole."""
-    clamps = [node for node in order if node.op == "clamped_log"]
-    found: dict[Node, dict[Node, None]] = {clamp: {} for clamp in clamps}
-    for node in order if clamps else ():
-        if node.op in ("add", "sub"):
-            for own, other in (node.inputs, node.inputs[::-1]):
-                for clamp in (x for x in clamps if id(x) in singular(own).clamps):
-                    found[clamp] |= dict.fromkeys(_terms(other, _roots(clamp.inputs[0])))
-    return {clamp: tuple(terms) for clamp, terms in found.items()}
+def _exponent(graph: Graph, x: Node, root: Node, logarithm: bool) -> Node | None:
+    """The power of `root` in the product `x`, or with `logarithm` the weight of its log in `x`.
+
+    None if there is no one way from `x` to `root`.
+    """
+    if x is root and not logarithm:
+        return graph.number(1, x)
+    reaches = [id(root) in (singular(y).logs if logarithm else _roots(y)) for y in x.inputs]
+    if x.op == "log" and logarithm:
+        return _exponent(graph, x.inputs[0], root, False)
+    if sum(reaches) != 1:
+        return None
+    at = reaches.index(True)
+    inner = _exponent(graph, x.inputs[at], root, logarithm)
+    if inner is None or x.op == "reduce_sum":
+        return None
+    if (x.op, at) in (("div", 1), *((("sub", 1), ("neg", 0)) if logarithm else ())):
+        return graph.trace(lax.neg, inner)
+    if x.op == "integer_pow":
+        return graph.trace(lambda e: e * x.params["y"], inner)
+    if x.op == "pow" or (logarithm and x.op in ("mul", "div")):
+        return _signed(graph, inner, x.inputs[1 - at])
+    return inner
+
+
+def _signed(graph: Graph, exponent: Node, factor: Node) -> Node:
+    """A scalar with the sign of `exponent * factor`, or NaN unless all elements have one sign."""
+
+    def product(exponent: Any, factor: Any) -> Any:
+        sign = jnp.where((factor >= 0).all(), 1, jnp.where((factor <= 0).all(), -1, jnp.nan))
+        return exponent * sign.astype(exponent.dtype)
+
+    return graph.trace(product, exponent, factor)
+
+
+def _points_inward(graph: Graph, term: Node, roots: list[Node]) -> Node:
+    """Whether each power in a term whose sign the graph does not show is a negative one."""
+    test = graph.trace(lambda: jnp.bool(True))
+    for root in roots:
+        for x in ancestry([term], lambda x, root=root: id(root) in singular(x).poles):  # type: ignore[misc]
+            if x.op == "exp" or (x.op == "pow" and x.inputs[1].literal is None):
+                source = x.inputs[0] if x.op == "exp" else x
+                power = _exponent(graph, source, root, x.op == "exp") or graph.number(1, x)
+                test = graph.trace(lambda test, power: test & (power < 0), test, power)
+    return test
+
+
+def beside_clamps(graph: Graph, order: Sequence[Node]) -> dict[Node, tuple[Node, ...]]:
+    """For each clamped logarithm, the terms added to it that may be its pole.
+
+    Each is followed by a boolean, false if the term is large away from that pole instead.
+    """
+    found: dict[Node, dict[Node, Node]] = {x: {} for x in order if x.op == "clamped_log"}
+    for node in (x for x in order if found and x.op in ("add", "sub")):
+        for own, other in (node.inputs, node.inputs[::-1]):
+            for clamp in (x for x in found if id(x) in singular(own).clamps):
+                for term in _terms(other, _roots(clamp.inputs[0])):
+                    found[clamp][term] = _points_inward(graph, term, _factors(clamp.inputs[0]))
+    return {clamp: sum(terms.items(), ()) for clamp, terms in found.items()}

@@ -5,7 +5,7 @@ This only guides the choice between a tangent and a flat bound. Either is sound.
 
 from collections.abc import Sequence
 
-from jaxmc.xla.node import Node
+from jaxmc.xla.node import Node, ancestry
 
 # A sign, times the signs of some scalar constants. None if both ends matter.
 Side = tuple[int, frozenset[Node]] | None
@@ -43,9 +43,10 @@ def _side_of_input(node: Node, position: int, side: Side) -> Side:
     return None
 
 
-def find_sides(order: Sequence[Node], outputs: Sequence[Node]) -> dict[Node, Side]:
+def find_sides(outputs: Sequence[Node]) -> dict[Node, Side]:
+    """The side of each varying node that the outputs are computed from."""
     sides: dict[Node, Side] = dict.fromkeys(outputs, (1, frozenset()))
-    for node in reversed(order):
+    for node in reversed(ancestry(outputs, lambda node: node.varies)):
         for position, x in enumerate(node.inputs):
             if x.varies:
                 side = _side_of_input(node, position, sides[node])

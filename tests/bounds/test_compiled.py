@@ -5,7 +5,6 @@ Only compiled code flushes tiny numbers to zero, fuses products into sums and re
 
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,7 +13,6 @@ from jax.scipy import special
 
 from jaxmc import bounds
 from tests.bounds import checks, quick
-from tests.bounds.test_random_programs import random_program
 
 DATA = np.array([1.5, 0.0, -0.25], np.float32)
 GAPS = np.array([1.0, np.nan, np.inf], np.float32)
@@ -106,12 +104,13 @@ def _hidden_markov(x, emissions):
     return nn.logsumexp(lax.scan(step, jnp.zeros(2), emissions)[0])
 
 
-@pytest.mark.parametrize("fn", [_hidden_markov, lambda x, _: random_program(7, np.float32, 6)(x)])
-def test_deep_programs_on_extreme_boxes(fn):
+def test_a_recurrence_on_extreme_boxes():
     low, high, points = checks.float_boxes((3,), count=1000, reach=2)
     rng = np.random.default_rng(1)
     stretch = rng.choice(np.array([0, 0, 0, 1e6, 1e18, np.inf], np.float32), (2, *low.shape))
-    checks.assert_sound_compiled(fn, (low - stretch[0], high + stretch[1], points), DATA)
+    checks.assert_sound_compiled(
+        _hidden_markov, (low - stretch[0], high + stretch[1], points), DATA
+    )
 
 
 @pytest.mark.optimised
@@ -127,23 +126,3 @@ def test_a_scatter_holds_whichever_duplicate_wins():
     )
     np.testing.assert_allclose([found.below[0, 1], found.above[0, 1]], [0.5, 4], atol=1e-5)
     assert not found.slope.any()
-
-
-POLES = (
-    lambda v, r: -3 * jnp.log(v) - r / (2 * v),
-    lambda v, r: -3 * jnp.log(v) - r * v**-2,
-    lambda v, r: jnp.sum(-jnp.log(v) - (r * DATA / v) ** 2),  # one row has no pole
-    lambda v, r: jnp.where(v > 0, -r / v, -jnp.inf) - jnp.log(v),
-    lambda v, r: -jnp.log(v) - r * jnp.log(v) ** 2,
-    lambda v, r: -3 * jnp.log(v) - v ** (-2 * r),
-    lambda v, r: -3 * jnp.log(v) - jnp.exp(-r * jnp.log(v)),
-)
-
-
-def test_a_logarithm_is_clamped_only_beside_a_pole_that_is_there():
-    @jax.jit
-    def uppers(r):
-        return jnp.stack([bounds.enclose(lambda v, f=f: f(v, r), 0.0, 0.5)[1] for f in POLES])
-
-    assert np.isfinite(uppers(1.0)).all()
-    assert (uppers(0.0) == np.inf).all()

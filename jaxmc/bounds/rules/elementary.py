@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.bounds.intervals import Interval, choose, either, epsilon, largest
+from jaxmc.bounds.intervals import Interval, either, epsilon, largest
+from jaxmc.bounds.poles import has_one_scale
 from jaxmc.bounds.rules.curve import Curve, enter, restrict
 from jaxmc.bounds.tables import rule
 from jaxmc.xla.node import Node
@@ -42,17 +43,39 @@ LOG1P = Curve(lax.log1p, lambda x, value: 1 / (1 + x), convex=False, domain=(-1.
 SOFTPLUS = Curve(softplus, lambda x, value: sigmoid(x))
 
 
+def _has_pole(term: Interval, shape: tuple[int, ...]) -> Any:
+    """For each element of a scale of this shape, whether its part of a term has a pole."""
+    # A term that stays below 1 / ε on a box that reaches its pole has none, or a negligible one.
+    huge = 1 / epsilon(term.lower)
+    found = ~((term.lower > -huge) & (term.upper < huge))
+    shape = (1,) * (found.ndim - len(shape)) + shape
+    if len(shape) > found.ndim or any(
+        n not in (1, m) for n, m in zip(shape, found.shape, strict=True)
+    ):
+        return found.any()
+    return found.any([axis for axis, n in enumerate(shape) if n == 1], keepdims=True)
+
+
 @rule("clamped_log", nans="own")
-def _clamped_log(node: Node, x: Interval, *poles: Interval) -> Interval:
-    """A logarithm that stops at the ends of the floats, if one of `poles` is there to outdo it."""
-    # A term that stays below 1 / ε on a box that reaches its pole has no pole, or a negligible one.
-    huge = 1 / epsilon(x.lower)
-    outdone = either(False, *(~((v.lower > -huge) & (v.upper < huge)).all() for v in poles))
-    limits = (node.params["least"], largest(x.lower)), (0.0, math.inf)
-    least, most = (jnp.asarray(end, x.dtype) for end in choose(outdone, *limits))
-    inside, outside = restrict(x, *POSITIVE)
-    lower, upper = (jnp.clip(end, least, most) for end in inside.ends)
-    result = LOG(inside.but(lower=lower, upper=upper, nonnegative=True))
+def _clamped_log(node: Node, x: Interval, *others: Interval) -> Interval:
+    """A logarithm that stops at the ends of the floats, where something cancels its infinity.
+
+    The node's own `others`, if it has any, say whether opposite logarithms do so at the lower and
+    at the upper end. The rest are from `poles.beside_clamps`.
+    """
+    count = len(node.inputs) - 1
+    low, high = (test.lower for test in others[:count]) if count else (False, False)
+    shape = () if has_one_scale(node) else x.shape
+    for term, inward in zip(others[count::2], others[count + 1 :: 2], strict=True):
+        found = _has_pole(term, shape) & inward.lower
+        found = found.reshape(shape if found.size == math.prod(shape) else ())
+        low, high = low | found, high | found
+    curve = LOG1P if node.params.get("shifted") else LOG
+    least, most = (jnp.asarray(end, x.dtype) for end in (node.params["least"], largest(x.lower)))
+    limits = jnp.where(low, least, curve.domain[0]), jnp.where(high, most, math.inf)
+    inside, outside = restrict(x, *curve.domain)
+    lower, upper = (jnp.clip(end, *limits) for end in inside.ends)
+    result = curve(inside.but(lower=lower, upper=upper, nonnegative=True))
     return result.but(undefined=either(x.undefined, outside))
 
 
