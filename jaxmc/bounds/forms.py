@@ -1,7 +1,21 @@
-"""Linear forms with a remainder: how they combine, and what they say of the range.
+"""Affine forms with an interval remainder: how they combine, and what they say of the range.
 
-Remainders carry the rounding of the values near the anchor. They do not carry the rounding of
-`slope · offset`, which is relative to that term and would ruin a tangent on a wide box.
+These are first-order Taylor models (Makino and Berz 2003), or affine arithmetic (Comba and Stolfi
+1993) with all noise symbols but the coordinates gathered in one interval. Over a box,
+
+    v(x) ∈ s · δ + [below, above],      δ = x - anchor,
+
+with slope s, offset δ and remainder [below, above]. A linear operation acts on slopes and
+remainders (`combine`). A nonlinear one is replaced by its tangent at a point p (`tangent`):
+
+    f(v) ∈ f(p) + k (v - p) + gap,      gap ⊇ {f(u) - f(p) - k (u - p) : u in the interval of v}.
+
+Rounding is allowed for in two ways:
+
+- Remainders are widened by an ulp for each rounded operation, of the values near the anchor. They
+  do not carry the rounding of s · δ, which is relative to that term and would ruin a tangent on a
+  wide box. Whoever evaluates s · δ allows for it, as `linear_range` does.
+- A slope that underflows is lost altogether, though s · δ need not be small. See `is_faint`.
 """
 
 import functools
@@ -16,12 +30,22 @@ from jaxmc.bounds.intervals import Basis, DenseForm, Form, Interval, Pair
 
 HIGHEST = lax.Precision.HIGHEST
 
+# Up to this many coordinates, a sum over them is faster elementwise than as a matrix product.
+_FEW_COORDINATES = 4
+# For s · δ: the rounding of the slope, of the offset, of their product and of the sum.
+_PRODUCT_ULPS = 4
+# For a difference of two rounded values, or a value and its copy computed in another order.
+_DIFFERENCE_ULPS = 2
+# A form may be this much worse than the interval and stay: it has gathered allowances on its way.
+_TIE_ULPS = 16
+
 
 def sloped(*operands: Interval) -> bool:
+    """Whether any operand has a form."""
     return any(x.form is not None for x in operands)
 
 
-def point(x: Interval) -> Any:
+def tangent_point(x: Interval) -> Any:
     """Where to take a tangent: the value at the anchor, moved into the range."""
     if x.exact:
         return x.lower
@@ -34,25 +58,26 @@ def align(slope: Any, shape: tuple[int, ...]) -> Any:
     return slope.reshape(slope.shape[:1] + (1,) * (len(shape) + 1 - slope.ndim) + slope.shape[1:])
 
 
-def reach(slope: Any, offsets: Pair) -> Pair:
+def linear_range(slope: Any, offsets: Pair) -> Pair:
     """The range of `slope · offset`."""
     low, high = offsets
-    if len(low) <= 4 or slope.ndim == 1:
+    if len(low) <= _FEW_COORDINATES or slope.ndim == 1:
         ends = [slope * end.reshape((-1,) + (1,) * (slope.ndim - 1)) for end in offsets]
         least, most = jnp.minimum(*ends).sum(0), jnp.maximum(*ends).sum(0)
     else:
         parts = jnp.concatenate([jnp.maximum(slope, 0), jnp.minimum(slope, 0)])
         least = jnp.tensordot(jnp.concatenate([low, high]), parts, 1, precision=HIGHEST)
         most = jnp.tensordot(jnp.concatenate([high, low]), parts, 1, precision=HIGHEST)
-    return intervals.widen(least, most, 4)
+    return intervals.widen(least, most, _PRODUCT_ULPS)
 
 
-def _intersect(ends: Pair, travel: Pair, below: Any, above: Any) -> Pair:
-    lower, upper = travel[0] + below, travel[1] + above
+def _intersect(ends: Pair, linear: Pair, below: Any, above: Any) -> Pair:
+    """The part of `ends` that is within `linear + [below, above]`."""
+    lower, upper = linear[0] + below, linear[1] + above
     # An end that overflowed inward is no bound, nor is one that is NaN.
     return (
-        jnp.where((lower > ends[0]) & (travel[0] < jnp.inf), lower, ends[0]),
-        jnp.where((upper < ends[1]) & (travel[1] > -jnp.inf), upper, ends[1]),
+        jnp.where((lower > ends[0]) & (linear[0] < jnp.inf), lower, ends[0]),
+        jnp.where((upper < ends[1]) & (linear[1] > -jnp.inf), upper, ends[1]),
     )
 
 
@@ -62,13 +87,18 @@ def tighten(x: Interval) -> Interval:
         return x
     (dense, pivot, low, high, tight), coefficient, below, above, _ = x.form
     if coefficient is None:
-        ends = _intersect(x.ends, reach(dense.slope, dense.offsets), dense.below, dense.above)
+        ends = _intersect(
+            x.ends, linear_range(dense.slope, dense.offsets), dense.below, dense.above
+        )
         return x.but(lower=ends[0], upper=ends[1], form=from_dense(ends, dense, True).form)
     if not tight:
-        rest = intervals.widen(dense.below - pivot, dense.above - pivot, 2)
-        low, high = _intersect((low, high), reach(dense.slope, dense.offsets), *rest)
+        rest = intervals.widen(dense.below - pivot, dense.above - pivot, _DIFFERENCE_ULPS)
+        low, high = _intersect((low, high), linear_range(dense.slope, dense.offsets), *rest)
     lower, upper = _intersect(
-        x.ends, intervals.widen(*intervals.scale(coefficient, low, high), 4), below, above
+        x.ends,
+        intervals.widen(*intervals.scale(coefficient, low, high), _PRODUCT_ULPS),
+        below,
+        above,
     )
     return x.but(lower=lower, upper=upper)
 
@@ -81,7 +111,7 @@ def from_dense(ends: Pair, dense: DenseForm, tight: bool = False) -> Interval:
     return Interval(*ends, Form(basis, None, pivot, pivot, dense.center))
 
 
-def settle(x: Interval) -> Form:
+def best_form(x: Interval) -> Form:
     """The form of `x`, made flat in the elements where its interval is the better bound.
 
     A side of the form loses if it is beyond the interval both at the anchor and in the middle of
@@ -91,13 +121,14 @@ def settle(x: Interval) -> Form:
     basis, coefficient, below, above, center = x.form
     if coefficient is None:
         return x.form
-    tilt = coefficient * (intervals.finite(basis.low) / 2 + intervals.finite(basis.high) / 2)
-    lower, upper = intervals.widen(*x.ends, 2)
-    noise = 16 * intervals.epsilon(lower) * jnp.abs(intervals.finite(center))
+    # The linear part in the middle of the range. At the anchor it is zero.
+    midway = coefficient * (intervals.finite(basis.low) / 2 + intervals.finite(basis.high) / 2)
+    lower, upper = intervals.widen(*x.ends, _DIFFERENCE_ULPS)
+    noise = _TIE_ULPS * intervals.epsilon(lower) * jnp.abs(intervals.finite(center))
 
     def wins(side: int) -> Any:
         end, limit = (above, upper) if side > 0 else (-below, -lower)
-        return (end + jnp.minimum(side * tilt, 0) <= limit + noise) & (end < jnp.inf)
+        return (end + jnp.minimum(side * midway, 0) <= limit + noise) & (end < jnp.inf)
 
     if x.side is None:
         keep = wins(1) | wins(-1)
@@ -110,7 +141,10 @@ def settle(x: Interval) -> Form:
 
 
 def is_faint(slope: Any) -> Any:
-    """Whether a slope may have been flushed to zero, or may be when another is added to it."""
+    """Whether a slope may have been flushed to zero, or may be when another is added to it.
+
+    Above this size, what a sum can lose by underflow is within the slope's ordinary rounding.
+    """
     return jnp.abs(slope) < intervals.smallest(slope) / intervals.epsilon(slope)
 
 
@@ -134,7 +168,8 @@ def remainder(form: Form) -> Pair:
     if form.coefficient is None:
         return dense.below, dense.above
     low, high = intervals.scale(
-        form.coefficient, *intervals.widen(dense.below - pivot, dense.above - pivot, 2)
+        form.coefficient,
+        *intervals.widen(dense.below - pivot, dense.above - pivot, _DIFFERENCE_ULPS),
     )
     lost = underflow(least_nonzero(dense.slope, 0), form.coefficient, dense.offsets)
     return form.below + low - lost, form.above + high + lost
@@ -144,9 +179,13 @@ def to_dense(x: Interval, offsets: Pair, shape: tuple[int, ...] | None = None) -
     """The form of `x` in offsets, broadcast to `shape`. A plain interval has slope zero."""
     shape = x.shape if shape is None else shape
     if x.form is None:
-        slope, (below, above), center = jnp.zeros(len(offsets[0]), x.dtype), x.ends, point(x)
+        slope, (below, above), center = (
+            jnp.zeros(len(offsets[0]), x.dtype),
+            x.ends,
+            tangent_point(x),
+        )
     else:
-        form = settle(x)
+        form = best_form(x)
         slope, center = align(form.basis.dense.slope, shape), form.center
         if form.coefficient is not None:
             slope = slope * jnp.broadcast_to(form.coefficient, shape)[None]
@@ -161,6 +200,7 @@ def offsets_of(*operands: Interval) -> Pair:
 
 
 def shared_basis(*operands: Interval) -> Basis | None:
+    """The basis of all the operands that have a form, or None if they have several."""
     bases = [x.form.basis for x in operands if x.form is not None]
     return bases[0] if all(basis is bases[0] for basis in bases) else None
 
@@ -187,8 +227,13 @@ def combine(
 ) -> Interval:
     """The interval of `Σ weight * (operand - origin) + rest`, whose interval is `ends`.
 
-    Each term is `(weight, operand, origin)`, with None for no origin. Elements where `keep` is
-    false get the flat interval.
+    Args:
+      ends: the result's range, by interval arithmetic.
+      terms: each `(weight, operand, origin)`, with None for no origin.
+      center: the result at the anchor.
+      rest: an interval to add, or None.
+      ulps: the allowance for the rounding of this operation; 0 if it is exact.
+      keep: elements where this is false get slope zero, and `ends` as their remainder.
     """
     operands = [x for _, x, _ in terms]
     if not sloped(*operands):
@@ -208,6 +253,7 @@ def combine(
                 rests.append((-lost, lost))
         elif x.form is not None:
             coefficient = coefficient_of(x) * weight
+            # A literal factor of the basis itself was checked by the caller.
             given = x.form.coefficient is None and isinstance(weight, int | float)
             # A term whose slope is too faint to rely on is bounded by its interval.
             if shrinks and keep is not None and len(terms) == 1:
@@ -227,7 +273,9 @@ def combine(
     if keep is not None:
         keep = jnp.broadcast_to(keep, shape)
         total = jnp.where(keep if basis is not None else keep[None], total, 0)
-        below, above = intervals.choose(keep, (below, above), intervals.widen(*ends, 2))
+        below, above = intervals.choose(
+            keep, (below, above), intervals.widen(*ends, _DIFFERENCE_ULPS)
+        )
     if basis is None:
         below, above, center = (jnp.broadcast_to(v, shape) for v in (below, above, center))
         return from_dense(ends, DenseForm(total, below, above, center, offsets))
@@ -240,21 +288,21 @@ def tangent(
     value: Any,
     gap: Pair,
     *,
-    bent: Any = True,
+    one_sided: Any = True,
     ulps: float = 2,
     center: Any = None,
 ) -> Interval:
     """The interval of a function that is within `gap` of its tangent `value + Σ k * (x - origin)`.
 
-    Where `bent` holds, the function is convex or concave on the range, so one side of the tangent
-    is exact. Elsewhere the tangent is kept only if it is narrower than the interval. `center` is
-    the value at the anchor, if the tangent is taken elsewhere.
+    Where `one_sided` holds, the function is convex or concave on the range, so one side of the
+    tangent is exact. Elsewhere the tangent is kept only if it is narrower than the interval. `ulps`
+    is the error of `value`. `center` is the value at the anchor, if the tangent is taken elsewhere.
     """
     keep = jnp.isfinite(value)
     for weight, _, _ in terms:
         keep = keep & jnp.isfinite(weight)
-    if bent is not True:
-        keep = keep & (bent | (gap[1] - gap[0] <= ends[1] - ends[0]))
+    if one_sided is not True:
+        keep = keep & (one_sided | (gap[1] - gap[0] <= ends[1] - ends[0]))
     slack = ulps * intervals.epsilon(value) * jnp.abs(value)
     rest = value + (gap[0] - slack), value + (gap[1] + slack)
     return combine(ends, terms, value if center is None else center, rest, keep=keep)

@@ -51,7 +51,7 @@ def _check_effects(equation: Any) -> None:
         raise NoRuleError("it has a side effect, so its result may differ from call to call")
 
 
-class Graph(graph.Graph):
+class BoundGraph(graph.Graph):
     _verifying = False
 
     def __init__(self) -> None:
@@ -102,7 +102,7 @@ class Graph(graph.Graph):
 
     def _computes(self, fn: Callable[..., Any], jaxpr: Any, inputs: list[Node]) -> bool:
         """Whether `jaxpr` is, operation for operation, `fn` or a `vmap` of it."""
-        scratch = Graph()
+        scratch = BoundGraph()
         scratch._verifying = True
         inputs = [scratch.argument(x, x.varies) for x in inputs]
         results = scratch.inline(jaxpr, inputs)

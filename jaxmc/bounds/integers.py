@@ -79,7 +79,7 @@ def with_slope(
         fits = (result.lower > least) | (result.upper < most)
         if node.op == "convert_element_type":  # a single value wraps to a single value
             fits &= result.lower.astype(dtype) == operands[0].lower.astype(dtype)
-        real = forms.combine(ends, [(1, real, None)], forms.point(real), keep=fits, ulps=0)
+        real = forms.combine(ends, [(1, real, None)], forms.tangent_point(real), keep=fits, ulps=0)
         return result.but(as_float=real if real.form else None)
 
     return list(map(attach, results, bound(dataclasses.replace(node, dtype=dtype), floats)))

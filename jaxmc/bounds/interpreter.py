@@ -1,4 +1,16 @@
-"""Evaluate a graph on intervals, one rule per node."""
+"""Evaluate a graph on intervals, one rule per node.
+
+This is the natural interval extension (Moore 1966). If each rule R for an operation f has
+
+    f(u₁, ..., uₙ) ∈ R(U₁, ..., Uₙ)   whenever each uᵢ ∈ Uᵢ and the result is not NaN,
+
+then by induction over the nodes each output's `Interval` holds its values on the whole box. A node
+*varies* if it depends on the point. The others are computed as they stand, and need no rule.
+
+Around each rule the interpreter passes on NaN flags (`nans`), narrows an interval to the range of
+its affine form where that can help, says which end matters (`sides`), and stores long chains
+(`storage`). Only the flags bear on soundness.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +19,7 @@ import jax.numpy as jnp
 
 from jaxmc.bounds import forms, integers, nans, poles, storage
 from jaxmc.bounds.errors import Blame, missing_rule
-from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.intervals import Interval, constant, either
 from jaxmc.bounds.opposition import clamp_opposed
 from jaxmc.bounds.sides import find_sides
@@ -23,7 +35,7 @@ class Program:
     """A jaxpr, rewritten for bounding. `varies` says which arguments depend on the point."""
 
     def __init__(self, jaxpr: Any, avals: Sequence[Any], varies: Sequence[bool]) -> None:
-        graph = Graph()
+        graph = BoundGraph()
         self.arguments = [graph.argument(*pair) for pair in zip(avals, varies, strict=True)]
         results = graph.inline(jaxpr, self.arguments)
         with Blame(()):

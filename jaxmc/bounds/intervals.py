@@ -1,8 +1,20 @@
-"""What the interpreter knows of one array, and plain interval arithmetic.
+"""Interval arithmetic (Moore 1966), and what the interpreter knows of one array.
+
+Over a box, each array v has bounds lower ≤ v ≤ upper at every point where it is not NaN:
+
+    [a, b] + [c, d] = [a + c, b + d]
+    [a, b] · [c, d] = the hull of ac, ad, bc and bd, with 0 · ∞ = 0
+
+Ends are rounded to nearest, as the function's own values are, so a monotone operation needs no
+allowance. `widen` rounds outward where a bound is computed by another formula than the value.
+Here and in the rules, ε is the spacing of the floats at 1, and n ulps are a relative error of n ε.
 
 An end that is NaN means "unknown", and becomes infinite when the result leaves the interpreter. So
 a rule needs no guard for soundness as long as NaN ends stay NaN and decide no comparison. XLA's
 `max` and `min` along an axis may drop a NaN, so their operands go through `known` first.
+
+An array may also have an affine form; `forms` has its arithmetic. S is the array's shape, and D the
+number of coordinates.
 """
 
 import dataclasses
@@ -16,30 +28,30 @@ Pair = tuple[Any, Any]
 
 
 class DenseForm(NamedTuple):
-    """value ∈ slope · offset + [below, above], for offsets between `offsets`."""
+    """value ∈ slope · offset + [below, above], where offset is the point minus the anchor."""
 
-    slope: Any  # (D, *S)
-    below: Any  # S
-    above: Any  # S
-    center: Any  # S
-    offsets: Pair  # (D,) each
+    slope: Any  # [D, *S]
+    below: Any  # [*S]
+    above: Any  # [*S]
+    center: Any  # [*S], the value at the anchor. It guides tangents, and no bound relies on it.
+    offsets: Pair  # [D] each, the range of the offset
 
 
 class Basis(NamedTuple):
-    """An array with an affine form, and the range `[low, high]` of its distance from `pivot`."""
+    """An array with a dense form, in which the forms of other arrays are written."""
 
     dense: DenseForm
-    pivot: Any
-    low: Any
+    pivot: Any  # [*S], a finite value near the center
+    low: Any  # [*S], the range of the array minus the pivot
     high: Any
-    tight: bool  # whether that range is already within the range of the form
+    tight: bool  # whether that range is already within the range of the dense form
 
 
 class Form(NamedTuple):
     """value ∈ coefficient * (basis - pivot) + [below, above], element by element.
 
     A chain of elementwise operations shares one basis. So it costs nothing per coordinate, and the
-    basis's own remainder is counted once.
+    basis's own remainder is counted once. The arrays broadcast to S.
     """
 
     basis: Basis
@@ -51,15 +63,15 @@ class Form(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Interval:
-    """An interval, perhaps with a form. A constant has `lower is upper`."""
+    """The bounds of one array over the box."""
 
-    lower: Any
-    upper: Any
+    lower: Any  # [*S]
+    upper: Any  # [*S]
     form: Form | None = None
-    undefined: Any = None
-    exact: bool = False  # a constant
-    literal: Any = None
-    nonnegative: bool = False
+    undefined: Any = None  # [*S], where the value may be NaN; None if it is known not to be
+    exact: bool = False  # a constant, with `lower is upper`
+    literal: Any = None  # the Python number that fills it, if one is known to
+    nonnegative: bool = False  # known from the graph, whatever the box
     as_float: "Interval | None" = None  # of integers: the same values as floats, with their form
     side: Any = None  # positive if the result rises with this array, negative if it falls
 
@@ -128,9 +140,9 @@ def finite(x: Any) -> jax.Array:
 
 
 def widen(lower: Any, upper: Any, ulps: float = 1) -> Pair:
-    """Move ends outward by `ulps` times the precision of their own size."""
+    """Move ends outward by `ulps` times ε, relative to their own size."""
     less, more = 1 - ulps * epsilon(lower), 1 + ulps * epsilon(lower)
-    return lower * jnp.where(lower > 0, less, more), upper * jnp.where(upper > 0, more, less)
+    return jnp.minimum(lower * less, lower * more), jnp.maximum(upper * less, upper * more)
 
 
 def times(a: Any, b: Any) -> jax.Array:

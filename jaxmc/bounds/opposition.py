@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.rewrites.matching import match
 from jaxmc.xla.node import Node, ancestry
 
@@ -71,7 +71,7 @@ def _paths(order: list[Node], logs: list[Node]) -> int:
     return counts[order[-1]]
 
 
-def _through(graph: Graph, node: Node, parts: list[_Weights | None]) -> _Weights | None:
+def _through(graph: BoundGraph, node: Node, parts: list[_Weights | None]) -> _Weights | None:
     """The weights in `node` from those in its operands, or None if it is not linear in them."""
     known = [part for part in parts if part]
 
@@ -107,7 +107,7 @@ def _through(graph: Graph, node: Node, parts: list[_Weights | None]) -> _Weights
     return None
 
 
-def _is_harmless(graph: Graph, order: list[Node], exponents: dict[Node, float]) -> Node | None:
+def _is_harmless(graph: BoundGraph, order: list[Node], exponents: dict[Node, float]) -> Node | None:
     """Whether the last node is ∞ - ∞, but has no pole, where the logarithms of a factor are -∞."""
     weights: dict[Node, _Weights] = {}
     for node in order:
@@ -123,7 +123,7 @@ def _is_harmless(graph: Graph, order: list[Node], exponents: dict[Node, float]) 
     return graph.trace(lambda up, down: (down > 0) & (up >= down), *weights[order[-1]])
 
 
-def clamp_opposed(graph: Graph, total: Node) -> Node:
+def clamp_opposed(graph: BoundGraph, total: Node) -> Node:
     """`total`, with each logarithm clamped on the condition that its infinity is cancelled."""
     if total.shape or not total.is_float:
         return total

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.graph import BoundGraph
 from jaxmc.xla.node import Node, ancestry
 
 _LINEAR = {
@@ -128,7 +128,7 @@ def _terms(pole: Node, roots: frozenset[int]) -> list[Node]:
     return [x for x in parts if has_pole(x) and not is_compound(x)]
 
 
-def _exponent(graph: Graph, x: Node, root: Node, logarithm: bool) -> Node | None:
+def _exponent(graph: BoundGraph, x: Node, root: Node, logarithm: bool) -> Node | None:
     """The power of `root` in the product `x`, or with `logarithm` the weight of its log in `x`.
 
     None if there is no one way from `x` to `root`.
@@ -153,7 +153,7 @@ def _exponent(graph: Graph, x: Node, root: Node, logarithm: bool) -> Node | None
     return inner
 
 
-def _signed(graph: Graph, exponent: Node, factor: Node) -> Node:
+def _signed(graph: BoundGraph, exponent: Node, factor: Node) -> Node:
     """A scalar with the sign of `exponent * factor`, or NaN unless all elements have one sign."""
 
     def product(exponent: Any, factor: Any) -> Any:
@@ -163,7 +163,7 @@ def _signed(graph: Graph, exponent: Node, factor: Node) -> Node:
     return graph.trace(product, exponent, factor)
 
 
-def _points_inward(graph: Graph, term: Node, roots: list[Node]) -> Node:
+def _points_inward(graph: BoundGraph, term: Node, roots: list[Node]) -> Node:
     """Whether each power in a term whose sign the graph does not show is a negative one."""
     test = graph.trace(lambda: jnp.bool(True))
     for root in roots:
@@ -175,7 +175,7 @@ def _points_inward(graph: Graph, term: Node, roots: list[Node]) -> Node:
     return test
 
 
-def beside_clamps(graph: Graph, order: Sequence[Node]) -> dict[Node, tuple[Node, ...]]:
+def beside_clamps(graph: BoundGraph, order: Sequence[Node]) -> dict[Node, tuple[Node, ...]]:
     """For each clamped logarithm, the terms added to it that may be its pole.
 
     Each is followed by a boolean, false if the term is large away from that pole instead.

@@ -56,6 +56,22 @@ def extreme_value(p):
     ).sum()
 
 
+def extreme_value_with_safe_gradients(p):
+    t = 1 + p[2] * (TIMES - p[0]) / p[1]
+    log_t = jnp.log(jnp.where(t > 0, t, 1.0))
+    total = -3 * jnp.log(p[1]) - (1 + 1 / p[2]) * log_t.sum() - jnp.exp(-log_t / p[2]).sum()
+    return jnp.where((t > 0).all(), total, -jnp.inf)
+
+
+def test_a_stand_in_for_masked_values_does_not_hide_the_pole():
+    def uppers(low, high):
+        fns = extreme_value, extreme_value_with_safe_gradients
+        return [bounds.enclose(fn, low, high)[1] for fn in fns]
+
+    across_the_edge = np.array([[[5.49, 1, 0.2]], [[5.51, 1, 0.2]]], np.float32)
+    assert np.max(quick.run(uppers, *across_the_edge)) < -1e9
+
+
 def weibull(p):
     terms = jnp.log(p[0] / p[1]) + (p[0] - 1) * jnp.log(TIMES / p[1]) - (TIMES / p[1]) ** p[0]
     return terms.sum() - jnp.log(p[0]) - jnp.log(p[1])

@@ -84,6 +84,10 @@ VECTOR = {
     "comparisons": lambda x: jnp.stack([x < x[0], x <= C, x == C, (x != 1) ^ (x > 0) | ~(x >= 2)]),
     "all and any": lambda x: jnp.stack([(x > 0).all(), (x > 0).any()]),
     "where": lambda x: jnp.where(x[0] > x[1], x * x, -x[::-1]),
+    "where on all": lambda x: jnp.where(
+        (x > 0).all() & ~(x > 9).any(), jnp.cumsum(jnp.where(x > 0, jnp.sqrt(x), 5.0)), -x
+    ),
+    "where twice": lambda x: jnp.where(x > 0, (v := jnp.where(x > 0, x, 1.0)) - v[::-1], v),
     "where on data": lambda x: jnp.where(C > 0, x * x, jnp.where(C < 0, x[0], jnp.sin(x))),
     "missing data": lambda x: jnp.nansum((x - np.array([1, np.nan, 2], np.float32)) ** 2),
     "cond": lambda x: lax.cond(x[0] > 0, lambda: jnp.sqrt(x[0]) + x, lambda: -x),

@@ -6,7 +6,7 @@ import jax
 from jax import lax
 from jax.scipy import special
 
-from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.rewrites.matching import match
 from jaxmc.bounds.tables import rewrite
 from jaxmc.xla.node import Node
@@ -15,7 +15,7 @@ _ROOT_HALF = math.sqrt(0.5)
 
 
 @rewrite("div", "integer_pow")
-def _logistic(graph: Graph, node: Node) -> Node | None:
+def _logistic(graph: BoundGraph, node: Node) -> Node | None:
     denominator = ("add", 1, ("exp", "x"))
     if found := match(node, ("div", ("exp", "x"), denominator)):
         return graph.trace(lax.logistic, found["x"])
@@ -27,7 +27,7 @@ def _logistic(graph: Graph, node: Node) -> Node | None:
 
 
 @rewrite("mul")
-def _gated(graph: Graph, node: Node) -> Node | None:
+def _gated(graph: BoundGraph, node: Node) -> Node | None:
     if found := match(node, ("mul", "x", ("logistic", "x"))):
         return graph.make("silu", found["x"])
     if found := match(node, ("mul", "x", ("ndtr", "x"))):
@@ -49,7 +49,7 @@ def _gated(graph: Graph, node: Node) -> Node | None:
 
 
 @rewrite("select_n")
-def _betaln(graph: Graph, node: Node) -> Node | None:
+def _betaln(graph: BoundGraph, node: Node) -> Node | None:
     """Older JAX inlines it, and ends with a choice between two formulas."""
     found = match(node, ("select_n", ("lt", ("max", "a", "b"), 8), "large", "small"))
     if found and graph.trace(special.betaln, found["a"], found["b"]) is node:

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.rewrites.matching import match
 from jaxmc.bounds.tables import rewrite
 from jaxmc.xla.node import Node
@@ -17,42 +17,42 @@ _NEUTRAL = (
 
 
 @rewrite("add", "sub", "mul", "div", "pow", "max", "min", "neg")
-def _neutral(graph: Graph, node: Node) -> Node | None:
+def _neutral(graph: BoundGraph, node: Node) -> Node | None:
     found = match(node, *_NEUTRAL)
     return found["x"] if found else None
 
 
 @rewrite("reshape", "broadcast_in_dim", "squeeze")
-def _unchanged(graph: Graph, node: Node) -> Node | None:
+def _unchanged(graph: BoundGraph, node: Node) -> Node | None:
     """The graph takes this only if the shape and the dtype stay the same."""
     order = node.params.get("dimensions" if node.op == "reshape" else "broadcast_dimensions") or ()
     return node.inputs[0] if list(order) == sorted(order) else None
 
 
 @rewrite("reduce_sum")
-def _empty_sum(graph: Graph, node: Node) -> Node | None:
+def _empty_sum(graph: BoundGraph, node: Node) -> Node | None:
     return None if node.params["axes"] else node.inputs[0]
 
 
 @rewrite("abs")
-def _already_positive(graph: Graph, node: Node) -> Node | None:
+def _already_positive(graph: BoundGraph, node: Node) -> Node | None:
     return node.inputs[0] if node.inputs[0].nonnegative else None
 
 
 @rewrite("abs", "square")
-def _even(graph: Graph, node: Node) -> Node | None:
+def _even(graph: BoundGraph, node: Node) -> Node | None:
     (x,) = node.inputs
     return graph.remake(node, x.inputs) if x.op in ("neg", "abs") and node.is_float else None
 
 
 @rewrite("mul", "sub")
-def _negation(graph: Graph, node: Node) -> Node | None:
+def _negation(graph: BoundGraph, node: Node) -> Node | None:
     found = match(node, ("mul", "x", -1), ("sub", 0, "x")) if node.is_float else None
     return graph.trace(lax.neg, found["x"]) if found else None
 
 
 @rewrite("integer_pow", "pow")
-def _whole_power(graph: Graph, node: Node) -> Node | None:
+def _whole_power(graph: BoundGraph, node: Node) -> Node | None:
     power = node.params["y"] if node.op == "integer_pow" else node.inputs[1].literal
     if power == 2:
         return graph.trace(lax.square, node.inputs[0])
@@ -62,7 +62,7 @@ def _whole_power(graph: Graph, node: Node) -> Node | None:
 
 
 @rewrite("mul")
-def _repeated_factor(graph: Graph, node: Node) -> Node | None:
+def _repeated_factor(graph: BoundGraph, node: Node) -> Node | None:
     """`x * x`, also as `-x * x`, `c * x * x` and `x / c * x`."""
     if found := match(node, ("mul", "x", "x")):
         return graph.trace(lax.square, found["x"])
@@ -76,13 +76,13 @@ def _repeated_factor(graph: Graph, node: Node) -> Node | None:
 
 
 @rewrite("floor", "ceil", "round")
-def _already_whole(graph: Graph, node: Node) -> Node | None:
+def _already_whole(graph: BoundGraph, node: Node) -> Node | None:
     found = match(node.inputs[0], ("convert_element_type", "k"))
     return node.inputs[0] if found and not found["k"].is_float else None
 
 
 @rewrite("ne", "eq")
-def _nan_test(graph: Graph, node: Node) -> Node | None:
+def _nan_test(graph: BoundGraph, node: Node) -> Node | None:
     x, y = node.inputs
     if x is not y:
         return None
@@ -93,7 +93,7 @@ def _nan_test(graph: Graph, node: Node) -> Node | None:
 
 
 @rewrite("shift_right_arithmetic")
-def _sign_bit(graph: Graph, node: Node) -> Node | None:
+def _sign_bit(graph: BoundGraph, node: Node) -> Node | None:
     """`signbit` and `copysign` read the top bit of a float."""
     found = match(node, (node.op, ("bitcast_convert_type", "x"), node.dtype.itemsize * 8 - 1))
     if not found or not found["x"].is_float or found["x"].shape != node.shape:

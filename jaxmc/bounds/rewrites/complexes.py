@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds.errors import Blame, missing_rule
-from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.tables import REARRANGEMENTS, rewrite
 from jaxmc.xla.node import Node, ancestry
 
@@ -55,21 +55,21 @@ _FORMULAS: dict[str, Callable[..., tuple[Any, Any]]] = {
 }
 
 
-def _traced(graph: Graph, formula: Callable[..., Any], *inputs: Node) -> Parts:
+def _traced(graph: BoundGraph, formula: Callable[..., Any], *inputs: Node) -> Parts:
     real, imaginary = graph.trace_all(formula, inputs)
     return real, imaginary
 
 
-def _hypot(graph: Graph, parts: Parts) -> Node:
+def _hypot(graph: BoundGraph, parts: Parts) -> Node:
     return graph.make("hypot", *parts)
 
 
-def _reciprocal(graph: Graph, parts: Parts) -> Parts:
+def _reciprocal(graph: BoundGraph, parts: Parts) -> Parts:
     """Divided twice by the modulus, whose square may overflow."""
     return _traced(graph, lambda a, b, r: (a / r / r, -b / r / r), *parts, _hypot(graph, parts))
 
 
-def _part_by_part(graph: Graph, node: Node) -> Parts:
+def _part_by_part(graph: BoundGraph, node: Node) -> Parts:
     places = range(len(node.inputs))[_PART_BY_PART[node.op]]
     halves = []
     for half in (0, 1):
@@ -90,7 +90,7 @@ def _part_by_part(graph: Graph, node: Node) -> Parts:
     return halves[0], halves[1]
 
 
-def _split(graph: Graph, node: Node) -> Parts:
+def _split(graph: BoundGraph, node: Node) -> Parts:
     """The parts of `node`, from those of its operands."""
     real = jnp.finfo(node.dtype).dtype
     if node.op == "complex":
@@ -129,7 +129,7 @@ def _split(graph: Graph, node: Node) -> Parts:
     raise missing_rule(node.inputs[0] if node.op == "pick" else node)
 
 
-def _parts(graph: Graph, z: Node) -> Parts:
+def _parts(graph: BoundGraph, z: Node) -> Parts:
     if not z.is_complex:
         return z, graph.trace(lambda: jnp.zeros(z.shape, z.dtype))
     if not z.varies:
@@ -141,7 +141,7 @@ def _parts(graph: Graph, z: Node) -> Parts:
     return known[z]
 
 
-def _modulus(graph: Graph, z: Node) -> Node:
+def _modulus(graph: BoundGraph, z: Node) -> Node:
     """Taken factor by factor, so that no phase has to cancel in intervals."""
     if not (z.varies and z.is_complex):
         return graph.trace(lax.abs, z)
@@ -158,7 +158,7 @@ def _modulus(graph: Graph, z: Node) -> Node:
 
 
 @rewrite("complex operand")
-def _turn_real(graph: Graph, node: Node) -> Node | None:
+def _turn_real(graph: BoundGraph, node: Node) -> Node | None:
     z = node.inputs[0]
     if node.op == "abs":
         return _modulus(graph, z)
@@ -174,6 +174,6 @@ def _turn_real(graph: Graph, node: Node) -> Node | None:
 
 
 @rewrite("square")
-def _squared_modulus(graph: Graph, node: Node) -> Node | None:
+def _squared_modulus(graph: BoundGraph, node: Node) -> Node | None:
     (x,) = node.inputs
     return graph.trace(lambda a, b: a * a + b * b, *x.inputs) if x.op == "hypot" else None

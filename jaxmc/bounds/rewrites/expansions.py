@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy import special
 
-from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.tables import COMPOSITES, rewrite
 from jaxmc.xla.node import Node
 
 
 @rewrite("dot_general")
-def _dot(graph: Graph, node: Node) -> Node | None:
+def _dot(graph: BoundGraph, node: Node) -> Node | None:
     """Products and a sum, unless it is a constant matrix that multiplies."""
     a, b = node.inputs
     if a.dtype != node.dtype or b.dtype != node.dtype or node.dtype == jnp.bool_:
@@ -47,7 +47,7 @@ def _dot(graph: Graph, node: Node) -> Node | None:
 
 
 @rewrite("pick")
-def _branches(graph: Graph, node: Node) -> Node | None:
+def _branches(graph: BoundGraph, node: Node) -> Node | None:
     """A `cond` or `switch` is a selection among the results of all its branches."""
     call = node.inputs[0]
     if call.op != "cond":
@@ -79,12 +79,12 @@ COMPOSITES["logit"] = special.logit
 
 
 @rewrite(*_FORMULAS)
-def _formula(graph: Graph, node: Node) -> Node:
+def _formula(graph: BoundGraph, node: Node) -> Node:
     return graph.trace(_FORMULAS[node.op], *node.inputs)
 
 
 @rewrite("reduce_prod")
-def _product(graph: Graph, node: Node) -> Node:
+def _product(graph: BoundGraph, node: Node) -> Node:
     def by_halves(x: Any) -> Any:
         axes = tuple(node.params["axes"])
         x = jnp.moveaxis(x, axes, range(len(axes))).reshape(-1, *node.shape)
@@ -97,13 +97,13 @@ def _product(graph: Graph, node: Node) -> Node:
 
 
 @rewrite("cumprod")
-def _running_product(graph: Graph, node: Node) -> Node:
+def _running_product(graph: BoundGraph, node: Node) -> Node:
     reverse, axis = node.params["reverse"], node.params["axis"]
     return graph.trace(lambda x: lax.associative_scan(lax.mul, x, reverse, axis), *node.inputs)
 
 
 @rewrite("scatter-mul", "scatter-sub")
-def _scatter(graph: Graph, node: Node) -> Node | None:
+def _scatter(graph: BoundGraph, node: Node) -> Node | None:
     numbers, mode = node.params["dimension_numbers"], node.params["mode"]
 
     def subtract(x: Any, at: Any, new: Any) -> Any:

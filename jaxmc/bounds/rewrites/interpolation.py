@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.rewrites.matching import match
 from jaxmc.bounds.tables import rewrite
 from jaxmc.xla.node import Node, ancestry
@@ -73,7 +73,11 @@ def _index(node: Node, found: dict[Node, Any]) -> _Index | None:
     if node.literal is not None:
         return _Index(None, (int(node.literal),))
     if node.op == "searchsorted":
-        plain = len(node.inputs) == 2 and len(node.inputs[0].shape) == 1 and _in_step_query(node)
+        plain = (
+            len(node.inputs) == 2
+            and len(node.inputs[0].shape) == 1
+            and node.inputs[1].shape == node.shape
+        )
         return _Index(node, tuple(range(node.inputs[0].size + 1))) if plain else None
     parts = [found.get(x) for x in node.inputs]
     if not parts or not all(isinstance(part, _Index) for part in parts):
@@ -86,10 +90,6 @@ def _index(node: Node, found: dict[Node, Any]) -> _Index | None:
     exact = _ON_INDICES[node.op](*(np.array(part.values) for part in parts))  # type: ignore[union-attr]
     values = exact.astype(node.dtype).astype(np.int64)
     return _Index(next(iter(searches), None), tuple(values.tolist()))
-
-
-def _in_step_query(search: Node) -> bool:
-    return search.inputs[1].shape == search.shape
 
 
 def _entry(node: Node, found: dict[Node, Any]) -> _Entry | None:
@@ -176,7 +176,7 @@ def _polynomial(node: Node, found: dict[Node, Any]) -> Polynomial | None:
     return _sum(parts[0], parts[1], 1 if node.op == "add" else -1) or None
 
 
-def _expanded(graph: Graph, root: Node) -> Any:
+def _expanded(graph: BoundGraph, root: Node) -> Any:
     """An `_Index` for integers, a `Polynomial` for floats, or None for anything else."""
     found = graph.notes["expansions"]
     for node in ancestry([root], lambda x: x not in found):
@@ -200,7 +200,7 @@ def _interpolant(table: Node, searches: list[Node]) -> Polynomial:
 
 
 @rewrite("add", "sub")
-def _interpolation(graph: Graph, node: Node) -> Node | None:
+def _interpolation(graph: BoundGraph, node: Node) -> Node | None:
     polynomial = _expanded(graph, node) if node.is_float else None
     if not polynomial or not (entries := _entries(polynomial)):
         return None
@@ -217,7 +217,7 @@ def _interpolation(graph: Graph, node: Node) -> Node | None:
     return _tabulated_difference(graph, node, polynomial) if len(at) == 1 else None
 
 
-def _tabulated_difference(graph: Graph, node: Node, polynomial: Polynomial) -> Node | None:
+def _tabulated_difference(graph: BoundGraph, node: Node, polynomial: Polynomial) -> Node | None:
     """`f[i + 1] - f[i]` as one entry of a table of differences, which keeps its sign."""
     signs = {sign: next(iter(term)) for term, sign in polynomial.items() if len(term) == 1}
     entries = [signs.get(sign) for sign in (1, -1)]
@@ -238,7 +238,7 @@ def _tabulated_difference(graph: Graph, node: Node, polynomial: Polynomial) -> N
 
 
 @rewrite("select_n")
-def _narrow_cells(graph: Graph, node: Node) -> Node | None:
+def _narrow_cells(graph: BoundGraph, node: Node) -> Node | None:
     """`jnp.interp` takes a cell that is too narrow to divide by as a step."""
     line = ("add", "start", ("mul", ("div", "offset", "divisor"), "rise"))
     found = match(node, ("select_n", ("le", ("abs", "width"), "least"), line, "start"))

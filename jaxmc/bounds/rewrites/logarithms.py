@@ -6,7 +6,7 @@ from typing import Any
 
 from jax import lax
 
-from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.rewrites.matching import match, signed_terms
 from jaxmc.bounds.tables import rewrite
 from jaxmc.xla.node import Node
@@ -20,14 +20,14 @@ _LOG_OF: dict[str, Callable[..., Any]] = {
 }
 
 
-def logaddexp(graph: Graph, a: Node, b: Node) -> Node:
+def logaddexp(graph: BoundGraph, a: Node, b: Node) -> Node:
     for x, other in ((a, b), (b, a)):
         if other.literal == 0 and other.shape in ((), x.shape):
             return graph.make("softplus", x)
     return graph.make("logaddexp", a, b, like=graph.trace(lax.max, a, b))
 
 
-def _add_up(graph: Graph, terms: list[tuple[int, Node]]) -> Node:
+def _add_up(graph: BoundGraph, terms: list[tuple[int, Node]]) -> Node:
     sign, total = terms[0]
     for other, x in terms[1:]:
         total = graph.trace(lax.add if other == sign else lax.sub, total, x)
@@ -35,7 +35,7 @@ def _add_up(graph: Graph, terms: list[tuple[int, Node]]) -> Node:
 
 
 @rewrite("add", "sub")
-def _stable_logaddexp(graph: Graph, node: Node) -> Node | None:
+def _stable_logaddexp(graph: BoundGraph, node: Node) -> Node | None:
     """`max(a, b) + softplus(-|a - b|)`, among any other terms."""
     terms = signed_terms(node)
     for (i, (sign, peak)), (j, (same, tail)) in itertools.permutations(enumerate(terms), 2):
@@ -54,7 +54,7 @@ def _stable_logaddexp(graph: Graph, node: Node) -> Node | None:
 
 
 @rewrite("select_n")
-def _logaddexp_guard(graph: Graph, node: Node) -> Node | None:
+def _logaddexp_guard(graph: BoundGraph, node: Node) -> Node | None:
     """`jnp.logaddexp` falls back on `a + b` where `a - b` is NaN, as the rule does."""
     general = (
         "select_n",
@@ -68,7 +68,7 @@ def _logaddexp_guard(graph: Graph, node: Node) -> Node | None:
     return node.inputs[1] if match(node, *against_zero) else None
 
 
-def _multiple(graph: Graph, term: Node, of: Node) -> Node | None:
+def _multiple(graph: BoundGraph, term: Node, of: Node) -> Node | None:
     """The constant by which `term` is a multiple of the node `of`."""
     if term is of:
         return graph.number(1, of)
@@ -77,7 +77,7 @@ def _multiple(graph: Graph, term: Node, of: Node) -> Node | None:
 
 
 @rewrite("add", "sub", last=True)
-def _line_less_softplus(graph: Graph, node: Node) -> Node | None:
+def _line_less_softplus(graph: BoundGraph, node: Node) -> Node | None:
     """In `a * t - c * softplus(t)` the terms cancel far out, which intervals do not see."""
     terms = signed_terms(node, depth=2)
     for (i, (sign, line)), (j, (other, curve)) in itertools.permutations(enumerate(terms), 2):
@@ -95,7 +95,7 @@ def _line_less_softplus(graph: Graph, node: Node) -> Node | None:
 
 
 @rewrite("select_n")
-def _xlogy_guard(graph: Graph, node: Node) -> Node | None:
+def _xlogy_guard(graph: BoundGraph, node: Node) -> Node | None:
     """`xlogy` tests `y` only to pass its NaNs on. Without that test, data decide the branch."""
     found = match(node, ("select_n", ("or", ("ne", "x", 0), ("is_nan", "y")), 0, "product"))
     if not found or not found["x"].shape == found["y"].shape == node.shape:
@@ -110,14 +110,14 @@ def _xlogy_guard(graph: Graph, node: Node) -> Node | None:
 
 
 @rewrite("mul")
-def _xlogx(graph: Graph, node: Node) -> Node | None:
+def _xlogx(graph: BoundGraph, node: Node) -> Node | None:
     if found := match(node, ("mul", "x", ("log", "x"))):
         return graph.make("xlogx", found["x"])
     found = match(node, ("mul", ("neg", "x"), ("log", "x")))
     return graph.trace(lax.neg, graph.make("xlogx", found["x"])) if found else None
 
 
-def _scaled_square(graph: Graph, node: Node) -> Node | None:
+def _scaled_square(graph: BoundGraph, node: Node) -> Node | None:
     """`log1p(node)`, if `node` is a constant times a square."""
     found = match(
         node, ("square", "x"), ("mul", ("square", "x"), "c"), ("div", ("square", "x"), "c")
@@ -131,7 +131,7 @@ def _scaled_square(graph: Graph, node: Node) -> Node | None:
 
 
 @rewrite("log1p")
-def _log1p(graph: Graph, node: Node) -> Node | None:
+def _log1p(graph: BoundGraph, node: Node) -> Node | None:
     (x,) = node.inputs
     if x.op == "exp":
         return graph.make("softplus", *x.inputs)
@@ -153,7 +153,7 @@ def _is_exponential(node: Node, depth: int = 4) -> bool:
 
 
 @rewrite("log")
-def _log(graph: Graph, node: Node) -> Node | None:
+def _log(graph: BoundGraph, node: Node) -> Node | None:
     (x,) = node.inputs
     if found := match(x, ("sub", 1, "p")):
         link = found["p"]

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
-from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.tables import LARGEST_MATRIX, REARRANGEMENTS, rewrite
-from jaxmc.xla.graph import Graph as PlainGraph
+from jaxmc.xla.graph import Graph
 from jaxmc.xla.node import Node, ancestry
 
 _LINEAR = REARRANGEMENTS | {"argument", "add", "sub", "neg", "reduce_sum"}
@@ -33,7 +33,7 @@ def _substitute(a: Any, b: Any, lower: bool, unit: bool) -> Any:
 
 
 @rewrite("triangular_solve")
-def _triangular_solve(graph: Graph, node: Node) -> Node | None:
+def _triangular_solve(graph: BoundGraph, node: Node) -> Node | None:
     matrix = node.inputs[0]
     left, lower, flip, unit = (
         node.params[key] for key in ("left_side", "lower", "transpose_a", "unit_diagonal")
@@ -55,7 +55,7 @@ def _triangular_solve(graph: Graph, node: Node) -> Node | None:
 
 
 @rewrite("cholesky")
-def _cholesky(graph: Graph, node: Node) -> Node | None:
+def _cholesky(graph: BoundGraph, node: Node) -> Node | None:
     size = node.shape[-1]
 
     def factor(a: Any) -> Any:
@@ -76,7 +76,7 @@ def _is_linear(solve: Any, count: int) -> bool:
 
     A direct solver is. An iterative one, which stops early, is not.
     """
-    plain = PlainGraph()
+    plain = Graph()
     operands = [plain.argument(aval, i >= count) for i, aval in enumerate(solve.in_avals)]
 
     def is_linear(node: Node) -> bool:
@@ -93,7 +93,7 @@ def _is_linear(solve: Any, count: int) -> bool:
 
 
 @rewrite("pick")
-def _linear_solve(graph: Graph, node: Node) -> Node | None:
+def _linear_solve(graph: BoundGraph, node: Node) -> Node | None:
     call = node.inputs[0]
     if call.op != "custom_linear_solve":
         return None
@@ -113,7 +113,7 @@ def _linear_solve(graph: Graph, node: Node) -> Node | None:
     return graph.trace(by_inverse, *sides, *consts)
 
 
-def _unscaled(graph: Graph, node: Node, factors: list[Node]) -> Node:
+def _unscaled(graph: BoundGraph, node: Node, factors: list[Node]) -> Node:
     """Strip constant scalar factors from a node, and add them to `factors`."""
     scalars = [x for x in node.inputs if not x.varies and not x.shape]
     if not node.varies:
@@ -128,7 +128,7 @@ def _unscaled(graph: Graph, node: Node, factors: list[Node]) -> Node:
 
 
 @rewrite("reduce_sum")
-def _quadratic_form(graph: Graph, node: Node) -> Node | None:
+def _quadratic_form(graph: BoundGraph, node: Node) -> Node | None:
     """`x @ matrix @ x` for a constant matrix, in any order and with any scalar factors."""
     (terms,), axes = node.inputs, tuple(node.params["axes"])
     last = len(terms.shape) - 1

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.poles import singular
 from jaxmc.bounds.tables import rewrite
 from jaxmc.xla.node import Node, ancestry
 
 
-def _clamped_log(graph: Graph, x: Node, of_size: bool = False) -> Node:
+def _clamped_log(graph: BoundGraph, x: Node, of_size: bool = False) -> Node:
     if x.op == "div" and all(part.varies for part in x.inputs):
         return graph.trace(lax.sub, *(_clamped_log(graph, part, True) for part in x.inputs))
     limits = jnp.finfo(x.dtype)
@@ -20,7 +20,7 @@ def _clamped_log(graph: Graph, x: Node, of_size: bool = False) -> Node:
 
 
 @rewrite("add", "sub", last=True)
-def _clamp_logarithms(graph: Graph, node: Node) -> Node | None:
+def _clamp_logarithms(graph: BoundGraph, node: Node) -> Node | None:
     terms = list(node.inputs)
     for i in (0, 1):
         outdone = singular(node.inputs[i]).logs & singular(node.inputs[1 - i]).poles

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.bounds.graph import Graph
+from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.rewrites.matching import match, spread
 from jaxmc.bounds.tables import rewrite
 from jaxmc.xla.node import Node
@@ -29,7 +29,7 @@ def _normalizes(total: Node, op: str, x: Node) -> int | None:
     return core.params["axes"][0] if placed == _kept_axes(x, core.params["axes"]) else None
 
 
-def _log_softmax(graph: Graph, x: Node, axis: int) -> Node:
+def _log_softmax(graph: BoundGraph, x: Node, axis: int) -> Node:
     shift = _shift(x, (axis,))
     return graph.make("log_softmax", shift[0] if shift else x, axis=axis)
 
@@ -48,7 +48,7 @@ def _weighted(total: Node) -> tuple[Node, Node | None, tuple[int, ...]] | None:
 
 
 @rewrite("add")
-def _unshifted(graph: Graph, node: Node) -> Node | None:
+def _unshifted(graph: BoundGraph, node: Node) -> Node | None:
     """`logsumexp(a - m) + m` is `logsumexp(a)`."""
     for total, added in (node.inputs, node.inputs[::-1]):
         core, placed = spread(total)
@@ -71,14 +71,14 @@ def _unshifted(graph: Graph, node: Node) -> Node | None:
 
 
 @rewrite("sub")
-def _normalized(graph: Graph, node: Node) -> Node | None:
+def _normalized(graph: BoundGraph, node: Node) -> Node | None:
     x, total = node.inputs
     axis = _normalizes(total, "logsumexp", x)
     return None if axis is None else _log_softmax(graph, x, axis)
 
 
 @rewrite("div")
-def _softmax(graph: Graph, node: Node) -> Node | None:
+def _softmax(graph: BoundGraph, node: Node) -> Node | None:
     terms, total = node.inputs
     axis = _normalizes(total, "reduce_sum", terms) if terms.op == "exp" else None
     return (

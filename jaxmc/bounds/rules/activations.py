@@ -69,7 +69,7 @@ def _log_complement(node: Node, x: Interval) -> Interval:
     ends = exact.lower - drop, exact.upper + error(exact.upper)
     if exact.form is None:
         return Interval(*ends)
-    p = forms.point(mirrored)
+    p = forms.tangent_point(mirrored)
     value = curve.fn(p)
     k = curve.slope(p, value)
     lift: Any = 8 * eps

@@ -14,7 +14,7 @@ from jaxmc.xla.node import Node
 
 
 def _center(x: Interval) -> Any:
-    return forms.point(x) if x.form is None else x.form.center
+    return forms.tangent_point(x) if x.form is None else x.form.center
 
 
 def add(a: Interval, b: Interval, sign: int = 1) -> Interval:
@@ -65,7 +65,7 @@ def product_within(ends: Pair, a: Interval, b: Interval, side: Any) -> Interval:
     """`a * b`, whose interval is known, with a form."""
     if not forms.sloped(a, b):
         return Interval(*ends)
-    p, q = forms.point(a), forms.point(b)
+    p, q = forms.tangent_point(a), forms.tangent_point(b)
     center, at_corner = p * q, False
     if side is not None:
         p, q, at_corner = _expansion_point(a, b, p, q, side)
@@ -75,7 +75,9 @@ def product_within(ends: Pair, a: Interval, b: Interval, side: Any) -> Interval:
     # A tiny factor's distance from its tangent point may be flushed to zero, beside a huge factor.
     flushed = intervals.smallest(p) * (jnp.abs(p) + jnp.abs(q))
     gap = gap[0] - flushed, gap[1] + flushed
-    return forms.tangent(ends, [(q, a, p), (p, b, q)], p * q, gap, bent=at_corner, center=center)
+    return forms.tangent(
+        ends, [(q, a, p), (p, b, q)], p * q, gap, one_sided=at_corner, center=center
+    )
 
 
 def _expansion_point(a: Interval, b: Interval, p: Any, q: Any, side: Any) -> tuple[Any, Any, Any]:
@@ -103,7 +105,7 @@ def reciprocal(x: Interval) -> Interval:
     ends = intervals.choose(positive | negative, (lower, upper), (-jnp.inf, jnp.inf))
     if x.form is None:
         return Interval(*ends, nonnegative=x.nonnegative)
-    p = forms.point(x)
+    p = forms.tangent_point(x)
     gaps = [((end - p) / p) ** 2 * inverse for end, inverse in zip(x.ends, ends[::-1], strict=True)]
     gap = intervals.choose(positive, (0, jnp.maximum(*gaps)), (jnp.minimum(*gaps), 0))
     derivative = jnp.where(positive | negative, -1 / p / p, jnp.nan)

@@ -1,4 +1,14 @@
-"""Bounds on a smooth function of one variable, from its shape."""
+"""Bounds on a smooth function f of one variable, from its shape.
+
+On an interval [a, b], the range of f is the hull of f(a), f(b) and f at its turning point, if that
+is inside. The affine form is the tangent at a point p, with slope k = f'(p) and remainder
+
+    g(u) = f(u) - f(p) - k (u - p),      u in [a, b].
+
+The gap g is extreme at a, at b, or where f'(u) = k. Where f is convex or concave that is only at p,
+and g keeps one sign. An odd function has one more such point, the `twin` of p. Otherwise g is
+convex or concave between inflections, so it lies between its chord and its tangents at the ends.
+"""
 
 import dataclasses
 import itertools
@@ -12,6 +22,11 @@ import jax.numpy as jnp
 from jaxmc.bounds import forms, intervals
 from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.tables import rule
+
+# For `k * (u - p)`: the error of the derivative, and the rounding of the two operations.
+_RISE_ULPS = 4
+# For where two tangents cross: half an ulp for each of its operations, with room to spare.
+_CROSSING_ULPS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,8 +42,8 @@ class Curve:
       inflections: where its curvature changes sign, in order.
       twin: the only other point at which the derivative is the same, if that is known.
       domain: outside this it is NaN.
-      ulps: how inexact `fn` may be.
-      noise: how inexact it may be near its zeros, in units of the precision.
+      ulps: the relative error of `fn`, in units of ε.
+      noise: its absolute error near its zeros, where it cancels, in units of ε.
     """
 
     fn: Callable[[Any], Any]
@@ -62,7 +77,7 @@ class Curve:
         """Add a form to the interval `ends`, given the `values` at the ends of `x`."""
         if x.form is None:
             return Interval(*ends)
-        p = forms.point(x)
+        p = forms.tangent_point(x)
         value = self.fn(p)
         k = self.slope(p, value)
 
@@ -77,24 +92,32 @@ class Curve:
             gaps += self._piecewise_gaps(x, values, p, k, gap_at)
         below: Any = jnp.minimum(intervals.hull(*(g[0] for g in gaps))[0], 0)
         above: Any = jnp.maximum(intervals.hull(*(g[1] for g in gaps))[1], 0)
-        bent: Any = True
+        one_sided: Any = True  # whether the whole range is convex, or concave
         if self.inflections:
-            bent = ~intervals.either(*((x.lower < u) & (u < x.upper) for u in self.inflections))
+            one_sided = ~intervals.either(
+                *((x.lower < u) & (u < x.upper) for u in self.inflections)
+            )
             convex: Any = self.convex
             for u in self.inflections:
                 convex = (x.upper <= u) ^ convex
-            below, above = jnp.where(bent & convex, 0, below), jnp.where(bent & ~convex, 0, above)
+            below, above = (
+                jnp.where(one_sided & convex, 0, below),
+                jnp.where(one_sided & ~convex, 0, above),
+            )
         else:
             below, above = (0, above) if self.convex else (below, 0)
         if self.noise:
             error = self.noise * intervals.epsilon(value)
             below, above = below - error, above + error
-        return forms.tangent(ends, [(k, x, p)], value, (below, above), bent=bent, ulps=self.ulps)
+        return forms.tangent(
+            ends, [(k, x, p)], value, (below, above), one_sided=one_sided, ulps=self.ulps
+        )
 
     def _piecewise_gaps(
         self, x: Interval, values: Pair, p: Any, k: Any, gap_at: Callable[[Any, Any], Pair]
     ) -> list[Pair]:
         """Between inflections the gap lies between its chord and the tangents at its ends."""
+        # A knot is a point with the value and the derivative there; s is the slope of the gap.
         first, last = ((u, v, self.slope(u, v)) for u, v in zip(x.ends, values, strict=True))
         knots = [first]
         for inflection in self.inflections:
@@ -111,13 +134,15 @@ class Curve:
             # The gap is stationary at the tangent point, where it is zero, and at most once here.
             turns = (s_u * s_v < 0) & ((p < u) | (p > v))
             width = jnp.where(turns, s_v - s_u, 1)
-            crossing = [
+            crossing = [  # the height at which the gap's tangents at u and v meet
                 (s_v * a - s_u * b + s_u * s_v * (v - u)) / width
                 for a, b in zip(g_u, g_v, strict=True)
             ]
             gaps += [
                 g_u,
-                intervals.choose(turns, intervals.widen(crossing[0], crossing[1], 8), g_u),
+                intervals.choose(
+                    turns, intervals.widen(crossing[0], crossing[1], _CROSSING_ULPS), g_u
+                ),
             ]
         return gaps
 
@@ -125,8 +150,9 @@ class Curve:
 def gap(height: Any, value: Any, rise: Any, ulps: float = 2) -> Pair:
     """Bounds on `height - (value + rise)` that allow for its cancellation."""
     difference = height - value - rise
+    # `ulps` for the height, and one for each subtraction. The tangent allows for `value` itself.
     slack = (ulps + 2) * intervals.epsilon(value) * jnp.abs(intervals.finite(height - value))
-    slack += 4 * intervals.epsilon(value) * jnp.abs(intervals.finite(rise))
+    slack += _RISE_ULPS * intervals.epsilon(value) * jnp.abs(intervals.finite(rise))
     return difference - slack, difference + slack
 
 

@@ -121,7 +121,7 @@ def _range(table: Pair, axes: Sequence[_Stops]) -> Pair:
 def _locate(knots: Any, x: Interval, least_step: float) -> tuple[_Stops, _Stops]:
     """The stops of a box along one axis, and those of its tangent point."""
     lower, upper = intervals.known(*x.ends)
-    points = jnp.stack([v.ravel() for v in (lower, upper, forms.point(x))], 1)
+    points = jnp.stack([v.ravel() for v in (lower, upper, forms.tangent_point(x))], 1)
     # Repeated knots make a jump. An upper end on one is searched for from above, to take it all in.
     past = points.at[:, 1].set(jnp.nextafter(points[:, 1], jnp.inf))
     past = jnp.where((points == 0) & (np.arange(3) == 1)[None], jnp.finfo(x.dtype).tiny, past)
@@ -167,11 +167,11 @@ def _interpolate(node: Node, table: Interval, *operands: Interval) -> Interval:
         cells = _Stops(box.cells[:, :0], box.weights[:, :0], (box.cells[:, 0], box.cells[:, 1]))
         stops = [cells if other == axis else boxes[other] for other in range(rank)]
         least, most = intervals.widen(*shaped(_range(slopes, stops)), 4)
-        p = forms.point(x)
+        p = forms.tangent_point(x)
         terms.append((least / 2 + most / 2, x, p))
         # A difference quotient below the least normal float may have been flushed to zero.
         radius = most / 2 - least / 2 + 4 * intervals.smallest(least)
         spread += radius * jnp.maximum(p - x.lower, x.upper - p)
     gap = below - value - spread, above - value + spread
     value = jnp.where(in_order, value, jnp.nan)
-    return forms.tangent(ends, terms, value, gap, bent=False).but(undefined=undefined)
+    return forms.tangent(ends, terms, value, gap, one_sided=False).but(undefined=undefined)

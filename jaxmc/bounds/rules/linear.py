@@ -129,7 +129,7 @@ def _quadratic_form(node: Node, x: Interval, matrix: Interval) -> Interval:
     ends = bound(x.ends)
     if x.form is None:
         return Interval(*ends)
-    p = forms.point(x)
+    p = forms.tangent_point(x)
     half = apply(symmetric, p)
     value = (half * p).sum(-1)
     slack = (

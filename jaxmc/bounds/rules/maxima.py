@@ -22,7 +22,9 @@ def _lead(a: Interval, b: Interval, first: Any) -> Pair:
 def _blend(
     ends: Pair, a: Interval, b: Interval, weights: Pair, value: Any, sides: Pair, ulps: int
 ) -> Interval:
-    terms = [(w, x, forms.point(x)) for w, x in zip(weights, (a, b), strict=True) if not x.exact]
+    terms = [
+        (w, x, forms.tangent_point(x)) for w, x in zip(weights, (a, b), strict=True) if not x.exact
+    ]
     return forms.tangent(ends, terms, value, sides, ulps=ulps)
 
 
@@ -34,7 +36,7 @@ def maximum(a: Interval, b: Interval, sign: int = 1) -> Interval:
     ends = low(a.lower, b.lower), high(a.upper, b.upper)
     if not forms.sloped(a, b):
         return Interval(*ends)
-    p, q = forms.point(a), forms.point(b)
+    p, q = forms.tangent_point(a), forms.tangent_point(b)
     first = p >= q if sign > 0 else p <= q
     lower, upper = intervals.widen(*_lead(a, b, first), 2)
     sides = (0, jnp.maximum(upper, 0)) if sign > 0 else (jnp.minimum(lower, 0), 0)
@@ -62,7 +64,7 @@ def absolute(x: Interval) -> Interval:
     ends = intervals.magnitude(*x.ends)
     if x.form is None:
         return Interval(*ends)
-    p = forms.point(x)
+    p = forms.tangent_point(x)
     k = jnp.where(p >= 0, 1, -1).astype(x.dtype)
     excess = 2 * jnp.maximum(jnp.where(p >= 0, -x.lower, x.upper), 0)
     return forms.tangent(ends, [(k, x, p)], jnp.abs(p), (0, excess), ulps=1)
@@ -74,7 +76,7 @@ def _logaddexp(node: Node, a: Interval, b: Interval) -> Interval:
     if not forms.sloped(a, b):
         return Interval(*ends)
     # It is the operand that leads at the anchor, plus the softplus of the other's lead.
-    p, q = forms.point(a), forms.point(b)
+    p, q = forms.tangent_point(a), forms.tangent_point(b)
     first, lead = p >= q, -jnp.abs(p - q)
     bonus, k = elementary.softplus(lead), elementary.sigmoid(lead)
     excess = [

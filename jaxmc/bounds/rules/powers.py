@@ -25,7 +25,7 @@ def square(x: Interval) -> Interval:
     ends = least * least, most * most
     if x.form is None:
         return Interval(*ends, nonnegative=True)
-    p = forms.point(x)
+    p = forms.tangent_point(x)
     excess = jnp.maximum(p - x.lower, x.upper - p) ** 2 * (1 + 8 * intervals.epsilon(p))
     return forms.tangent(ends, [(2 * p, x, p)], p * p, (0, excess), ulps=1).but(nonnegative=True)
 
@@ -51,7 +51,7 @@ def _square_of_product(x: Interval, a: Interval, b: Interval, divides: bool, sid
     # Either square may underflow where their product does not.
     lost = intervals.times(float(jnp.finfo(x.dtype).tiny), a.upper + b.upper)
     rest = jnp.zeros_like(lost), lost
-    return forms.combine(plain.ends, [(1, result, None)], forms.point(x) ** 2, rest, ulps=8)
+    return forms.combine(plain.ends, [(1, result, None)], forms.tangent_point(x) ** 2, rest, ulps=8)
 
 
 @rule("square", "integer_pow", sided=True)
@@ -97,13 +97,15 @@ def _pow(node: Node, x: Interval, p: Interval) -> Interval:
     if not p.exact:
         logarithm = intervals.constant(jnp.log(x.lower)) if x.exact else elementary.LOG(x)
         smooth = elementary.EXP(arithmetic.multiply(p, logarithm))
-        result = forms.combine(ends, [(1, smooth, None)], forms.point(smooth), keep=x.lower > 0)
+        result = forms.combine(
+            ends, [(1, smooth, None)], forms.tangent_point(smooth), keep=x.lower > 0
+        )
         return result.but(undefined=undefined)
     q = p.lower
     low, high = intervals.choose(
         q % 1 == 0, x.ends, (jnp.maximum(x.lower, 0), jnp.maximum(x.upper, 0))
     )
-    at = jnp.clip(forms.point(x), low, high)
+    at = jnp.clip(forms.tangent_point(x), low, high)
     value, k = at**q, q * at ** (q - 1)
     gaps = [gap(u**q, value, k * (u - at), 4) for u in (low, high, jnp.clip(-at, low, high))]
     below, above = intervals.hull(*(side for pair in gaps for side in pair), jnp.zeros_like(value))
@@ -111,7 +113,7 @@ def _pow(node: Node, x: Interval, p: Interval) -> Interval:
     concave = (low >= 0) & (q > 0) & (q < 1)
     sides = jnp.where(convex, 0, below), jnp.where(concave, 0, above)
     k = jnp.where((q < 0) & (low < 0) & (high >= 0), jnp.nan, k)  # no tangent across a pole
-    result = forms.tangent(ends, [(k, x, at)], value, sides, bent=convex | concave, ulps=4)
+    result = forms.tangent(ends, [(k, x, at)], value, sides, one_sided=convex | concave, ulps=4)
     return result.but(undefined=undefined)
 
 
@@ -122,7 +124,7 @@ def _hypot(node: Node, a: Interval, b: Interval) -> Interval:
     ends = least, most
     if not forms.sloped(a, b):
         return Interval(*ends)
-    p, q = forms.point(a), forms.point(b)
+    p, q = forms.tangent_point(a), forms.tangent_point(b)
     value = jnp.hypot(p, q)
     k, m = p / value, q / value
     u, v = jnp.stack(a.ends)[:, None], jnp.stack(b.ends)[None]
@@ -140,7 +142,7 @@ def _log1p_square(node: Node, x: Interval, factor: Interval) -> Interval:
     plain = elementary.LOG1P(inner.but(nonnegative=factor.nonnegative))
     if x.form is None:
         return plain
-    c, p = factor.lower, forms.point(x)
+    c, p = factor.lower, forms.tangent_point(x)
     value, k = jnp.log1p(c * p * p), 2 * c * p / (1 + c * p * p)
     # The gap to the tangent is stationary only at p and at 1 / (c p).
     points = (*x.ends, jnp.clip(1 / (c * p), *x.ends))
@@ -148,5 +150,5 @@ def _log1p_square(node: Node, x: Interval, factor: Interval) -> Interval:
     sides = intervals.hull(*(side for pair in gaps for side in pair), jnp.zeros_like(value))
     core = c * jnp.maximum(-x.lower, x.upper) ** 2 <= 1
     k = jnp.where((inner.lower > -1) & (inner.upper < jnp.inf), k, jnp.nan)
-    result = forms.tangent(plain.ends, [(k, x, p)], value, sides, bent=core, ulps=3)
+    result = forms.tangent(plain.ends, [(k, x, p)], value, sides, one_sided=core, ulps=3)
     return result.but(undefined=plain.undefined)

@@ -37,7 +37,7 @@ def total(x: Interval, axes: tuple[int, ...], masked: bool = False) -> Interval:
         upper = jnp.where((x.upper == -jnp.inf).any(axes), -jnp.inf, upper)
     if x.form is None:
         return Interval(lower, upper)
-    form = forms.settle(x)
+    form = forms.best_form(x)
     below, above = intervals.widen(*forms.remainder(form), 2)
     below, above, center = (
         jnp.broadcast_to(v, x.shape).sum(axes) for v in (below, above, form.center)
@@ -92,7 +92,7 @@ def _extreme(node: Node, x: Interval) -> Interval:
     shifted = tuple(axis + 1 for axis in axes)
     share = wins / jnp.maximum(wins.sum(axes, keepdims=True), 1)
     chosen = (slope * share[None]).sum(shifted, keepdims=True)
-    low, high = forms.reach(slope - chosen, offsets)
+    low, high = forms.linear_range(slope - chosen, offsets)
     rest = intervals.widen(*map(node.bind, intervals.known(below + low, above + high)))
     result = forms.from_dense(ends, DenseForm(chosen.squeeze(shifted), *rest, best, offsets))
     return result.but(undefined=any_along(x, axes))

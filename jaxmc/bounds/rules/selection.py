@@ -40,7 +40,9 @@ def _decided(taken: Sequence[Any], cases: Sequence[Interval], ends: Pair) -> Int
     """Each element takes one known branch, and has that branch's form."""
     basis = forms.shared_basis(*cases)
     if basis is not None:
-        fields = [(forms.coefficient_of(x), *forms.rest_of(x), forms.point(x)) for x in cases]
+        fields = [
+            (forms.coefficient_of(x), *forms.rest_of(x), forms.tangent_point(x)) for x in cases
+        ]
         return Interval(*ends, Form(basis, *(_first(taken, f) for f in zip(*fields, strict=True))))
     offsets = forms.offsets_of(*cases)
     slopes, *rest, _ = zip(*(forms.to_dense(x, offsets) for x in cases), strict=True)
@@ -70,7 +72,7 @@ def _undecided(possible: Sequence[Any], cases: Sequence[Interval], ends: Pair) -
     slope = _first([b[None] for b in best], [a.slope for a in denses])
     rests = []
     for a in denses:
-        low, high = forms.reach(a.slope - slope, offsets)
+        low, high = forms.linear_range(a.slope - slope, offsets)
         rests.append((a.below + low, a.above + high))
     center = _first(best, [a.center for a in denses])
     dense = DenseForm(slope, *_hull(possible, rests), center, offsets)
@@ -87,7 +89,9 @@ def _usually(
 ) -> Interval:
     """Keep the form of the usual branch, wherever the other is ruled out."""
     x = cases[usual]
-    return forms.combine(ends, [(1, x, None)], forms.point(x), keep=~possible[1 - usual], ulps=0)
+    return forms.combine(
+        ends, [(1, x, None)], forms.tangent_point(x), keep=~possible[1 - usual], ulps=0
+    )
 
 
 def select(which: Interval, cases: Sequence[Interval], usual: int | None = None) -> Interval:

@@ -39,7 +39,7 @@ def logsumexp(x: Interval, axes: tuple[int, ...]) -> Interval:
     ends = jax.nn.logsumexp(x.lower, axes), jax.nn.logsumexp(x.upper, axes)
     if x.form is None:
         return Interval(*ends)
-    p = forms.point(x)
+    p = forms.tangent_point(x)
     value, log_weights = jax.nn.logsumexp(p, axes), jax.nn.log_softmax(p, axes)
     anything = jnp.full_like(p, -jnp.inf), jnp.full_like(p, jnp.inf)
     terms = [(jnp.exp(log_weights), x, p)]

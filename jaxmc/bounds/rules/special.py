@@ -88,7 +88,9 @@ def _gap_to_poles(x: Interval) -> Any:
 def _where_positive(curve: Curve, x: Interval, values: Pair, ends: Pair) -> Interval:
     """The interval `ends`, with the curve's tangent where the whole range is positive."""
     smooth = curve.with_tangent(x, values, ends)
-    return forms.combine(ends, [(1, smooth, None)], forms.point(smooth), keep=x.lower >= 0, ulps=0)
+    return forms.combine(
+        ends, [(1, smooth, None)], forms.tangent_point(smooth), keep=x.lower >= 0, ulps=0
+    )
 
 
 @rule("lgamma")
@@ -124,7 +126,7 @@ def _at_each(fn: Callable[..., Any], *points: tuple[Any, ...]) -> list[Any]:
 @rule("betaln")
 def _betaln(node: Node, a: Interval, b: Interval) -> Interval:
     """For positive operands it falls with each, and is convex in the two together."""
-    sloped, (p, q) = forms.sloped(a, b), map(forms.point, (a, b))
+    sloped, (p, q) = forms.sloped(a, b), map(forms.tangent_point, (a, b))
     points = [(a.lower, b.lower), (a.upper, b.upper)]
     points += [(a.lower, b.upper), (a.upper, b.lower), (p, q)] if sloped else []
     heights = _at_each(special.betaln, *points)
@@ -144,7 +146,7 @@ def _betaln(node: Node, a: Interval, b: Interval) -> Interval:
     size = jnp.log(2 + p + q)
     noise = 16 * intervals.epsilon(p) * (4 + size * (1 + a.upper - a.lower + b.upper - b.lower))
     sides = -noise, jnp.maximum(intervals.hull(*gaps)[1], 0) + noise
-    return forms.tangent(ends, [(k, a, p), (m, b, q)], value, sides, bent=False, ulps=16)
+    return forms.tangent(ends, [(k, a, p), (m, b, q)], value, sides, one_sided=False, ulps=16)
 
 
 @rule("digamma")

@@ -19,11 +19,13 @@ def _may_hit(x: Interval, phase: float, period: float) -> Any:
 
 
 def _taylor(x: Interval, ends: Pair, value: Any, k: Any, curvature: Pair) -> Interval:
-    p = forms.point(x)
+    p = forms.tangent_point(x)
     spread = jnp.maximum(p - x.lower, x.upper - p) ** 2 / 2
     gap = intervals.scale(spread, jnp.minimum(curvature[0], 0), jnp.maximum(curvature[1], 0))
-    bent = (curvature[0] >= 0) | (curvature[1] <= 0)
-    return forms.tangent(ends, [(k, x, p)], value, intervals.widen(*gap, 8), bent=bent, ulps=4)
+    one_sided = (curvature[0] >= 0) | (curvature[1] <= 0)
+    return forms.tangent(
+        ends, [(k, x, p)], value, intervals.widen(*gap, 8), one_sided=one_sided, ulps=4
+    )
 
 
 @rule("sin", "cos")
@@ -34,7 +36,7 @@ def _wave(node: Node, x: Interval) -> Interval:
     upper = jnp.where(_may_hit(x, peak, math.tau), 1, most)
     if x.form is None:
         return Interval(lower, upper)
-    p = forms.point(x)
+    p = forms.tangent_point(x)
     k = jnp.cos(p) if node.op == "sin" else -jnp.sin(p)
     return _taylor(x, (lower, upper), fn(p), k, (-upper, -lower))
 
@@ -45,7 +47,7 @@ def _tan(node: Node, x: Interval) -> Interval:
     ends = intervals.choose(pole, (-jnp.inf, jnp.inf), (jnp.tan(x.lower), jnp.tan(x.upper)))
     if x.form is None:
         return Interval(*ends)
-    value = jnp.tan(forms.point(x))
+    value = jnp.tan(forms.tangent_point(x))
     low, high = (2 * t * (1 + t * t) for t in ends)
     return _taylor(x, ends, value, jnp.where(pole, jnp.nan, 1 + value * value), (low, high))
 
