@@ -13,7 +13,8 @@ jax.monitoring.register_event_listener(lambda event, **_: events.update([event.s
 
 def log_density(p):
     effects = p["mean"] + p["spread"] * p["z"]
-    return jax.scipy.stats.norm.logpdf(jnp.arange(6.0), effects[jnp.arange(6) % 3], p["noise"]).sum()
+    y, group = jnp.arange(6.0), jnp.arange(6) % 3
+    return jax.scipy.stats.norm.logpdf(y, effects[group], p["noise"]).sum()
 
 
 scale, normal = jaxmc.Normal(0.0, 1.0, low=0.0), jaxmc.Normal(0.0, 3.0)

@@ -55,6 +55,7 @@ def _beats_boxes(structure: split.Structure, size: int, draws: float, eager: boo
         return concavity.is_concave(structure, priors=False)
     scales = zip(structure.scales, structure.log_scales, strict=True)
     usual = all(map(any, scales)) and (size > 2 or not structure.outer)
+    usual |= eager and len(structure.inner) > 1
     return draws < _MANY_DRAWS and usual and concavity.is_concave(structure, priors=not eager)
 
 

@@ -30,6 +30,8 @@ _MOST_SHORTFALL = 0.5
 _PLANE_ULPS = 16
 # The estimate of the waste takes δ to be within this, so that nothing overflows.
 _WIDEST_LOG_RATIO = 30.0
+# An axis is cut only if it explains more of the loss than this share, or if it is the widest.
+_BLAME_ON_WIDTH = 0.5
 
 
 class Cell(NamedTuple):
@@ -110,7 +112,7 @@ def _waste(marginal: _Marginal, plane: Plane, level: Array, anchor: Array) -> tu
     scores = gaps[:, :3].max(1) - gaps.min(1)
     # A gap that no axis explains comes from the bounds, which any wide axis loosens.
     loss = jnp.maximum(gaps[0, 0] + 0.5 * (gaps[:, 1:3].mean(1) - gaps[0, 0]).sum(), 0)
-    return loss, jnp.argmax(scores + 0.01 * loss * widths).astype(np.int32)
+    return loss, jnp.argmax(scores + _BLAME_ON_WIDTH * loss * widths / widths.max()).astype(np.int32)
 
 
 def _shell(plane: Plane, root: axes.Roots) -> tuple[Array, Array]:

@@ -188,7 +188,9 @@ def _attempt(
                 return found
             best = best if isinstance(best, Structure) else found
         except Obstacle as obstacle:
-            best = best or obstacle
+            if isinstance(best, Obstacle):
+                obstacle.culprits += best.culprits
+            best = best if isinstance(best, Structure) else obstacle
         if not dependence.outer or (current := centred(dependence, current)) is None:
             break
     assert best is not None
