@@ -31,7 +31,7 @@ _CONTINUOUS_INLINED = frozenset({"logsumexp", "betaln"})
 
 
 class Marks(NamedTuple):
-    """What a value has a derivative in. One that changes only in steps has no marks."""
+    """What a value varies smoothly with. Integers, booleans and results of `STEPS` get no marks."""
 
     on_x: bool = False
     moves: bool = False  # with a moving parameter

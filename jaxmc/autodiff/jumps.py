@@ -27,7 +27,7 @@ _NAMES = {
     "convert_element_type": "a cast",
     "div": "a quotient like u / abs(u)",
 }
-# A jump that is still open after this many operations is taken never to close.
+# Once this many nodes may jump with a switch, no proof is tried for those computed from them.
 _MAX_OPEN = 64
 _KINKS = ("abs", "max", "min", "select_n")
 # Operations that are zero wherever their first operand is.
@@ -35,7 +35,11 @@ _KEEP_ZERO = ("abs", "neg", "sqrt", "square", "div", "broadcast_in_dim", "reshap
 
 
 def _zeros(flow: Flow, node: Node) -> dict[object, bool]:
-    """The values at whose moving zeros `node` is zero, and whether it has a kink at each."""
+    """The values u for which u = 0 makes `node` zero, and whether `node` has a kink there.
+
+    Only a u that depends on both `x` and a moving parameter counts. A quotient jumps where its two
+    sides share such a zero and one has a kink, as u / abs(u) does.
+    """
     found: dict[object, bool] = {}
     pending, seen = [(node, False)], set()
     while pending:

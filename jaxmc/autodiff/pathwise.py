@@ -107,7 +107,9 @@ class _Pathwise:
 
         weights = jnp.exp(log_masses - log_z)
         weights /= weights.sum()
-        masses, changes = weights.sum(1), integrals(points, weights)  # [panels]: ∫ p and ∫ p s
+        # [panels]: ∫ p, and ∫ p log f with p held constant, whose derivative is ∫ p s. From here
+        # on only the derivatives of `changes` and of what is made of it have a meaning.
+        masses, changes = weights.sum(1), integrals(points, weights)
         # The boundary terms, -p(a) da and p(b) db.
         low, high = (
             jnp.exp(end.log_joint - log_z) * end.outwards if end else jnp.zeros((), x.dtype)

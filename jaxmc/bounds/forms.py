@@ -114,8 +114,9 @@ def from_dense(ends: Pair, dense: DenseForm, tight: bool = False) -> Interval:
 def best_form(x: Interval) -> Form:
     """The form of `x`, made flat in the elements where its interval is the better bound.
 
-    A side of the form loses if it is beyond the interval both at the anchor and in the middle of
-    the range. A tangent to a concave function is never beyond it at the anchor.
+    The form's upper line loses if it is above the interval's upper end both at the anchor and in
+    the middle of the range, and likewise below. `x.side` says which of the two lines counts. A
+    tangent to a concave function touches it at the anchor, so it never loses.
     """
     assert x.form is not None
     basis, coefficient, below, above, center = x.form

@@ -136,7 +136,11 @@ def _factors(node: Node) -> tuple[Node, ...]:
 
 
 def _worth_tightening(order: Sequence[Node], outputs: Sequence[Node]) -> set[Node]:
-    """The nodes whose range is put to use, and may be narrower than intervals alone make it."""
+    """The nodes to intersect with the range of their form.
+
+    They are *used*, in that a nonlinear rule or the caller reads their ends, and *loose*, in that
+    they combine varying values whose dependence interval arithmetic has lost.
+    """
     loose, used = set(), set(outputs)
     for node in order:
         if not _is_linear(node):

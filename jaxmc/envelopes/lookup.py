@@ -24,8 +24,8 @@ class Lookup(NamedTuple):
     """The spare entries name an extra cell, number `cells`, which keeps nothing."""
 
     table: Array  # [a power of two], cell numbers
-    kept: Array  # [cells + 1]
-    log_mass: Array  # that all entries together stand for
+    kept: Array  # [cells + 1], the probability that a proposal of the cell is kept
+    log_mass: Array  # of all entries, spare ones included: a little above the cells' total
 
     @staticmethod
     def of(log_masses: Array) -> "Lookup":

@@ -1,4 +1,8 @@
-"""A log envelope that is linear on a box."""
+"""A log envelope that is linear on a box: top + slope · (z - corner).
+
+The corner is the box's highest. Under such a plane the coordinates are independent, and each is an
+exponential that runs downhill from the corner and is truncated at the far side.
+"""
 
 from typing import NamedTuple
 
@@ -29,12 +33,13 @@ class Plane(NamedTuple):
         return part._replace(top=self.top + fall + slack, gap=self.gap + 2 * slack)
 
     def falls(self) -> tuple[Array, Array]:
-        """Along each axis, the distance of one e-fold, and the share of it that the box holds.
+        """Along each axis, the length 1 / |slope|, and the share 1 - exp(-width / length).
 
-        Where that distance overflows, the axis is flat: this gives its width, and a share of 0.
+        The share is how much of an untruncated exponential's mass lies in the box. Where the length
+        overflows, the axis is flat: this gives its width, and a share of 0.
         """
         half = self.high / 2 - self.low / 2
-        # A flat axis is a slope too gentle to tell from none.
+        # A slope of 0 is raised to one that rounding hides, so that the same formulas serve.
         folds = jnp.clip(2 * jnp.abs(self.slope) * half, float(jnp.finfo(half.dtype).eps) / 4, 50.0)
         length = jnp.where(folds < 50, 2 * half / folds, 1 / jnp.abs(self.slope))
         flat = length == jnp.inf

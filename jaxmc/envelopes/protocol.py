@@ -69,15 +69,22 @@ class Envelope(Protocol):
 
     @property
     def touches(self) -> bool:
-        """Whether ratios come so near 1 that only the density's rounding can judge an excess."""
+        """Whether ratios come within rounding of 1.
+
+        If so, `log_ratio` does not check the bound. `thinning` keeps the highest ratio instead, and
+        at the end holds its excess over 1 against the density's rounding error at that point.
+        """
 
     def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
-        """How many proposals to make at once, and how many of their ratios: powers of two."""
+        """How many proposals make a block, and how many ratios to evaluate at once: powers of 2."""
 
     def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals: ...
 
     def log_ratio(self, problem: Problem, state: PyTree) -> tuple[Array, Array, PyTree | None]:
-        """The log ratios, the status of each, and the state again if this has completed it."""
+        """The log ratios, the status of each, and a new state or None.
+
+        An envelope that finds its points only here returns the state that `points` will need.
+        """
 
     def points(self, problem: Problem, state: PyTree) -> PyTree:
         """The proposals as `[block, *x.shape]`."""
@@ -117,7 +124,7 @@ class Method(Protocol):
 class Variates(NamedTuple):
     """The random numbers of a block of proposals."""
 
-    bits: Array  # [block], 32 of them
+    bits: Array  # [block], a word of 32 random bits, to pick a cell with
     u: Array  # [block]
     wait: Array  # [block]
     uniforms: Array  # [count, block]
@@ -127,7 +134,10 @@ class Variates(NamedTuple):
 def variates(
     seed: noise.Words, numbers: Array, count: int, normals: int, dtype: np.dtype
 ) -> Variates:
-    """`random_numbers` and standard normals (Box and Muller 1958), from one copy of the hash."""
+    """The kinds of number that `random_numbers` gives, and normals (Box and Muller 1958).
+
+    All come from one call of the hash, so that it is compiled once.
+    """
     pairs = -(-normals // 2)
     rows = 3 + count + 2 * pairs
     words = barrier(noise.threefry(seed, numbers[None], np.arange(rows, dtype=np.uint32)[:, None]))

@@ -78,7 +78,10 @@ class _Decision(NamedTuple):
 def _decide(
     problem: Problem, envelope: Envelope, block: Proposals, together: int
 ) -> tuple[_Decision, Array]:
-    """Also returns an upper bound of each log ratio. The squeeze spares most their evaluation."""
+    """Which proposals are accepted, and an upper bound of each log ratio.
+
+    With a squeeze, only those that it leaves undecided are evaluated, `together` at a time.
+    """
     size = len(block.u)
     if block.squeeze is None:
         log_ratio, status, state = envelope.log_ratio(problem, block.state)
@@ -113,7 +116,8 @@ def _append(kept: Array, new: Array, done: Array) -> Array:
     """Write `new` from position `done` on, as far as it fits."""
     size = len(new)
     start = jnp.minimum(done, len(kept) - size)
-    # The last blocks start early, and leave what is already there.
+    # Near the end a whole block no longer fits, so the write starts before `done` and puts back the
+    # entries that are already there.
     merged = lax.dynamic_slice_in_dim(kept, start, size)
     padded = lax.dynamic_update_slice_in_dim(
         jnp.concatenate([merged, merged]), new, done - start, 0
@@ -178,7 +182,7 @@ def report(envelope: Envelope, stream: Stream) -> Report:
     )
     proposals = high * 2.0**32 + low
     seen = jnp.log(jnp.maximum(done, 1) / proposals)
-    # With no draw, one in so many proposals is only a limit.
+    # With no draw, 1 / proposals is only an upper estimate, so a lower one from the envelope stays.
     seen = jnp.where(done > 0, seen, jnp.minimum(seen, known.log_acceptance))
     return known._replace(log_acceptance=jnp.where(proposals > 0, seen, known.log_acceptance))
 
@@ -216,7 +220,7 @@ def finish(
         marked = draws._replace(status=jnp.where(status != 0, status, own), steps=steps)
         return jnp.bool(False), blank_failures(marked)
 
-    # A loop that runs once at the most works in place, so success costs no pass over the draws.
+    # This loop is an `if` that works in place, so that success costs no pass over the draws.
     failed = (stream.done < count) | (status != 0) | stream.overspent
     draws = Draws(stream.value, stream.gumbel, jnp.zeros_like(stream.steps), stream.steps)
     _, draws = lax.while_loop(lambda carry: carry[0], mark_failures, (failed, draws))

@@ -60,10 +60,11 @@ def visit(problem: Problem, node: Subtree) -> Visit:
 
 
 def _hand_down(base: Product, region: Region, value: Array, gumbels: Array) -> tuple[Array, Array]:
-    """A point of a vast region is so far out that densities overflow, so it is not used.
+    """Passes the arrival of a vast region (`Product.is_vast`) on to one of its children.
 
-    Its arrival goes to a child instead. With waits W = exp(-gumbel) after the parent's arrival, the
-    children get W - min W: one arrives with the parent, and the other's wait is still exponential.
+    The region's own point is so far out that densities overflow, so it is not used. With waits
+    W = exp(-gumbel) after the parent's arrival, the children get W - min W: one arrives with the
+    parent, and the other's wait is still exponential.
     """
     if not any(factor.improper for factor in base.factors):
         return value, gumbels
@@ -79,7 +80,8 @@ def _priorities(
     weights = jax.vmap(limits.region_weight, (None, 0))(base, children.region)
     priorities = children.gumbel + children.bound + weights
     priorities = limits.urgent_first(priorities, children.bound, undefined, children.depth)
-    # An atom has no parts. A continuous one stands for many points, and stays for later arrivals.
+    # An atom is a region too narrow to cut. A continuous one stands for many points, so it is
+    # queued again, as the first child, for its later arrivals.
     again = (np.arange(2) == 0) & (children.bound < jnp.inf) & (not base.discrete)
     priorities = jnp.where(atom, jnp.where(again, children.gumbel + value, -jnp.inf), priorities)
     return jnp.where(children.gumbel == -jnp.inf, -jnp.inf, priorities)

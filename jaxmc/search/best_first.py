@@ -29,7 +29,7 @@ from jaxmc.search.fringe import Fringe
 from jaxmc.search.incumbents import Incumbents
 from jaxmc.tracing.problem import Problem
 
-# In the memory that a tuning allows, a node counts as one slot for every so many coordinates.
+# A tuning limits memory in slots. A node takes one slot for each group of this many coordinates.
 _COORDINATES_PER_SLOT = 3
 
 
@@ -49,7 +49,7 @@ class Visit(NamedTuple):
     status: Array  # []
     children: Subtree  # [2]
     priorities: Array  # [2], -inf for a child that does not exist
-    pole: Array | None = None  # [], whether the region was one, for a search that counts them
+    pole: Array | None = None  # [], whether the region is a pole (see `limits`); OS* counts these
 
 
 class Search(NamedTuple):

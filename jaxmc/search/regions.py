@@ -19,7 +19,10 @@ _TOLERANCE_32, _TOLERANCE_64 = 2e-5, 1e-10
 
 
 def uses_slopes(problem: Problem) -> bool:
-    """Whether a search bounds with slopes. Log factorials of counts cancel as many terms do."""
+    """Whether a search bounds with slopes.
+
+    They pay where terms cancel: if there are many, or if a count enters log factorials.
+    """
     if problem.given_bound is not None or not any(problem.base.counts):
         return problem.sloped
     return problem.costly or problem.density.calls("lgamma")
@@ -103,7 +106,10 @@ def split(problem: Problem, region: Region, x: PyTree) -> tuple[Region, Array]:
 def check_point(
     problem: Problem, value: Array, bound: Array, cancelled: Array | float = 0.0
 ) -> Array:
-    """The `Status` that a log density gives against its bound, in which `cancelled` was a term."""
+    """The `Status` of a log density `value` against its `bound`.
+
+    `cancelled` is a term that was added into the bound. The tolerance grows with its size.
+    """
     types = problem.density.program.jaxpr.outvars[0].aval, *jax.tree.leaves(problem.base.example())
     double = value.dtype == np.float64 and all(aval.dtype != np.float32 for aval in types)
     room = (_TOLERANCE_64 if double else _TOLERANCE_32) * (1 + jnp.abs(value) + jnp.abs(cancelled))

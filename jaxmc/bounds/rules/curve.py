@@ -131,7 +131,8 @@ class Curve:
         gaps = []
         for (u, f_u, k_u), (v, f_v, k_v) in itertools.pairwise([*knots, last]):
             g_u, g_v, s_u, s_v = gap_at(u, f_u), gap_at(v, f_v), k_u - k, k_v - k
-            # The gap is stationary at the tangent point, where it is zero, and at most once here.
+            # The gap's slope is monotone on this stretch, so the gap turns at most once. If p is in
+            # the stretch, that turn is at p, where the gap is 0, which the caller includes anyway.
             turns = (s_u * s_v < 0) & ((p < u) | (p > v))
             width = jnp.where(turns, s_v - s_u, 1)
             crossing = [  # the height at which the gap's tangents at u and v meet

@@ -6,7 +6,9 @@ form
     s · (z - a) + below  ≤  f(z)  ≤  s · (z - a) + above.
 
 The right side is the log envelope and the left the squeeze, as in adaptive rejection sampling
-(Gilks and Wild 1992), but f need not be concave. A cell keeps the lightest of several such planes.
+(Gilks and Wild 1992), but f need not be concave. Of several such planes, a cell keeps the
+*lightest*: the one with the least mass. The planes slope along the *tilted* coordinates alone, and
+the rest are drawn from the base: see `parts`.
 """
 
 from collections.abc import Callable
@@ -29,7 +31,8 @@ from jaxmc.tracing.problem import Problem
 
 # A plane this far above the density at its own anchor is held up by the far ends of its box.
 _LOOSE = 0.25
-# This many e-folds towards a singular end, the gradient changes too fast to follow.
+# In a box that is this many e-folds nearer to a singular end than the centre is, the gradient
+# changes too fast to guide the anchor.
 _STEEP_FOLDS = 0.5
 # Roundings, in ε, of a sum of products and of a quadratic.
 _SUM_ULPS, _QUADRATIC_ULPS = 4, 8

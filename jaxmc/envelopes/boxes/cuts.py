@@ -24,7 +24,8 @@ from jaxmc.xla.fusion import barrier
 _WIDE, _SINGULAR = 1e20, 1e23
 # Among the wide axes, one that starts at the centre scores this many times more than a far one.
 _NEAREST_FIRST = 100
-# This many e-folds towards a singular end, the other axes matter more, and this one scores little.
+# Once a box is this many e-folds nearer to a singular end than the centre is, the other axes matter
+# more, and this one gets the low score.
 _DEEP, _DEEP_SCORE = 3.0, 1e-3
 # Under a slope s, an envelope's mass spreads over about √8 / |s|.
 _SPREAD_SQUARED = 8
@@ -42,7 +43,7 @@ _HUGE = 1e30
 _LEAST_GAIN = 0.01
 # The power of an axis's score in that product, which breaks ties.
 _TIE_BREAK = 0.05
-# Some axes pay only after several cuts. So an axis that is due counts as this product at the least.
+# Some axes pay only after several cuts, so the trial of a `Cut.due` axis scores at least this.
 _DUE_PRODUCT = 0.3
 
 
@@ -50,7 +51,9 @@ class Cut(NamedTuple):
     halves: Cell  # [2], with their parent's plane
     atom: Array  # [], whether the cell cannot be cut
     score: Array  # [], the axis's branching score, from the cell's shape
-    due: Array  # [], whether the axis has the top score, and it is that one's turn
+    #: [], whether the axis has the top score at a cut where the shape overrules a weak trial:
+    #: at every second depth, near a singular end, or while a wide axis straddles the centre.
+    due: Array
 
 
 def axes_to_try(problem: Problem) -> int:

@@ -22,10 +22,10 @@ from jaxmc.xla.compaction import take
 from jaxmc.xla.fusion import barrier
 from jaxmc.xla.lanes_last import lanes_last
 
-_NARROW = 6  # columns
+_NARROW = 6  # A table with at most this many columns is read column by column.
 # By the number of coordinates, the default cells for up to `_MANY_DRAWS` draws, and for more.
 _MANY_DRAWS, _CELLS = 1e5, {1: (1024, 4096), 2: (8192, 16384), 3: (16384, 32768)}
-# Beyond that: the usual number, and a larger one for the sizes that it brings within reach.
+# With more coordinates: the usual number of cells, and more for the sizes that are just in reach.
 _USUAL_CELLS, _MOST_CELLS, _JUST_IN_REACH = 1 << 16, 1 << 18, range(11, 15)
 # Cells cost at most this much work, in array elements, unless they are this few.
 _MOST_WORK, _FEWEST_CELLS = 2**32, 512

@@ -37,11 +37,13 @@ from jaxmc.xla.lanes_last import lanes_last
 _CUT_COST = 30.0
 # An envelope for any number of draws is refined as if for this many.
 _MOST_DRAWS = 1e12
-# Refinement goes on until a draw takes this share of `max_steps` proposals, or this few.
+# Refinement goes on at least until the proposals for a draw fall to this share of `max_steps`, or
+# to the second number if that is more.
 _BUDGET_SHARE, _FEWEST_PROPOSALS = 0.01, 1.1
 # A round cuts the cells within this many nats of the top priority, or of log Z if that is lower.
 _WORTHWHILE = 2.5
-# It may always cut this many, and beyond that one in so many of those in use, and of the capacity.
+# A round cuts at most min(used / _OF_USED, capacity / _OF_CAPACITY) cells, or `_SMALL_ROUND` if
+# that is more.
 _SMALL_ROUND, _OF_USED, _OF_CAPACITY = 16, 3, 128
 # A shell is cut until it is this many nats lighter than it must be.
 _SHELL_SPARE = 2

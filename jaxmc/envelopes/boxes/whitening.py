@@ -129,7 +129,8 @@ def whiten(problem: Problem) -> Whitening:
         ratios = jnp.where(jnp.isfinite(r := scale[:, None] / scale[None]) & (r > 0), r, 1)
         inverse = jnp.where(sheared[:, None], jnp.linalg.inv(shear / ratios) * ratios, shear)
         center, base_center = matmul(inverse, mode), matmul(inverse, base_center)
-        # Keep every `x` of the root small enough to square. What this cuts off is an open end.
+        # Keep every `x` of the root small enough to square. An end that this moves in counts as
+        # infinite, and so gets a shell.
         reach = jnp.clip(jnp.abs(support).max(0), edge(low.dtype), farthest_edge(low.dtype))
         limit = 1 / (jnp.abs(shear) / reach[:, None]).sum(0)
         start, end = image(inverse, low, high)
