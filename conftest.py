@@ -2,6 +2,9 @@
 
 import os
 
+# Test processes share the cores, where BLAS's threads would spin against each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import jax.numpy as jnp
 import pytest

@@ -23,6 +23,7 @@ from jaxmc.envelopes.progress import Progress
 from jaxmc.envelopes.protocol import Envelope, Method, Report
 from jaxmc.envelopes.thinning import Stream
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla import blas
 
 _SLICE_SECONDS = 0.25
 # Rows that advance side by side get this many proposals for each draw, and a few blocks more.
@@ -179,8 +180,9 @@ def in_slices(run: Callable[[PyTree, Any], tuple], state: PyTree, show: Callable
     rounds, unfinished = 4.0, True
     while unfinished:
         before = time.perf_counter()
-        state, news = run(state, np.int32(rounds))
-        unfinished, facts = jax.device_get(news)
+        with blas.one_thread():
+            state, news = run(state, np.int32(rounds))
+            unfinished, facts = jax.device_get(news)
         show(*facts)
         rounds *= min(4.0, max(0.5, _SLICE_SECONDS / (time.perf_counter() - before)))
         rounds = min(max(rounds, 1.0), 1e6)
@@ -193,10 +195,12 @@ def _build_eagerly(method: Method, problem: Problem, bar: Progress) -> Envelope:
     def refine(state: PyTree, rounds: Array) -> tuple:
         return _refine_slice(method, state, problem, rounds, quick=quick)
 
-    state = _start(method, problem, quick=quick)
+    with blas.one_thread():
+        state = jax.block_until_ready(_start(method, problem, quick=quick))
     if state is not None:
         state = in_slices(refine, state, bar.refined)
-    return _finish(method, problem, state, quick=quick)
+    with blas.one_thread():
+        return jax.block_until_ready(_finish(method, problem, state, quick=quick))
 
 
 def build(method: Method, problem: Problem, progress: bool = False) -> Envelope:

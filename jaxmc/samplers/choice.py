@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc import bounds
 from jaxmc.arguments import as_count
 from jaxmc.batching.rows import runs_eagerly
 from jaxmc.draws import Draws, Status, blank_failures
@@ -29,8 +30,10 @@ from jaxmc.tracing.structure import concavity, split
 _MOST_REGIONS = 1 << 22
 #: Boxes reach about this many coordinates, and are quick up to the second number.
 REACH_OF_BOXES, _EASY_FOR_BOXES = 12, 6
-# From this many draws on, the boxes' squeeze repays their set-up where they are quick.
-_MANY_DRAWS = 100_000
+# From this many draws on, the boxes' squeeze repays their set-up, in up to so many coordinates:
+# against transport, and against a linear solve. Where boxes are quick, a traced call, which is
+# likely to run often, takes them from a tenth of these draws on.
+_MANY_DRAWS, _AGAINST_TRANSPORT, _AGAINST_SOLVE = 100_000, 10, 3
 # A method that takes more proposals than this for a draw gives way to the next.
 _PATIENCE = 2000
 # The default budget of a draw is at most this many operations, which take a CPU under a minute.
@@ -51,12 +54,16 @@ def _beats_boxes(structure: split.Structure, size: int, draws: float, eager: boo
     """Where boxes may serve too, a structure goes first only if it is all but sure to."""
     if size > REACH_OF_BOXES:
         return True
+    many = _MANY_DRAWS / (1 if eager or size > _EASY_FOR_BOXES else 10)
+    solves = structure.outer or not structure.general
+    if draws >= many and size <= (_AGAINST_SOLVE if solves else _AGAINST_TRANSPORT):
+        return False
     if size > _EASY_FOR_BOXES:
         return concavity.is_concave(structure, priors=False)
     scales = zip(structure.scales, structure.log_scales, strict=True)
     usual = all(map(any, scales)) and (size > 2 or not structure.outer)
     usual |= eager and len(structure.inner) > 1
-    return draws < _MANY_DRAWS and usual and concavity.is_concave(structure, priors=not eager)
+    return usual and concavity.is_concave(structure, priors=not eager)
 
 
 def methods(
@@ -151,7 +158,10 @@ def draw(
     first = attempt(found[0], key, _PATIENCE if impatient else max_steps)
     if not _gives_way(first.draws.status):
         return first
-    second = attempt(found[1], jax.random.fold_in(key, 1), max_steps)
+    try:
+        second = attempt(found[1], jax.random.fold_in(key, 1), max_steps)
+    except bounds.NoRuleError:  # Boxes need a bound on the whole density, and structure does not.
+        second = first
     if not _gives_way(second.draws.status):
         return second
     if impatient and first.report is not None and first.report.status == 0:

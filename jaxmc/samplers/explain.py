@@ -124,14 +124,15 @@ def explain(target: Target, num_draws: int = 1000) -> str:
     fault = _unbounded_operation(problem) if problem.given_bound is None else ""
     searches = not fault and count <= choice.most_searches(problem)
     methods = choice.methods(problem, count, eager=is_concrete(problem))
-    obstacles = [fault] * bool(fault)
+    structured = bool(methods) and isinstance(methods[0], Transport | Scales)
+    obstacles = ["Boxes cannot serve it: " * structured + fault] * bool(fault)
     if size > 1:  # One coordinate needs no structure.
         finding = split.find(problem)
         found = finding.structure and _structure(problem, finding.structure)
         rows["Structure"] = found or "None that an envelope can use."
         obstacles += _obstacles(problem, finding, methods)
     names = ["an A* search for each"] if searches else [_method(problem, m) for m in methods]
-    if not names or (fault and not isinstance(methods[0], Transport | Scales)):
+    if not names or (fault and not structured):
         rows["Method"] = "None: `sample` will refuse this target."
     else:
         rows["Method"] = f"For {_count(count, 'draw')}, {names[0]}."

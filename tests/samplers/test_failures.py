@@ -119,7 +119,7 @@ def test_a_pole_is_right_or_flagged(sampler):
     [(jaxmc.astar, "fewer dimensions"), (jaxmc.sample, "acceptance rate.*NUTS")],
 )
 def test_a_hopeless_target_gives_up(sampler, words):
-    target = Target(lambda x: -1e4 * ((x - 0.3) ** 2).sum(), Box(jnp.full(50, -1.0), 1.0))
+    target = Target(lambda x: -1e4 * ((x - 0.3) ** 2).sum() ** 1.5, Box(jnp.full(50, -1.0), 1.0))
     with pytest.raises(SamplingError, match=f"OUT_OF_STEPS.*{words}"):
         sampler(KEY, target)
 

@@ -112,7 +112,9 @@ def _waste(marginal: _Marginal, plane: Plane, level: Array, anchor: Array) -> tu
     scores = gaps[:, :3].max(1) - gaps.min(1)
     # A gap that no axis explains comes from the bounds, which any wide axis loosens.
     loss = jnp.maximum(gaps[0, 0] + 0.5 * (gaps[:, 1:3].mean(1) - gaps[0, 0]).sum(), 0)
-    return loss, jnp.argmax(scores + _BLAME_ON_WIDTH * loss * widths / widths.max()).astype(np.int32)
+    return loss, jnp.argmax(scores + _BLAME_ON_WIDTH * loss * widths / widths.max()).astype(
+        np.int32
+    )
 
 
 def _shell(plane: Plane, root: axes.Roots) -> tuple[Array, Array]:

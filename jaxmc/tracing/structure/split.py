@@ -286,8 +286,8 @@ def _find(tree: Any, types: tuple, ends: Ends, rules: int) -> Finding:
         try:
             (output,) = graph.inline(jaxpr, [*arguments, vector])
             return _search(arguments, Reach(graph, vector), Model(output, vector), ends)
-        except RecursionError:
-            return Finding(None, "its program is too deep to be read")
+        except Exception as error:  # Structure decides only the speed, so boxes may still serve.
+            return Finding(None, f"its program could not be read ({type(error).__name__})")
 
 
 def find(problem: Problem) -> Finding:

@@ -161,6 +161,7 @@ def test_scale_of_a_binomial_hierarchy():
     laws.assert_gumbel(draws.gumbel, log_z)
 
 
+@pytest.mark.optimised
 def test_three_log_scales():
     """Crossed effects. The marginal of the scales is normal in y, on a grid."""
     rows, columns = np.divmod(np.arange(30), 5)
