@@ -14,6 +14,8 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jaxmc import problems
+from jaxmc.measures import Normal
+from jaxmc.measures.product import Product
 from jaxmc.runner import catalogue
 from jaxmc.runner.config import MOST_JOBS, Config, Method, Plot, Problem
 from jaxmc.runner.errors import RunnerError, blame
@@ -100,7 +102,11 @@ class Case:
         # A scalar that the density closes over becomes a literal of its program.
         equations = target.log_density.program.jaxpr.eqns  # type: ignore[attr-defined]
         literals = [v.val for eqn in equations for v in eqn.invars if isinstance(v, Literal)]
-        leaves = (leaf for leaf in [*jax.tree.leaves(target), *literals] if not _is_key(leaf))
+        # Stored digests include the infinite ends of a Normal, which are not among its leaves.
+        normals = [base for base in Product.of(target.base).factors if isinstance(base, Normal)]
+        ends = [end for base in normals for end in (base.low, base.high)]
+        values = [*jax.tree.leaves(target), *literals, *ends]
+        leaves = (leaf for leaf in values if not _is_key(leaf))
         digests = {hashlib.sha256(_bytes(leaf)).digest() for leaf in leaves}
         return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
 

@@ -23,14 +23,14 @@ from jaxmc.envelopes.scales import axes
 from jaxmc.envelopes.scales.inner import Conjugate, Mixed, Setting, Sites
 from jaxmc.tracing.structure.ridge_sum import RidgeSum
 
-# log p is at most this far above the least log weight. From log 2 on, the residuals' terms are
-# positive.
+# log p is at most this far above the least log weight. A row adds e² (exp(-δ) / 2 - 1), which
+# would be positive for δ < -log 2.
 _MOST_SHORTFALL = 0.5
 # The sums behind a plane are rounded in proportion to their size, by this many roundings.
 _PLANE_ULPS = 16
 # The estimate of the waste takes δ to be within this, so that nothing overflows.
 _WIDEST_LOG_RATIO = 30.0
-# An axis is cut only if it explains more of the loss than this share, or if it is the widest.
+# This share of the loss is added to the score of the widest axis, and less to the others.
 _BLAME_ON_WIDTH = 0.5
 
 

@@ -108,16 +108,20 @@ def build(
     middle = hull.bulk.above[effort.resolution.pieces // 2, 0]
     idle_loss = jnp.where(kept, 0, suprema - middle).sum()
     volume = jnp.log(jnp.diag(fit.factor)).sum() + quadratic.along(fit.centre)
-    log_mass = volume + jnp.where(kept, log_masses, suprema).sum()
+    # Rounding leaves Σ c u uᵀ a little short of I, which the proof needs.
+    leverages = jnp.where((ridges.rows != 0).any(1), fit.leverages, 0)
+    trace = leverages.sum() + (matmul(quadratic.rows, fit.factor) ** 2).sum()
+    margin = (LOG_ROOT_TAU + 1) * (jnp.abs(len(start) - trace) + (fit.leverages - leverages).sum())
+    log_mass = volume + jnp.where(kept, log_masses, suprema).sum() + margin
     log_floor = None
     if floor:
         log_floor = volume + _expectations(hull, fit.leverages) + LOG_ROOT_TAU * fit.leverages.sum()
+        log_floor -= margin
     cause = jnp.where((cause == 0) & ~(log_mass < jnp.inf), np.int32(Cause.NO_HULL), cause)
-    # Without the terms that are left out, the others may well be singular.
-    blind = (cause != 0) & (~kept & (hull.tails.upper[:, -1] < middle[None] - 1).any(0)).any()
-    return Bound(
-        fit, found, log_mass, log_floor, idle_loss, jnp.where(blind, np.int32(Cause.NO_HULL), cause)
-    )
+    # If a term that does fall off was left out, its heavy tails explain any failure of the rest.
+    falls = (hull.tails.upper[:, -1] < middle[None] - 1).any(0)
+    cause = jnp.where((cause != 0) & (~kept & falls).any(), np.int32(Cause.NO_HULL), cause)
+    return Bound(fit, found, log_mass, log_floor, idle_loss, cause)
 
 
 def blank(ridges: RidgeSum, effort: Effort, floor: bool) -> Bound:

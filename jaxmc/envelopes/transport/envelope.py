@@ -46,9 +46,12 @@ def log_joint(problem: Problem, x: PyTree) -> Array:
 
 
 def status_of(value: Array, solved: Array) -> Array:
-    """A proposal that is not solved may not be dropped, as that would bias the rest."""
+    """A proposal that is not solved may not be dropped, as that would bias the rest.
+
+    Nor may it count as out of steps, after which an eager call would try another method.
+    """
     status = jnp.where(value < jnp.inf, 0, np.int32(Status.INVALID_DENSITY))
-    return jnp.where(solved, status, np.int32(Status.OUT_OF_STEPS))
+    return jnp.where(solved, status, np.int32(Status.IMPRECISE))
 
 
 def feasible_start(problem: Problem) -> Array:
@@ -142,7 +145,7 @@ class Transported:
         def squeeze(y: Array, z: Array) -> tuple[Array, Array]:
             theta, slopes = self.system.at(z)
             value, ratio = self._log_ratio_but_jacobian(problem, z, theta)
-            c = self.system.leverages
+            c = self.system.leverages * (self.system.directions**2).sum(1)  # u is 0 for a zero row.
             floor, ceiling = ratio - (c * (slopes - 1)).sum(), ratio - (c * jnp.log(slopes)).sum()
             known = (jnp.abs(theta - y).max() <= 2 * solve.tolerance(dtype)) & (value < jnp.inf)
             return jnp.where(known, jnp.exp(floor), 0), jnp.where(known, jnp.exp(ceiling), 1)

@@ -89,7 +89,9 @@ def draw(quadratic: Quadratic, normals: Array) -> tuple[Array, Array]:
 
 def project(quadratic: Quadratic) -> Projection:
     """These come from U and not from R⁻¹, so the residuals balance even if R is singular."""
-    basis, upper = jnp.linalg.qr(_augmented(quadratic))
+    # The residual of a row of zeros is -y, which a singular R would share out.
+    is_zero, y = (quadratic.rows == 0).all(1), quadratic.targets
+    basis, upper = jnp.linalg.qr(_augmented(quadratic._replace(targets=jnp.where(is_zero, 0, y))))
     basis, root = basis[: len(quadratic.rows)], upper[:-1, :-1]
     residuals, height = -basis[:, -1] * upper[-1, -1], jnp.zeros((), upper.dtype)
     if quadratic.linear is not None:
@@ -97,4 +99,5 @@ def project(quadratic: Quadratic) -> Projection:
         beta = _over(root + jnp.diag(nudge), quadratic.linear, transposed=True)
         residuals += matmul(basis[:, :-1], beta)
         height = (beta * (upper[:-1, -1] + beta)).sum()
+    residuals = jnp.where(is_zero, -y, residuals)
     return Projection((basis[:, :-1] ** 2).sum(1), residuals, _log_volume(root), height)

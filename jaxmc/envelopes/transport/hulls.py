@@ -178,7 +178,8 @@ def build(ridges: RidgeSum, shapes: Shapes, fit: Fit, resolution: Resolution) ->
     own, whole = (
         jax.tree.map(lambda a, at=at: a[:, at], both) for at in (slice(-1), slice(-1, None))
     )
-    # The line of the whole tail serves where it is lower at both ends, or the segment has none.
+    # The line of the whole tail serves where it is lower at both ends, or where the segment's own
+    # line is NaN or ends above both its own start and that line.
     lower = (whole.top(own.start) <= own.top(own.start)) & (
         whole.top(own.stop) <= own.top(own.stop)
     )

@@ -93,7 +93,8 @@ def _excess(
 def _decay(heights: tuple, distances: tuple, steepest: Array) -> Array:
     """`[2, n]`, the rate of an exponential that starts a little above a tail and stays over it.
 
-    A normal tail is best met at once, and one that is flat up to a wall from a nat above.
+    Starting `lift` nats above the peak, it has the mass exp(lift) / rate. A lift near 0 is best for
+    a normal tail, and a lift of 1 for a tail that is flat up to a wall, so both are tried.
     """
     lifts = np.array([0.02, 1.0], steepest.dtype)[:, None, None]
     start = jnp.maximum(*heights).max(1)[None] + lifts

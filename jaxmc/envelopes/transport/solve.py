@@ -20,6 +20,8 @@ from jaxmc.xla.fusion import matmul
 _NEWTON_STEPS, _GRADIENT_STEPS = 200, 30
 # Gradient steps end when this share of a block is solved. The rest is cheaper by Newton's method.
 _MOSTLY = 0.93
+# A residual above this many deviations is a failure, even if rounding explains it.
+_MOST_NOISE = 0.02
 
 
 class System(NamedTuple):
@@ -77,6 +79,7 @@ def newton(system: System, y: Array, start: Array) -> Solution:
         step = -jax.scipy.linalg.cho_solve((lower, True), residual)
         # On a steep wall, J magnifies the rounding of z itself.
         noise = 8 * eps * jnp.diag(jacobian).max() * (1 + jnp.abs(state.trial).max())
+        noise = jnp.minimum(noise, _MOST_NOISE)
         log_det = 2 * jnp.log(jnp.diag(lower)).sum()
         solved = (jnp.abs(residual).max() <= tolerance(y.dtype) + noise) & jnp.isfinite(log_det)
         solution, count = Solution(state.trial, theta, log_det, solved), state.rounds + 1

@@ -194,6 +194,26 @@ def test_three_log_scales():
     laws.assert_gumbel(draws.gumbel, log_z)
 
 
+def test_scales_too_small_for_floats_are_right_or_flagged():
+    """So far down the likelihood is flat in the effects, and the posterior is the prior."""
+
+    def log_density(p):
+        logits = p["mean"] + jnp.exp(p["log_sigma"]) * p["z"]
+        return (SUCCESSES * logits - 10 * jax.nn.softplus(logits)).sum()
+
+    base = {
+        "log_sigma": Normal(-20.0, 2.0),
+        "mean": Normal(0.0, 1.0),
+        "z": Normal(jnp.zeros(7), 1.0),
+    }
+    draws = jaxmc.sample(KEY, Target(log_density, base), (2000,), throw=False)
+    if draws.exact.any():
+        laws.assert_cdf(draws.value["z"], stats.norm.cdf)
+        laws.assert_cdf(draws.value["log_sigma"], stats.norm(-20, 2).cdf)
+    else:
+        assert (draws.status == Status.IMPRECISE).all()
+
+
 def test_an_improper_prior_on_a_scale_is_named():
     def log_density(p):
         prior = norm.logpdf(p["theta"], 0, p["tau"]).sum() - jnp.log(p["tau"])
