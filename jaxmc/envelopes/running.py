@@ -28,6 +28,8 @@ from jaxmc.xla import blas
 _SLICE_SECONDS = 0.25
 # Rows that advance side by side get this many proposals for each draw, and a few blocks more.
 _SHARED_PROPOSALS, _SHARED_BLOCKS = 4, 8
+# Among so few rows, finishing the slow ones alone is cheaper than those further blocks.
+_FEW_ROWS = 256
 _MANY = 1 << 30
 # Below this many operations, optimised code would not repay the time to compile it.
 _LITTLE_WORK, _CLOSING_WORK = 1e8, 100
@@ -121,8 +123,9 @@ class _Thin:
                 built = build_row(self.method, inputs[0])
             own = complete(inputs, built)
             blocks = _SHARED_PROPOSALS * self.count // own[1].pass_size(own[0], self.count)[0]
+            extra = _SHARED_BLOCKS if together > _FEW_ROWS else 1
             stream = thinning.start(own[0], own[1], self.count)
-            return built, self.thin(own, stream, blocks + _SHARED_BLOCKS if limited else None)
+            return built, self.thin(own, stream, blocks + extra if limited else None)
 
         def finish(inputs: tuple, built: Envelope | None, stream: Stream) -> Outcome:
             return self.finish(complete(inputs, built), stream)

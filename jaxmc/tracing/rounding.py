@@ -175,7 +175,7 @@ def _at_point(density: Closure, x: PyTree, dtype: Any) -> Rounding:
     """The rounding of `density` at `x`."""
     leaves = jax.tree.leaves(x)
     reals = {i: leaf for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)}
-    closed = jax.make_jaxpr(lambda leaves: density(leaves).astype(dtype))(leaves)
+    closed = jax.make_jaxpr(lambda leaves: jnp.asarray(density(leaves), dtype))(leaves)
     recorder = _Perturbed(None)
 
     def perturbed(run: _Perturbed, reals: dict[int, Array]) -> Array:
@@ -192,7 +192,7 @@ def _at_point(density: Closure, x: PyTree, dtype: Any) -> Rounding:
         error = _norm(jax.tree.leaves(effects), dtype)
         shift = _norm([slopes[i] * spacings[i] for i in reals], dtype)
     except (NotImplementedError, TypeError, ValueError):  # It has no derivative.
-        value = density(leaves).astype(dtype)
+        value = jnp.asarray(density(leaves), dtype)
         error, shift = _DEVIATION * jnp.finfo(dtype).eps * jnp.abs(value), jnp.zeros((), dtype)
 
     # A neighbouring float shows what a gradient cannot: a peak that is narrower than the spacing.
@@ -201,7 +201,7 @@ def _at_point(density: Closure, x: PyTree, dtype: Any) -> Rounding:
     for i, leaf in reals.items():
         signs = 1 - 2 * ((start + np.arange(leaf.size)) % 2).reshape(leaf.shape)
         neighbour[i], start = leaf + spacings[i] * signs.astype(leaf.dtype), start + leaf.size
-    step = jnp.abs(density(neighbour).astype(dtype) - value)
+    step = jnp.abs(jnp.asarray(density(neighbour), dtype) - value)
     step = jnp.where(jnp.isfinite(step), step, 0)
     # The midpoint rule misses the integral of exp(step · t) over a spacing by step² / 24.
     return Rounding(value, jnp.maximum(error, step**2 / 24), jnp.maximum(shift, step))

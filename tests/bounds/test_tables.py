@@ -10,7 +10,7 @@ from scipy import interpolate
 from jaxmc import bounds
 from tests.bounds import checks
 
-pytestmark = [pytest.mark.portable, pytest.mark.usefixtures("lenient")]
+pytestmark = pytest.mark.usefixtures("lenient")
 
 RNG = np.random.default_rng(0)
 KNOTS = np.sort(RNG.uniform(-3, 3, 77)).astype(np.float32)

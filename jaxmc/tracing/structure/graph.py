@@ -14,7 +14,15 @@ from jaxmc.tracing.structure import operations
 from jaxmc.xla import compat, graph
 from jaxmc.xla.node import Node, ancestry
 
-_SAME_UNDER = {("add", 0), ("sub", 0), ("mul", 1), ("div", 1), ("and", True), ("or", False)}
+_SAME_UNDER = {
+    ("add", 0),
+    ("sub", 0),
+    ("mul", 1),
+    ("div", 1),
+    ("pow", 1),
+    ("and", True),
+    ("or", False),
+}
 
 _IN_LOGS: dict[str, Callable] = {
     "add": jnp.logaddexp,
@@ -110,6 +118,12 @@ class Graph(graph.Graph):
         keeps = node.op in operations.READS or node.op in ("reduce_and", "reduce_or", "not")
         if keeps and first.dtype == bool and first.literal is not None:
             return self._filled(first.literal != (node.op == "not"), node)
+        # numpyro's LocScaleReparam multiplies by 0 and raises to the power 0.
+        if node.op == "mul" and 0 in (first.literal, last.literal) and node.is_float:
+            is_finite = all(self._is_affine(x) for x in node.inputs if x.literal != 0)
+            return self._filled(0, node) if is_finite else None
+        if node.op == "pow" and last.literal == 0:
+            return self._filled(1, node)
         if (node.op, last.literal) in _SAME_UNDER:
             return first
         if node.op not in ("sub", "div") and (node.op, first.literal) in _SAME_UNDER:

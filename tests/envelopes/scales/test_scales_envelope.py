@@ -149,7 +149,6 @@ def binomial_hierarchy(successes):
     return Target(log_density, {"sigma": POSITIVE, "z": Normal(jnp.zeros(7), 1.0)}, (successes,))
 
 
-@pytest.mark.portable
 def test_scale_of_a_binomial_hierarchy():
     grid, z = np.linspace(-14, 7, 421), np.linspace(-7, 7, 8001)
     logits = np.exp(grid)[:, None] * z - 0.3
@@ -234,7 +233,6 @@ def test_too_many_scales_are_refused_with_the_limit():
     assert np.isnan(jaxmc.sample(KEY, target, (3,), throw=False).value["z"]).all()
 
 
-@pytest.mark.portable
 def test_lowers_for_accelerators():
     def both(key, y, successes):
         return one_draw(key, y), jaxmc.sample(key, binomial_hierarchy(successes), (100,))

@@ -124,7 +124,6 @@ def test_other_regressions_by_steins_identity(model, optimised):
     assert_stein(target, jaxmc.sample(KEY, target, (1000,)).value)
 
 
-@pytest.mark.portable
 def test_orthant_of_a_correlated_normal():
     """With correlations 1/2, x_i = (a + b_i) / √2, and the orthant is where -a is least of 21."""
     covariance = np.float32(0.5 + 0.5 * np.eye(20))
@@ -199,7 +198,6 @@ def test_many_targets_on_many_devices_and_a_bad_one_harms_none():
     laws.assert_cdf(stats.gamma(shapes[good, None]).cdf(variates), stats.uniform.cdf)
 
 
-@pytest.mark.portable
 def test_lowers_for_accelerators():
     inputs = jax.random.split(KEY, 8), jnp.ones((8, 14, 14)), jnp.ones(8)
     with jaxmc.tuning.use(jaxmc.tuning.ACCELERATOR):

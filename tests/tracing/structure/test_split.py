@@ -3,11 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from jax.scipy import special, stats
+from numpyro.infer.reparam import LocScaleReparam
 
-from jaxmc import Box, Normal, Target
+from experiments import demo
+from jaxmc import Box, Normal, Target, from_numpyro
 from jaxmc.envelopes.transport.envelope import log_joint
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.structure import concavity, ridge_sum, split
@@ -121,6 +124,15 @@ def test_three_non_centred_scales():
     assert [problem.coordinate_names()[i] for i in structure.outer] == [
         f"scales[{k}]" for k in range(3)
     ]
+    assert_adds_up(problem, structure)
+
+
+@pytest.mark.parametrize("centred", [0, 0.0, 1.0])
+def test_numpyros_reparameterisation(centred):
+    model = numpyro.handlers.reparam(demo.eight_schools, {"theta": LocScaleReparam(centred)})
+    problem = Problem.of(from_numpyro(model, demo.EFFECTS, demo.ERRORS), "")
+    structure = split.find(problem).structure
+    assert [problem.coordinate_names()[i] for i in structure.outer] == ["tau"]
     assert_adds_up(problem, structure)
 
 
