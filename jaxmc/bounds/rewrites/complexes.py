@@ -8,6 +8,7 @@ from jax import lax
 
 from jaxmc.bounds.errors import Blame, missing_rule
 from jaxmc.bounds.graph import BoundGraph
+from jaxmc.bounds.rewrites.matching import match
 from jaxmc.bounds.tables import REARRANGEMENTS, rewrite
 from jaxmc.xla.node import Node, ancestry
 
@@ -141,6 +142,18 @@ def _parts(graph: BoundGraph, z: Node) -> Parts:
     return known[z]
 
 
+def _factored_hypot(graph: BoundGraph, real: Node, imaginary: Node) -> Node:
+    """Newer JAX multiplies a complex number by a real one part by part, which hides its phase."""
+    if (real.op, imaginary.op) == ("cos", "sin") and real.inputs[0] is imaginary.inputs[0]:
+        return graph.trace(jnp.ones_like, real)
+    for factor, rest in (real.inputs, real.inputs[::-1]) if real.op == "mul" else ():
+        found = match(imaginary, ("mul", "factor", "rest"), factor=factor)
+        if found and rest.shape == found["rest"].shape == real.shape:
+            inner = _factored_hypot(graph, rest, found["rest"])
+            return graph.trace(lambda c, r: jnp.abs(c) * r, factor, inner)
+    return _hypot(graph, (real, imaginary))
+
+
 def _modulus(graph: BoundGraph, z: Node) -> Node:
     """Taken factor by factor, so that no phase has to cancel in intervals."""
     if not (z.varies and z.is_complex):
@@ -154,7 +167,7 @@ def _modulus(graph: BoundGraph, z: Node) -> Node:
         return graph.trace(lambda r: r**power, _modulus(graph, z.inputs[0]))
     if z.op == "exp":
         return graph.trace(lax.exp, _parts(graph, z.inputs[0])[0])
-    return _hypot(graph, _parts(graph, z))
+    return _factored_hypot(graph, *_parts(graph, z))
 
 
 @rewrite("complex operand")
