@@ -117,7 +117,6 @@ def test_every_scipy_density_is_listed():
 
 
 @pytest.mark.parametrize("name", DENSITIES)
-@pytest.mark.portable
 def test_in_the_value_and_the_parameters(name):
     boxes = checks.float_boxes((3,), reach=1, positive=True)
     fn = DENSITIES[name]
@@ -128,7 +127,6 @@ def test_in_the_value_and_the_parameters(name):
 
 
 @pytest.mark.parametrize("name", OF_A_PAIR)
-@pytest.mark.portable
 def test_joint_and_discrete_densities(name):
     boxes = checks.float_boxes((2,), reach=1, positive=True)
     values, plain, _ = checks.assert_sound(OF_A_PAIR[name], boxes, overflows=True)

@@ -24,7 +24,8 @@ REFUSED = {
     "inv": (lambda x: jnp.linalg.inv(A * x).sum(), "cholesky"),
     "cholesky": (lambda x: jnp.linalg.cholesky(x * jnp.eye(9)), "up to 8 rows.*has 9"),
     "odeint": (lambda x: odeint(lambda y, t, k: -k * y, 1.0, TIMES, x), "while_loop"),
-    "cg": (lambda x: linalg.cg(A, x * A[0], maxiter=1)[0], "while_loop"),
+    # Newer JAX rescales by `frexp` before the loop, and that has no rule either.
+    "cg": (lambda x: linalg.cg(A, x * A[0], maxiter=1)[0], "(while_loop|no rule)"),
     "bicgstab": (lambda x: linalg.bicgstab(A, x * A[0], maxiter=1)[0], "while_loop"),
     "fft": (lambda x: abs(jnp.fft.fft(x * A[0])), "complex"),
     "io_callback": (lambda x: x + io_callback(lambda: np.float32(1), SCALAR), "side effect"),

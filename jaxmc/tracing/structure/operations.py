@@ -28,6 +28,8 @@ PRODUCTS = frozenset({"mul", "div", "dot_general", "conv_general_dilated", "tria
 
 
 def is_elementwise(node: Node) -> bool:
+    if node.op == "bitcast_convert_type":
+        return node.shape == node.inputs[0].shape
     return node.op in ELEMENTWISE or bool(node.params.get("elementwise"))
 
 
