@@ -90,7 +90,8 @@ def _survey(problem: Problem, keep_cuts: bool) -> list[tuple[Array, Array, Array
         peak = heights.max()
         best = known & (heights == peak)
 
-        far = (places <= core[0, axis]) | (places >= core[1, axis])
+        # Each side has its own shell. A short step from a large finite end rounds to that end.
+        far = jnp.stack([places[0] <= core[0, axis], places[1] >= core[1, axis]])
         trough = lax.cummin(jnp.where(far, values, jnp.inf), axis=1)
         matters = known & far & ((heights > peak - _NEGLIGIBLE) | (values > trough + _RISE))
         # Beyond the last finite value, a density that overflows looks like one that has ended.

@@ -102,3 +102,10 @@ def test_a_population_size_beside_a_catch_rate():
     laws.assert_frequencies(
         (draws.value["size"] - 230) // 10, special.softmax(log_p).reshape(-1, 10).sum(1)
     )
+
+
+def test_mass_near_the_usual_edge_beside_a_large_finite_end():
+    for unit in (1e16, 1e18):
+        target = Target(lambda x, unit: -x / unit, Box(unit / 100, INF), (unit,))
+        draws = jaxmc.sample(KEY, target, (2000,))
+        laws.assert_cdf(np.asarray(draws.value, float) / unit, stats.expon(0.01).cdf)
