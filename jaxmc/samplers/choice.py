@@ -23,7 +23,7 @@ from jaxmc.envelopes.scales.envelope import Scales
 from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.samplers.astar import astar_solver
 from jaxmc.samplers.entry import MAX_STEPS, search
-from jaxmc.search.staged import budget
+from jaxmc.search.staged import MOST_WORK, budget
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.structure import concavity, split
 
@@ -36,8 +36,6 @@ REACH_OF_BOXES, _EASY_FOR_BOXES = 12, 6
 _MANY_DRAWS, _AGAINST_TRANSPORT, _AGAINST_SOLVE = 100_000, 10, 3
 # A method that takes more proposals than this for a draw gives way to the next.
 _PATIENCE = 2000
-# The default budget of a draw is at most this many operations, which take a CPU under a minute.
-_WORK_FOR_A_DRAW = 3e10
 
 
 def most_searches(problem: Problem) -> int:
@@ -148,7 +146,7 @@ def draw(
 
     def attempt(method: Method, key: Array, steps: int) -> Outcome:
         if steps == MAX_STEPS:
-            steps = int(min(steps, max(_PATIENCE, _WORK_FOR_A_DRAW / method.work(problem)[1])))
+            steps = int(min(steps, max(_PATIENCE, MOST_WORK / method.work(problem)[1])))
         return running.draw(method, key, problem, shape, steps, progress)
 
     if not eager or len(found) == 1 or max_steps < _PATIENCE:

@@ -20,7 +20,7 @@ MAX_STEPS = 100_000
 WIDE = 32
 _FEWEST_STEPS = 2000
 # The default budget is this many operations: about half a minute on one CPU core.
-_MOST_WORK = 3e10
+MOST_WORK = 3e10
 # What a step costs in evaluations of the density: with intervals, and with slopes.
 _FLAT_STEP, _SLOPED_STEP = 4, 10
 
@@ -38,7 +38,7 @@ def budget(max_steps: int | None, problem: Problem, searches: int = 1) -> int:
     if max_steps is not None:
         return as_count(max_steps, "max_steps")
     side_by_side = tuning.CPU.lanes(problem.elements, WIDE, MAX_STEPS)
-    affordable = _MOST_WORK / (step_work(problem) * max(searches, side_by_side))
+    affordable = MOST_WORK / (step_work(problem) * max(searches, side_by_side))
     if affordable >= MAX_STEPS:
         return MAX_STEPS
     return max(_FEWEST_STEPS, 1000 * math.floor(affordable / 1000))

@@ -28,13 +28,12 @@ from jaxmc.envelopes.transport import bound as bounding
 from jaxmc.envelopes.transport import envelope as transport
 from jaxmc.envelopes.transport import solve
 from jaxmc.envelopes.transport.bound import Effort
+from jaxmc.search.limits import MARGIN
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.structure import concavity, ridge_sum
 from jaxmc.tracing.structure.ridge_sum import RidgeSum, flatten
 from jaxmc.tracing.structure.split import Structure, unflatten
 
-# A tail is closed if the shell has less than exp(-this) of the mass.
-_SHELL_MARGIN = 14.0
 # A cut saves about this share of its cell's waste.
 _SAVING = 0.4
 _ENOUGH_ACCEPTANCE = 0.97
@@ -137,11 +136,9 @@ def _outlook(all_cells: Cell) -> _Outlook:
     log_z = logsumexp(jnp.where(masses < jnp.inf, masses - losses, -jnp.inf))
     total, wastes = logsumexp(masses), masses + jnp.log(-jnp.expm1(-losses - 1e-6))
     worst = jnp.argmax(all_cells.shell).astype(np.int32)
-    is_open = all_cells.shell[worst] > log_z - _SHELL_MARGIN
+    is_open = all_cells.shell[worst] > log_z - MARGIN
     # The shell is cleared once the bulk is known, since it is measured against the bulk's mass.
-    clearing = (
-        is_open & (all_cells.shell[worst] + _SHELL_MARGIN > wastes.max()) & (total - log_z < 3)
-    )
+    clearing = is_open & (all_cells.shell[worst] + MARGIN > wastes.max()) & (total - log_z < 3)
     chosen = jnp.where(clearing, worst, jnp.argmax(wastes).astype(np.int32))
     plane = jax.tree.map(lambda a: a[worst], all_cells.plane)
     improper = clearing & (losses[worst] < 1) & ((plane.high - plane.low).min() < 4)
