@@ -13,12 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import custom_vmap
 
 from jaxmc import bounds, tuning
 from jaxmc.batching import devices
 from jaxmc.draws import PyTree, is_concrete
 from jaxmc.xla.compat import quick_compile_options, vary_like, varying_unchecked
+from jaxmc.xla.kernels import in_few_kernels
+from jaxmc.xla.vmap_rules import Maps, apply_maps, outside_vmap, with_vmap_rule
 
 
 class Layout(NamedTuple):
@@ -127,6 +128,26 @@ def configured_jit(fn: Callable, donates: bool = False) -> Callable:
     return call
 
 
+def jit_around_vmap(fn: Callable) -> Callable:
+    """`configured_jit` for a function that calls a solver, and whose results all depend on it.
+
+    The `vmap`s around a call move inside the `jit`, so the solver is traced only for all rows.
+    The operands are constants to autodiff.
+    """
+
+    @configured_jit
+    @functools.wraps(fn)
+    def mapped(task: tuple[Hashable, Maps], *operands: PyTree) -> PyTree:
+        return in_few_kernels(apply_maps, functools.partial(fn, task[0]), task[1], operands)
+
+    @functools.wraps(fn)
+    def call(static: Hashable, *operands: PyTree) -> PyTree:
+        constants = jax.lax.stop_gradient(operands)
+        return outside_vmap(lambda maps, whole: mapped((static, maps), *whole), constants)
+
+    return call
+
+
 def rowwise(solver: Solver, shared: PyTree, each: PyTree) -> PyTree:
     """Solve the rows `(shared, each[i])`. Under `vmap` the solver still gets all rows at once.
 
@@ -145,12 +166,10 @@ def solve_one(solver: Solver, inputs: PyTree) -> PyTree:
 
 
 def _intercept(solver: Solver, layout: Layout, tune: tuning.Tuning, leaves: list[Array]) -> PyTree:
-    @custom_vmap
     def run(leaves: list[Array]) -> PyTree:
         with tuning.use(tune):
             return vary_like(_spread(solver, layout, leaves), leaves)
 
-    @run.def_vmap
     def run_batch(size: int, batched: list, leaves: list[Array]) -> tuple[PyTree, PyTree]:
         nested = tuple((now, *has) for now, has in zip(batched[0], layout.batched, strict=True))
         results = _intercept(
@@ -158,7 +177,7 @@ def _intercept(solver: Solver, layout: Layout, tune: tuning.Tuning, leaves: list
         )
         return results, jax.tree.map(lambda _: True, results)
 
-    return run(leaves)
+    return with_vmap_rule(run, run_batch)(leaves)
 
 
 def _spread(solver: Solver, layout: Layout, leaves: list[Array]) -> PyTree:

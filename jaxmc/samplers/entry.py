@@ -12,7 +12,7 @@ from jaxmc import tuning
 from jaxmc.arguments import as_count, as_key, as_shape
 from jaxmc.autodiff import pathwise
 from jaxmc.autodiff.no_gradient import forbid_gradient
-from jaxmc.batching.rows import Rows, Solver, configured_jit, rowwise, runs_eagerly, solve_one
+from jaxmc.batching.rows import Rows, Solver, jit_around_vmap, rowwise, runs_eagerly, solve_one
 from jaxmc.draws import (
     Draws,
     PyTree,
@@ -29,10 +29,13 @@ from jaxmc.search import staged
 from jaxmc.target import Target
 from jaxmc.tracing import rounding
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla.kernels import in_few_kernels
 
 Shape = Sequence[int] | int
 
 MAX_STEPS = staged.MAX_STEPS
+# On a CPU, longer passes over the rows cost more to compile than they save.
+_JUDGED_TOGETHER = 8
 
 _NO_GRADIENT = (
     "Only draws of one continuous coordinate, from a base that defines log_density, can be "
@@ -50,7 +53,7 @@ def prepare(name: str, key: Array, target: Target, shape: Shape) -> tuple[Array,
     return key, problem, shape
 
 
-@configured_jit
+@jit_around_vmap
 def _solve_each(task: tuple[Solver, tuple], key: Array, problem: Problem) -> Draws:
     solver, shape = task
     draws = rowwise(solver, *slices.row_inputs(key, problem, math.prod(shape)))
@@ -89,7 +92,8 @@ class _Rounding:
             return rounding.judge(rounding.at_points(problem, points), *flags)
 
         (problem, _, drawn, _), tune = rows.first(), tuning.current()
-        return rows.map(judge, tune.fit(len(drawn) * problem.elements, tune.max_proposals))
+        most = _JUDGED_TOGETHER if tune.shapes_loops else tune.max_proposals
+        return in_few_kernels(rows.map, judge, tune.fit(len(drawn) * problem.elements, most))
 
 
 def check_rounding(problem: Problem, points: PyTree, drawn: Array, known: Array) -> tuple:
@@ -103,7 +107,7 @@ def check_rounding(problem: Problem, points: PyTree, drawn: Array, known: Array)
     return solve_one(_Rounding(), (problem, *jax.tree.map(first, (points, drawn, known))))
 
 
-@configured_jit
+@jit_around_vmap
 def _certify(guess: bool, draws: Draws, problem: Problem) -> tuple[Draws, Array]:
     known = draws.gumbel > -math.inf
     imprecise, error = check_rounding(problem, draws.value, draws.exact, known)
@@ -119,7 +123,7 @@ def certify(draws: Draws, problem: Problem, guess: bool = False) -> tuple[Draws,
 
     `guess` keeps the best point of a search that is merely unfinished.
     """
-    return _certify(guess, draws, jax.lax.stop_gradient(problem))
+    return _certify(guess, draws, problem)
 
 
 def deliver(outcome: Outcome, problem: Problem, throw: bool, detail: Callable = str) -> Draws:

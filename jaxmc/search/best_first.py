@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from jaxmc import noise, tuning
 from jaxmc.batching.rows import configured_jit
@@ -28,6 +27,7 @@ from jaxmc.search import limits
 from jaxmc.search.fringe import Fringe
 from jaxmc.search.incumbents import Incumbents
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla.vmap_rules import with_vmap_rule
 
 # A tuning limits memory in slots. A node takes one slot for each group of this many coordinates.
 _COORDINATES_PER_SLOT = 3
@@ -154,11 +154,9 @@ def visit_each(visit: Callable, problem: Problem, nodes: Subtree) -> Visit:
     """
     width = len(nodes.gumbel)
 
-    @custom_vmap
     def in_turn(problem: Problem, nodes: Subtree) -> Visit:
         return lax.map(functools.partial(visit, problem), nodes)
 
-    @in_turn.def_vmap
     def at_once(size: int, batched: list, problem: Problem, nodes: Subtree) -> tuple:
         def of_problem(has: bool, leaf: Array) -> Array:
             return leaf if not has else leaf[0] if size == 1 else jnp.repeat(leaf, width, 0)
@@ -176,4 +174,4 @@ def visit_each(visit: Callable, problem: Problem, nodes: Subtree) -> Visit:
         visits = jax.tree.map(lambda leaf: leaf.reshape(size, width, *leaf.shape[1:]), visits)
         return visits, jax.tree.map(lambda _: True, visits)
 
-    return in_turn(problem, nodes)
+    return with_vmap_rule(in_turn, at_once)(problem, nodes)

@@ -14,6 +14,7 @@ from jaxmc.batching.stages import Stage, solve_in_stages
 from jaxmc.draws import Draws
 from jaxmc.search.regions import uses_slopes
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla.kernels import in_few_kernels
 
 MAX_STEPS = 100_000
 #: Regions in a round of a search that has outgrown its first fringe.
@@ -60,4 +61,4 @@ class Staged(abc.ABC):
         return draws if self.k else jax.tree.map(lambda leaf: leaf[:, 0], draws)
 
     def __call__(self, rows: Rows) -> Draws:
-        return self.finish(solve_in_stages(rows, self.stages(rows.first()[0])))
+        return self.finish(in_few_kernels(solve_in_stages, rows, self.stages(rows.first()[0])))

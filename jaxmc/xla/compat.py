@@ -2,15 +2,22 @@
 
 import functools
 import os
+import re
 import sysconfig
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import lax
-from jax._src import source_info_util
+from jax._src import core, source_info_util
 from jax._src.config import _check_vma
+from jax._src.interpreters import batching, mlir
+from jax.extend.core import ClosedJaxpr
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import func
+from jax.extend.mlir.dialects import stablehlo as hlo
 
 from jaxmc.draws import PyTree
 
@@ -27,6 +34,8 @@ IDENTITIES = VARYING_CASTS | frozenset(
 
 # Whether XLA vectorises a long maximum on CPU. Where it does not, folding is 40 times faster.
 VECTORISED_MAXIMUM = jax.__version_info__ >= (0, 10)
+# Whether XLA keeps an `optimization_barrier` on CPU until it has fused.
+HEEDS_BARRIERS = jax.__version_info__ >= (0, 12)
 
 
 @functools.cache
@@ -62,6 +71,80 @@ def new_jaxpr(like: Any, inputs: list, results: list, equations: list) -> Any:
     )
 
 
+def close_jaxpr(jaxpr: Any) -> Any:
+    """A jaxpr with no constants, as call primitives take it."""
+    return ClosedJaxpr(jaxpr, ())
+
+
+def with_equations(jaxpr: Any, equations: list) -> Any:
+    """A jaxpr, closed or not, with other equations."""
+    inner = open_jaxpr(jaxpr)[0]
+    changed = inner.replace(eqns=equations)
+    return changed if inner is jaxpr else jaxpr.replace(jaxpr=changed)
+
+
+def compiles_calls_whole() -> bool:
+    """Whether `lower_kernel` may be used.
+
+    Later versions compile each loop of such a kernel on its own, which saves nothing. A flag that
+    hands more operations to a library would put those out of a kernel's reach.
+    """
+    libraries = re.search("onednn|xnn|ynn", os.environ.get("XLA_FLAGS", ""))
+    return jax.__version_info__ < (0, 11) and not libraries
+
+
+def stays_as_lowered(context: Any) -> bool:
+    """Whether the program is compiled by this XLA, for one device, outside any `shard_map`."""
+    module = context.module_context
+    one_device = getattr(module.axis_context, "num_devices", None) == 1
+    return one_device and not module.lowering_parameters.for_export
+
+
+def lower_call(context: Any, *operands: Any, jaxpr: Any) -> Any:
+    """The lowering rule of a call."""
+    return mlir.core_call_lowering(context, *operands, name="call", call_jaxpr=jaxpr)
+
+
+def lower_kernel(context: Any, *operands: Any, jaxpr: Any) -> Any:
+    """The lowering rule of a call that XLA's CPU backend compiles as one kernel.
+
+    XLA fails on a kernel with a parameter that it has found no use for, or with a lone result that
+    it would share among threads. So the kernel takes one tuple, and returns a spare entry of it.
+    """
+    results, module = lower_call(context, *operands, jaxpr=jaxpr), context.module_context
+    emitted = ir.InsertionPoint.current.block.operations
+    backwards = (emitted[at].operation for at in reversed(range(len(emitted))))
+    call = next(operation for operation in backwards if operation.name == "func.call")
+    takes, gives = ([value.type for value in values] for values in (call.operands, call.results))
+    spare = ir.RankedTensorType.get((), ir.IntegerType.get_signless(32))
+
+    def define(takes: list, gives: list, body: Callable) -> Any:
+        make: Any = func.FuncOp  # Its stubs describe another constructor.
+        function = make("kernel", (takes, gives), visibility="private", ip=module.ip)
+        module.symbol_table.insert(function)
+        with ir.InsertionPoint(function.add_entry_block()):
+            func.ReturnOp(body(*function.arguments))
+        return ir.FlatSymbolRefAttr.get(function.name.value)
+
+    def unpack(packed: Any) -> list:
+        *entries, last = (hlo.get_tuple_element(packed, at) for at in range(len(takes) + 1))
+        return [*func.CallOp(gives, call.attributes["callee"], entries).results, last]
+
+    def pack(*values: Any) -> list:
+        packed = hlo.tuple([*values, mlir.ir_constant(np.int32(0))])
+        kernel = func.CallOp(
+            [*gives, spare], define([packed.type], [*gives, spare], unpack), [packed]
+        )
+        wishes = {"inlineable": "false", "xla_cpu_small_call": "true"}
+        kernel.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
+            {name: ir.StringAttr.get(value) for name, value in wishes.items()}
+        )
+        return list(kernel.results)[:-1]
+
+    call.attributes["callee"] = define(takes, gives, pack)
+    return results
+
+
 def callee(params: dict[str, Any]) -> tuple[Any, str | None]:
     """The jaxpr that a call primitive runs, and the name of its function."""
     jaxpr = next(params[k] for k in ("jaxpr", "call_jaxpr", "fun_jaxpr", "call") if k in params)
@@ -82,6 +165,14 @@ def bind(primitive: Any, operands: Sequence[Any], params: dict[str, Any]) -> Any
     prepared = primitive.get_bind_params(params)
     functions, params = prepared if isinstance(prepared, tuple) else ((), prepared)
     return primitive.bind(*functions, *operands, **params)
+
+
+def is_mapped_now(tree: PyTree) -> bool:
+    """Whether the innermost transformation is a `vmap`, and it maps one of these leaves."""
+    trace = core.trace_ctx.trace
+    return isinstance(trace, batching.BatchTrace) and any(
+        trace.to_batch_info(leaf)[1] is not None for leaf in jax.tree.leaves(tree)
+    )
 
 
 def is_in_jax(source: object) -> bool:

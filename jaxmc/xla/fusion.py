@@ -1,5 +1,7 @@
 """Control over how XLA fuses and rounds."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmc import tuning
 from jaxmc.draws import PyTree
+from jaxmc.xla import compat
 
 
 def barrier(tree: PyTree) -> PyTree:
@@ -22,6 +25,13 @@ def barrier(tree: PyTree) -> PyTree:
     """
     if not tuning.current().shapes_loops:
         return tree
+    if compat.HEEDS_BARRIERS:
+        return jax.tree.map(lax.optimization_barrier, tree)
+    return _conditional(tree)
+
+
+@functools.partial(jax.jit, inline=True)
+def _conditional(tree: PyTree) -> PyTree:
     unknown = lax.optimization_barrier(jnp.bool(True))
 
     def never(tree: PyTree) -> PyTree:

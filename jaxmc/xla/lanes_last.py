@@ -11,29 +11,30 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.extend.core import Literal
 
 from jaxmc import tuning
 from jaxmc.draws import PyTree
 from jaxmc.xla import compat
 from jaxmc.xla.fusion import barrier
+from jaxmc.xla.vmap_rules import with_vmap_rule
 
 _FEWEST_LANES = 16
 # A reduction this short is spelled out, so that it fuses with its neighbours.
-_LONGEST_UNROLLED = 8
+LONGEST_UNROLLED = 8
 
 # Storing an array costs about as much as this many operations on it.
 _STORE = 10
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs add add_any and atan2 ceil clamp convert_element_type cos div eq erf erf_inv erfc exp
     expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg
     nextafter not or pow rem rsqrt select_n shift_left shift_right_arithmetic shift_right_logical
     sign sin sqrt square stop_gradient sub tanh xor""".split()  # noqa: SIM905
 )
-_REDUCTIONS = {
+REDUCTIONS = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
     "reduce_max": lax.max,
@@ -41,7 +42,7 @@ _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
-_VIEWS = frozenset(["broadcast_in_dim", "reshape", "squeeze", "slice", "split", "unstack"])
+VIEWS = frozenset(["broadcast_in_dim", "reshape", "squeeze", "slice", "split", "unstack"])
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
@@ -61,12 +62,14 @@ def _stored(value: Any, least_work: int) -> Any:
 def _spread(value: Any, shape: tuple[int, ...], size: int) -> Array:
     """Any operand of an elementwise operation at the full shape, with lanes."""
     if isinstance(value, _Lanes):
+        if value.array.shape == (*shape, size):
+            return value.array
         axes = (*range(value.array.ndim - 1), len(shape))
         return lax.broadcast_in_dim(value.array, (*shape, size), axes)
     return lax.broadcast_in_dim(value, (*shape, size), tuple(range(jnp.ndim(value))))
 
 
-def _reduce(combine: Callable, array: Array, axes: tuple[int, ...]) -> Array:
+def unrolled_reduction(combine: Callable, array: Array, axes: tuple[int, ...]) -> Array:
     for axis in sorted(axes, reverse=True):
         terms = [lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
         array = functools.reduce(combine, terms)
@@ -77,8 +80,14 @@ def _apply(eqn: Any, operands: list, size: int) -> list[Array]:
     """One equation of which at least one operand has lanes."""
     name, params, shape = eqn.primitive.name, eqn.params, eqn.outvars[0].aval.shape
     first = operands[0].array if isinstance(operands[0], _Lanes) else operands[0]
-    if name in _ELEMENTWISE:
-        return [eqn.primitive.bind(*(_spread(o, shape, size) for o in operands), **params)]
+    if name in ELEMENTWISE:
+        # All but these two take a scalar beside an array.
+        all_spread = name in ("select_n", "clamp")
+        spread = (
+            _spread(o, shape, size) if all_spread or isinstance(o, _Lanes) or np.ndim(o) else o
+            for o in operands
+        )
+        return [eqn.primitive.bind(*spread, **params)]
     if name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shape))
         return [lax.broadcast_in_dim(first, (*shape, size), axes)]
@@ -90,8 +99,8 @@ def _apply(eqn: Any, operands: list, size: int) -> list[Array]:
     if name == "stack":
         parts = [_spread(o, eqn.invars[0].aval.shape, size) for o in operands]
         return [jnp.stack(parts, params["axis"])]
-    if name in _REDUCTIONS and all(0 < first.shape[a] <= _LONGEST_UNROLLED for a in params["axes"]):
-        return [_reduce(_REDUCTIONS[name], first, params["axes"])]
+    if name in REDUCTIONS and all(0 < first.shape[a] <= LONGEST_UNROLLED for a in params["axes"]):
+        return [unrolled_reduction(REDUCTIONS[name], first, params["axes"])]
     return _vmapped(eqn, operands)
 
 
@@ -104,7 +113,7 @@ def _vmapped(eqn: Any, operands: list) -> list[Array]:
 def _apply_in_loops(eqn: Any, operands: list, size: int) -> list[_Lanes]:
     """`_apply`, with barriers that keep each fused loop a plain pass along the lanes."""
     name, elements = eqn.primitive.name, eqn.outvars[0].aval.size
-    fuses = name in _ELEMENTWISE or name in _REDUCTIONS or name in _VIEWS
+    fuses = name in ELEMENTWISE or name in REDUCTIONS or name in VIEWS
     operands = [
         _stored(operand, _STORE // 2) if not fuses or atom.aval.size != elements else operand
         for operand, atom in zip(operands, eqn.invars, strict=True)
@@ -113,9 +122,9 @@ def _apply_in_loops(eqn: Any, operands: list, size: int) -> list[_Lanes]:
     if not fuses:
         return [_Lanes(array) for array in barrier(arrays)]
     work = min(_STORE, sum(operand.work for operand in operands if isinstance(operand, _Lanes)))
-    if name in _REDUCTIONS:
+    if name in REDUCTIONS:
         work = (work + 1) * eqn.invars[0].aval.size // max(elements, 1)
-    return [_Lanes(array, work + (name in _ELEMENTWISE)) for array in arrays]
+    return [_Lanes(array, work + (name in ELEMENTWISE)) for array in arrays]
 
 
 def _bind(eqn: Any, operands: list) -> list[Array]:
@@ -128,7 +137,7 @@ def _is_elementwise(closed: Any) -> bool:
         name = eqn.primitive.name
         if name in _CALLS:
             return _is_elementwise(eqn.params[_CALLS[name]])
-        return name in _ELEMENTWISE or (name == "broadcast_in_dim" and not eqn.invars[0].aval.shape)
+        return name in ELEMENTWISE or (name == "broadcast_in_dim" and not eqn.invars[0].aval.shape)
 
     return all(map(qualifies, closed.jaxpr.eqns))
 
@@ -141,7 +150,7 @@ def _evaluate(closed: Any, inputs: list, size: int) -> list:
 
     def read(atom: Any) -> Any:
         dtype = atom.aval.dtype
-        return jnp.asarray(atom.val, dtype) if isinstance(atom, Literal) else values[atom]
+        return np.asarray(atom.val, dtype) if isinstance(atom, Literal) else values[atom]
 
     atoms = (*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars)
     uses = collections.Counter(atom for atom in atoms if not isinstance(atom, Literal))
@@ -169,9 +178,7 @@ def _evaluate(closed: Any, inputs: list, size: int) -> list:
 
 def lanes_last(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`fn`, which must close over no tracer, with that layout under the nearest `vmap`."""
-    wrapped = custom_vmap(fn)
 
-    @wrapped.def_vmap
     def batch(size: int, batched: list, *args: PyTree) -> tuple[PyTree, PyTree]:
         if size < _FEWEST_LANES or not tuning.current().shapes_loops:
             leaves, tree = jax.tree.flatten(args)
@@ -192,4 +199,4 @@ def lanes_last(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
         have_lanes = [isinstance(result, _Lanes) for result in results]
         return jax.tree.unflatten(tree, arrays), jax.tree.unflatten(tree, have_lanes)
 
-    return wrapped
+    return with_vmap_rule(fn, batch)
