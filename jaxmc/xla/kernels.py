@@ -84,28 +84,15 @@ def _is_for_library(eqn: Any) -> bool:
     return jnp.issubdtype(operand.dtype, jnp.floating) and operand.size > _LONGEST_REDUCTION
 
 
-def _can_respell(eqn: Any) -> bool:
-    name, shape = eqn.primitive.name, eqn.invars[0].aval.shape
-    return name in REDUCTIONS and (name == "reduce_max" or _is_short(shape, eqn.params["axes"]))
+def _can_unroll(eqn: Any) -> bool:
+    shape = eqn.invars[0].aval.shape
+    return eqn.primitive.name in REDUCTIONS and all(
+        shape[axis] <= LONGEST_UNROLLED for axis in eqn.params["axes"]
+    )
 
 
-def _is_short(shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
-    return all(shape[axis] <= LONGEST_UNROLLED for axis in axes)
-
-
-def _respelled_reduction(array: Array, *, name: str, axes: tuple[int, ...]) -> Array:
-    """A short reduction term by term, or a long maximum through integers in the same order."""
-    if _is_short(array.shape, axes):
-        return unrolled_reduction(REDUCTIONS[name], array, axes)
-    integer = np.dtype(f"i{array.dtype.itemsize}")
-    highest = np.array(np.iinfo(integer).max, integer)
-
-    def mirror(bits: Array) -> Array:
-        return lax.select(bits < 0, bits ^ highest, bits)
-
-    ranks = mirror(lax.bitcast_convert_type(array, integer))
-    ranks = lax.select(lax.ne(array, array), lax.full_like(ranks, highest), ranks)
-    return lax.bitcast_convert_type(mirror(lax.reduce_max(ranks, axes)), array.dtype)
+def _term_by_term(array: Array, *, name: str, axes: tuple[int, ...]) -> Array:
+    return unrolled_reduction(REDUCTIONS[name], array, axes)
 
 
 class _Grouping:
@@ -129,7 +116,7 @@ class _Grouping:
             lone = name == "while" and len(eqn.outvars) == 1
             inner = filter(_is_jaxpr, jax.tree.leaves(eqn.params))
             return math.inf if lone else 1 + sum(map(self.size, inner))
-        if _is_for_library(eqn) and not _can_respell(eqn):
+        if _is_for_library(eqn) and not _can_unroll(eqn):
             return math.inf
         if name in ("gather", "dynamic_slice"):
             touched = avals[-1:]
@@ -294,4 +281,4 @@ mlir.register_lowering(_grouped, _lower_grouped, platform="cpu")
 # These exist only while a program is lowered.
 _kernel = _call_primitive("kernel", compat.lower_kernel)
 _call = _call_primitive("plain_call", compat.lower_call)
-_scatter, _reduction = _stand_in(_scatter_in_turn), _stand_in(_respelled_reduction)
+_scatter, _reduction = _stand_in(_scatter_in_turn), _stand_in(_term_by_term)

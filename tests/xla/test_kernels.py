@@ -10,7 +10,7 @@ from jax import lax
 from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 
-from jaxmc.xla import compat, kernels
+from jaxmc.xla import compat
 from jaxmc.xla.kernels import in_few_kernels
 
 pytestmark = pytest.mark.portable
@@ -54,12 +54,6 @@ def test_reductions_that_xla_would_hand_to_a_library():
     np.testing.assert_array_equal(found[0], x.max(1))
     for ours, terms in zip(found[1:], (x.reshape(-1, 4), x, x[3:19]), strict=True):
         np.testing.assert_allclose(ours, terms.sum(1), atol=1e-4)
-
-
-@pytest.mark.parametrize("nan", [np.nan, -np.nan])
-def test_a_maximum_through_integers_keeps_a_nan(nan):
-    x = np.where(np.arange(64) == 7, np.float32(nan), X[0])
-    assert np.isnan(kernels._respelled_reduction(jnp.asarray(x), name="reduce_max", axes=(0,)))
 
 
 def test_an_operand_that_xla_finds_no_use_for_and_a_lone_large_result():
