@@ -22,6 +22,7 @@ from jaxmc.bounds.errors import Blame, missing_rule
 from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.intervals import Interval, constant, either
 from jaxmc.bounds.opposition import clamp_opposed
+from jaxmc.bounds.pairing import with_normal_kernels
 from jaxmc.bounds.sides import find_sides
 from jaxmc.bounds.tables import RULES, NanFlow
 from jaxmc.xla.node import Node, ancestry
@@ -34,11 +35,14 @@ _MERGES |= {"conv_general_dilated", "reduce_window_sum", "scatter-add", "logsume
 class Program:
     """A jaxpr, rewritten for bounding. `varies` says which arguments depend on the point."""
 
-    def __init__(self, jaxpr: Any, avals: Sequence[Any], varies: Sequence[bool]) -> None:
+    def __init__(
+        self, jaxpr: Any, avals: Sequence[Any], varies: Sequence[bool], in_loop: bool = False
+    ) -> None:
         graph = BoundGraph()
         self.arguments = [graph.argument(*pair) for pair in zip(avals, varies, strict=True)]
         results = graph.inline(jaxpr, self.arguments)
         with Blame(()):
+            results = [with_normal_kernels(graph, result, in_loop) for result in results]
             self.outputs = [clamp_opposed(graph, result) for result in results]
         self.origins = graph.origins
         # The poles beside each clamped logarithm. They are bounded first, as its rule reads them.

@@ -10,6 +10,13 @@ A pole at an end of the support has no finite bound, and these changes remove it
 
 Each is written in u, because v rounds to the end of its support where u still has mass. A
 transformed distribution, such as LogNormal, takes the coordinate of its base distribution.
+
+A support with walls that move, or that are not parallel to the axes, is mapped linearly from a box.
+Unlike numpyro's logits and logarithms, this adds no tail for an envelope to exclude:
+
+    between a and b   v = a + (b - a) u    0 ≤ u ≤ 1
+    above a           v = a + u            u ≥ 0, and likewise below b
+    ordered           v = cumsum(u)        u ≥ 0, but for a first element that may be negative
 """
 
 import enum
@@ -40,6 +47,8 @@ class Kind(enum.Enum):
     LOG = enum.auto()
     LOGIT = enum.auto()
     STICKS = enum.auto()
+    RELATIVE = enum.auto()  # to ends that depend on another site
+    INCREMENTS = enum.auto()
     BIJECTOR = enum.auto()  # numpyro's own, from all real numbers
 
 
@@ -102,7 +111,28 @@ def choose(core: Any) -> Kind:
         return Kind.LOG if _may_have_pole(core.concentration) else Kind.IDENTITY
     if elementwise(core.support) is constraints.simplex:
         return Kind.STICKS
+    if elementwise(core.support) in (constraints.ordered_vector, constraints.positive_ordered_vector):
+        return Kind.INCREMENTS
     return Kind.BIJECTOR if ends(core.support) is None else Kind.IDENTITY
+
+
+def _walls(support: Any) -> tuple[Any, Any]:
+    """The ends of a range, with None for one that is known to be infinite."""
+    low, high = (
+        None if is_concrete(end) and np.all(np.isinf(end)) else end for end in ends(support) or ()
+    )
+    return low, high
+
+
+def ends_of_coordinate(core: Any, kind: Kind) -> tuple[Any, Any]:
+    if kind in (Kind.IDENTITY, Kind.INTEGER):
+        return ends(core.support) or (-np.inf, np.inf)
+    if kind == Kind.RELATIVE:
+        return 0.0, np.inf if any(end is None for end in _walls(core.support)) else 1.0
+    if kind == Kind.INCREMENTS:
+        free = elementwise(core.support) is constraints.ordered_vector
+        return np.where(free & (np.arange(core.event_shape[-1]) == 0), -np.inf, 0.0), np.inf
+    return -np.inf, np.inf
 
 
 def ends_of_logarithm(fn: Any, kind: Kind) -> tuple[Any, Any] | None:
@@ -171,6 +201,21 @@ def _in_sticks(fn: Any, u: Array) -> Point:
     return Point(value, (a * log_v).sum(-1) - log_beta, log_jacobian)
 
 
+def _in_relative(fn: Any, u: Array) -> Point:
+    low, high = _walls(fn.support)
+    if low is None or high is None:
+        return _in_identity(fn, high - u if low is None else low + u)
+    value = low + (high - low) * u
+    log_jacobian = sum_last(jnp.broadcast_to(jnp.log(high - low), u.shape), fn.event_dim)
+    if has_log_prob_of(fn, dist.Uniform):  # The two cancel, also where the ends meet.
+        return Point(value, jnp.where(high >= low, jnp.zeros_like(u), jnp.nan), log_jacobian)
+    return Point(value, fn.log_prob(value) + log_jacobian, log_jacobian)
+
+
+def _in_increments(fn: Any, u: Array) -> Point:
+    return _in_identity(fn, jnp.cumsum(u, -1))
+
+
 def _in_bijector(fn: Any, u: Array) -> Point:
     bijector = biject_to(fn.support)
     value = bijector(u)
@@ -185,6 +230,8 @@ _PLACE = {
     Kind.LOG: _in_log,
     Kind.LOGIT: _in_logit,
     Kind.STICKS: _in_sticks,
+    Kind.RELATIVE: _in_relative,
+    Kind.INCREMENTS: _in_increments,
     Kind.BIJECTOR: _in_bijector,
 }
 

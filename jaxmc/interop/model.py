@@ -43,6 +43,7 @@ class _Latent(NamedTuple):
     transformed: bool  # whether the value differs from the innermost layer's
     optional_ends: bool = False  # whether they only cut off tails that have no mass
     walled: bool = False  # whether they take in more than the support
+    relative_ends: tuple[Any, Any] | None = None  # of the coordinate, should those ends move
 
 
 @contextlib.contextmanager
@@ -122,18 +123,18 @@ def _describe(site: Site, in_scan: bool) -> _Latent:
             f"numpyro has no bijector for {core.support}, the support of the site {name!r}. "
             "Reparameterise it, for example with numpyro.handlers.reparam."
         ) from None
-    if ends is None or kind not in (Kind.IDENTITY, Kind.INTEGER):
-        ends = -np.inf, np.inf
     limits = coordinates.ends_of_logarithm(fn, kind) if site["scale"] is None else None
     if limits is not None and (is_concrete(limits) or not in_scan):
         return _Latent(kind, shape, limits, bool(steps), optional_ends=True)
-    return _Latent(kind, shape, ends, bool(steps))
+    relative = coordinates.ends_of_coordinate(core, Kind.RELATIVE) if ends else None
+    ends = coordinates.ends_of_coordinate(core, kind)
+    return _Latent(kind, shape, ends, bool(steps), relative_ends=relative)
 
 
 def _without_end(latent: _Latent, side: int) -> _Latent:
     """The site, given that this end depends on another site."""
     if latent.kind != Kind.INTEGER and not latent.optional_ends:
-        return latent._replace(kind=Kind.BIJECTOR, ends=(-np.inf, np.inf))
+        return latent._replace(kind=Kind.RELATIVE, ends=latent.relative_ends)  # type: ignore[arg-type]
     low, high = latent.ends
     ends = (low, np.inf) if side else (-np.inf, high)
     return latent._replace(ends=ends, walled=latent.kind == Kind.INTEGER)

@@ -7,6 +7,7 @@ from jaxmc.bounds.rules import (  # noqa: F401
     indexing,
     interpolation,
     linear,
+    location_scale,
     logic,
     loops,
     maxima,
