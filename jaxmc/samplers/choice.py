@@ -56,6 +56,8 @@ def _beats_boxes(structure: split.Structure, size: int, draws: float, eager: boo
     solves = structure.outer or not structure.general
     if draws >= many and size <= (_AGAINST_SOLVE if solves else _AGAINST_TRANSPORT):
         return False
+    if structure.bent:  # Without priors to hold them, amplitudes may run off where rows vanish.
+        return len(structure.inner) > 1 and (eager or structure.is_held or size > _EASY_FOR_BOXES)
     if size > _EASY_FOR_BOXES:
         return concavity.is_concave(structure, priors=False)
     scales = zip(structure.scales, structure.log_scales, strict=True)

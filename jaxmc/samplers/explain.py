@@ -10,7 +10,7 @@ from jaxmc.arguments import as_count
 from jaxmc.draws import is_concrete
 from jaxmc.envelopes.protocol import Method
 from jaxmc.envelopes.scales.envelope import Scales
-from jaxmc.envelopes.scales.inner import Conjugate
+from jaxmc.envelopes.scales.inner import Mixed
 from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.samplers import choice
 from jaxmc.target import Target
@@ -75,7 +75,7 @@ def _method(problem: Problem, method: Method) -> str:
         gaussian = not method.structure.general
         return "a normal envelope, by a linear solve" if gaussian else "a transport envelope"
     if isinstance(method, Scales):
-        inner = "a linear solve" if isinstance(method.inner, Conjugate) else "transport"
+        inner = "transport" if isinstance(method.inner, Mixed) else "a linear solve"
         return f"boxes in {_names(problem, method.structure.outer)}, and {inner} in the rest"
     return "boxes in every coordinate"
 
@@ -85,6 +85,8 @@ def _obstacles(problem: Problem, finding: split.Finding, methods: list[Method]) 
     if structure is None:
         where = f" (see {_names(problem, finding.coordinates)})" if finding.coordinates else ""
         yield f"{finding.obstacle[0].upper()}{finding.obstacle[1:]}{where}."
+    elif structure.bent and not structure.is_held:
+        yield "Give each amplitude a normal prior or two ends, in case the data cannot determine it."
     elif not concavity.is_concave(structure, priors=False):
         yield "A term may not be concave, and transport fails if the term has heavy tails."
     boxes_only = methods and not any(isinstance(m, Transport | Scales) for m in methods)

@@ -105,14 +105,15 @@ def _sizes(value: Any) -> Iterator[int]:
             yield from _sizes(list(eqn.params.values()))
 
 
-def _operations(value: Any) -> int:
+def count_operations(value: Any) -> int:
+    """About how many scalar operations a jaxpr takes. A `while` counts for one round."""
     if isinstance(value, tuple | list):
-        return sum(map(_operations, value))
+        return sum(map(count_operations, value))
     total = 0
     for eqn in value.eqns if _is_jaxpr(value) else ():
         sizes = (math.prod(getattr(v.aval, "shape", ())) for v in (*eqn.invars, *eqn.outvars))
         repeats = eqn.params["length"] if eqn.primitive.name == "scan" else 1
-        total += repeats * _operations(list(eqn.params.values())) or max(sizes, default=1)
+        total += repeats * count_operations(list(eqn.params.values())) or max(sizes, default=1)
     return total
 
 
@@ -238,8 +239,7 @@ class Closure:
 
     @property
     def operations(self) -> int:
-        """About how many scalar operations one call takes. A `while` counts for one round."""
-        return max(1, _operations(self.program.jaxpr))
+        return max(1, count_operations(self.program.jaxpr))
 
     def calls(self, primitive: str) -> bool:
         return _calls(self.program.jaxpr, primitive)

@@ -29,6 +29,7 @@ from jaxmc.envelopes.protocol import Cause
 from jaxmc.measures.product import Region
 from jaxmc.search.limits import MARGIN, URGENT, has_no_bound, is_pole, urgent_first
 from jaxmc.search.regions import is_lost_in_rounding
+from jaxmc.tracing.closure import count_operations
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import packing
 from jaxmc.xla.lanes_last import lanes_last
@@ -73,6 +74,7 @@ class Refinement(NamedTuple):
     used: Array  # []
     status: Array  # [], the worst of any trial point
     total: Masses  # scalars
+    work: Array  # [], the operations that the bounds have taken
 
 
 def _shell_shares(parts: Parts, whitening: Whitening, cell: Cell) -> Array:
@@ -181,6 +183,8 @@ def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinem
     elements = 2 * problem.elements * (1 + parts.size // 2)
     together = max(axes, tune.fit(elements, min(most, tune.max_lanes // 8)))
     lanes = np.arange(together, dtype=np.int32)
+    one = jax.make_jaxpr(_assess)(problem, whitening, root, np.bool(False), np.uint32(0))
+    each_bound = count_operations(one.jaxpr)
 
     def cut(state: Refinement, slots: Array, live: Array, tries: Array) -> Refinement:
         """The lower half of each cell takes its slot, and the upper half a new one.
@@ -212,6 +216,7 @@ def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinem
             state.used + opens.sum(dtype=np.int32),
             jnp.maximum(state.status, jnp.where(into < capacity, statuses, 0).max()),
             state.total,
+            state.work + 2.0 * together * each_bound,
         )
 
     priorities, slots = lax.top_k(state.priority, most)
@@ -270,6 +275,7 @@ def start(problem: Problem, whitening: Whitening, capacity: int) -> Refinement:
         jnp.int32(1),
         _first_status(problem, parts, whitening),
         Masses(*masses[:, 0]),
+        jnp.zeros((), parts.float_dtype),
     )
 
 

@@ -104,8 +104,10 @@ class Whitening(NamedTuple):
 def image(matrix: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """A box around the image of a box, with room for rounding in rows that mix coordinates."""
     ends = matrix * low[None], matrix * high[None]
-    slack = rounding(matrix, jnp.maximum(jnp.abs(low), jnp.abs(high)))
-    return jnp.minimum(*ends).sum(1) - slack, jnp.maximum(*ends).sum(1) + slack
+    # Each end has its own room, since one may be far larger than the other.
+    share = jnp.where((matrix != 0).sum(1) > 1, 2 * float(jnp.finfo(matrix.dtype).eps), 0.0)
+    least, most = jnp.minimum(*ends), jnp.maximum(*ends)
+    return least.sum(1) - share * jnp.abs(least).sum(1), most.sum(1) + share * jnp.abs(most).sum(1)
 
 
 def rounding(matrix: Array, size: Array) -> Array:

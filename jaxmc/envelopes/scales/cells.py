@@ -36,7 +36,7 @@ _BLAME_ON_WIDTH = 0.5
 
 class Cell(NamedTuple):
     plane: Plane
-    root: Array
+    root: Array  # its number, which the refinement fills in
     log_mass: Array
     loss: Array  # about how many nats the plane is above the marginal, where its mass is
     axis: Array  # to cut next
@@ -44,6 +44,26 @@ class Cell(NamedTuple):
     shell_axis: Array
     log_floor: Array
     sites: Sites | None  # if the proposals need them
+
+
+class Box(NamedTuple):
+    low: Array  # [D]
+    high: Array
+    anchor: Array
+    terms: int  # in the sums behind its planes
+
+    def rises(self, slope: Array) -> Array:
+        """`[D]`, from the anchor to the highest corner."""
+        return slope * (jnp.where(slope > 0, self.high, self.low) - self.anchor)
+
+    def plane(self, slope: Array, level: Array, constant: Array, side: int) -> Plane:
+        """Of height `level + constant` at the anchor, and rounded up or, for `side` -1, down."""
+        rises, eps = self.rises(slope), float(jnp.finfo(level.dtype).eps)
+        size = jnp.abs(level) + jnp.abs(rises).sum() + jnp.abs(constant) + self.terms
+        top = level + rises.sum() + constant + side * _PLANE_ULPS * eps * size
+        top = jnp.where((level == -jnp.inf) | (constant == -jnp.inf), -jnp.inf, top)
+        top = jnp.where(jnp.isnan(top), side * jnp.inf, top)
+        return Plane(self.low, self.high, slope, top, jnp.full_like(top, jnp.inf))
 
 
 class _Marginal(NamedTuple):
@@ -117,7 +137,7 @@ def _waste(marginal: _Marginal, plane: Plane, level: Array, anchor: Array) -> tu
     )
 
 
-def _shell(plane: Plane, root: axes.Roots) -> tuple[Array, Array]:
+def shell(plane: Plane, root: axes.Roots) -> tuple[Array, Array]:
     """The most mass that the plane has in the shell along one axis, and that axis."""
 
     def beyond(low: Array, high: Array) -> Array:
@@ -133,16 +153,10 @@ def _shell(plane: Plane, root: axes.Roots) -> tuple[Array, Array]:
 
 
 def bound(
-    inner: Conjugate | Mixed,
-    ridges: RidgeSum,
-    setting: Setting,
-    roots: axes.Roots,
-    which: Array,
-    low: Array,
-    high: Array,
+    inner: Conjugate | Mixed, ridges: RidgeSum, setting: Setting, root: axes.Roots, ends: Array
 ) -> Cell:
-    """The cell on a box in the root numbered `which`."""
-    structure, root = ridges.structure, jax.tree.map(lambda a: a[which], roots)
+    """The cell on a `[2, D]` box in one root."""
+    structure, (low, high) = ridges.structure, ends
     anchor = axes.middle(low, high, setting.origin)
     at_anchor = ridges.gaussians(axes.outer_at(structure, list(anchor), root.signs))
 
@@ -160,18 +174,11 @@ def bound(
         return [marginal.ceiling(*parts), *[marginal.floor(*parts)] * inner.floor]
 
     ceiling, *floors = bounds.enclose_sloped(both, list(low), list(high), list(anchor))
-    eps = float(jnp.finfo(low.dtype).eps)
-
-    def plane_of(slope: Array, level: Array, constant: Array, side: int) -> tuple[Plane, Array]:
-        rises = slope * (jnp.where(slope > 0, high, low) - anchor)
-        size = jnp.abs(level) + jnp.abs(rises).sum() + jnp.abs(constant) + len(log_p)
-        own = level + rises.sum()
-        top = jnp.where(level == -jnp.inf, level, own + constant + side * _PLANE_ULPS * eps * size)
-        top = jnp.where(jnp.isnan(top), side * jnp.inf, top)
-        return Plane(low, high, slope, top, jnp.full_like(top, jnp.inf)), own
-
-    sloped = plane_of(ceiling.slope, ceiling.above, sites.log_mass, 1)
-    flat = plane_of(jnp.zeros_like(low), ceiling.upper, sites.log_mass, 1)
+    box = Box(low, high, anchor, len(log_p))
+    sloped, flat = (
+        (box.plane(slope, level, sites.log_mass, 1), level + box.rises(slope).sum())
+        for slope, level in ((ceiling.slope, ceiling.above), (jnp.zeros_like(low), ceiling.upper))
+    )
     masses = sloped[0].log_mass(), flat[0].log_mass()
     plane, level = jax.tree.map(lambda a, b: jnp.where(masses[1] < masses[0], b, a), sloped, flat)
     # With a negative weight there is no bound, unless the density is 0 there.
@@ -179,14 +186,14 @@ def bound(
     loss, axis = _waste(marginal, plane, level, anchor)
     log_floor = jnp.full_like(level, -jnp.inf)
     for floor in floors:
-        log_floor = plane_of(floor.slope, floor.below, sites.log_floor, -1)[0].log_mass()
+        log_floor = box.plane(floor.slope, floor.below, sites.log_floor, -1).log_mass()
     return Cell(
         plane,
-        which,
+        jnp.int32(0),
         jnp.where(unbounded, jnp.inf, jnp.minimum(*masses)),
         jnp.where(unbounded, jnp.inf, loss),
         jnp.where(unbounded, jnp.argmax(high - low).astype(np.int32), axis),
-        *_shell(plane, root),
+        *shell(plane, root),
         jnp.where(unbounded, -jnp.inf, log_floor),
         sites if sites.transport is not None else None,
     )

@@ -23,6 +23,7 @@ from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.protocol import Cause, Proposals, Report, variates
 from jaxmc.envelopes.scales import axes, cells
 from jaxmc.envelopes.scales.cells import Cell
+from jaxmc.envelopes.scales.curves import Curves
 from jaxmc.envelopes.scales.inner import Conjugate, Mixed, Setting, Sites
 from jaxmc.envelopes.transport import bound as bounding
 from jaxmc.envelopes.transport import envelope as transport
@@ -40,6 +41,11 @@ _ENOUGH_ACCEPTANCE = 0.97
 # By the number of outer coordinates. Cells with hulls are also limited by the floats that they
 # hold.
 _MOST_CELLS, _MOST_FLOATS = (0, 256, 2048, 16384), 1 << 26
+# A curve may have hundreds of modes, so it gets the cells that take about half a minute. For D outer
+# coordinates, a cut costs (D + 1)² times the entries of its rows, and as if there were these more.
+_MOST_CURVE_CELLS, _CURVE_WORK, _OVERHEAD = 1 << 17, 250_000_000, 130
+# A round cuts the cells within this many nats of the top priority, or of log Z if that is lower.
+_WORTHWHILE = 2.5
 
 
 class _State(NamedTuple):
@@ -56,7 +62,7 @@ class _State(NamedTuple):
 )
 @dataclasses.dataclass(frozen=True)
 class Scaled:
-    inner: Conjugate | Mixed
+    inner: Conjugate | Mixed | Curves
     ridges: RidgeSum
     planes: Plane  # [cells]
     signs: Array  # [cells, D]
@@ -94,7 +100,7 @@ class Scaled:
             plane, signs, sites = jax.tree.map(lambda a: a[cell], own)
             u = jnp.clip(planes.descend(uniforms, *planes.descent(plane)), plane.low, plane.high)
             outer = axes.outer_at(structure, list(u), signs)
-            found = self.inner.propose(ridges, sites, ridges.gaussians(outer), y)
+            found = self.inner.propose(ridges, sites, outer, y)
             x, log_jacobian = ridges.point(problem, outer, found.x)
             value = transport.log_joint(problem, x)
             height = (plane.slope * (u - plane.corner)).sum() + found.log_density
@@ -124,14 +130,15 @@ class _Refinement(NamedTuple):
 
 
 class _Outlook(NamedTuple):
-    next: Array  # the cell to cut
+    next: Array  # [together], the cells to cut, or the capacity for none
+    log_z: Array  # an estimate
     log_acceptance: Array
     log_saving: Array  # the share of the envelope's mass that the cut should remove
     open_cell: Array  # with the most mass in the shell, if that is too much, or else -1
     improper: Array
 
 
-def _outlook(all_cells: Cell) -> _Outlook:
+def _outlook(all_cells: Cell, together: int) -> _Outlook:
     masses, losses = all_cells.log_mass, all_cells.loss
     log_z = logsumexp(jnp.where(masses < jnp.inf, masses - losses, -jnp.inf))
     total, wastes = logsumexp(masses), masses + jnp.log(-jnp.expm1(-losses - 1e-6))
@@ -139,13 +146,19 @@ def _outlook(all_cells: Cell) -> _Outlook:
     is_open = all_cells.shell[worst] > log_z - MARGIN
     # The shell is cleared once the bulk is known, since it is measured against the bulk's mass.
     clearing = is_open & (all_cells.shell[worst] + MARGIN > wastes.max()) & (total - log_z < 3)
-    chosen = jnp.where(clearing, worst, jnp.argmax(wastes).astype(np.int32))
+    priorities = jnp.where(clearing, all_cells.shell, wastes)
+    if together == 1:
+        chosen = jnp.argmax(priorities).astype(np.int32)[None]
+    else:
+        highest, chosen = lax.top_k(priorities, together)
+        least = jnp.minimum(highest.max(), log_z - MARGIN * clearing) - _WORTHWHILE
+        chosen = jnp.where((highest >= least) & (highest > -jnp.inf), chosen, len(masses))
     plane = jax.tree.map(lambda a: a[worst], all_cells.plane)
     improper = clearing & (losses[worst] < 1) & ((plane.high - plane.low).min() < 4)
     improper &= all_cells.shell[worst] > masses[worst] - 2
     log_acceptance = jnp.where(total < jnp.inf, log_z - total, -jnp.inf)
     saving = jnp.where(total < jnp.inf, wastes.max() - total, 0) + math.log(_SAVING)
-    return _Outlook(chosen, log_acceptance, saving, jnp.where(is_open, worst, -1), improper)
+    return _Outlook(chosen, log_z, log_acceptance, saving, jnp.where(is_open, worst, -1), improper)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,8 +171,10 @@ class Scales:
     floor: bool = False
     max_cells: int | None = None
 
-    @property
-    def inner(self) -> Conjugate | Mixed:
+    @functools.cached_property
+    def inner(self) -> Conjugate | Mixed | Curves:
+        if self.structure.bent:
+            return Curves(self.floor)
         if self.structure.only_priors and not concavity.has_concave_term(self.structure):
             return Conjugate(self.floor)
         return Mixed(self.floor, Effort.of(len(self.structure.inner), self.draws))
@@ -177,7 +192,11 @@ class Scales:
             sites = Sites(rows, rows, rows == 0, rows, rows, zero, zero, blank)
             floats = sum(leaf.size for leaf in jax.tree.leaves(sites))
             capacity = self.max_cells or max(32, min(capacity // 2, _MOST_FLOATS // floats))
-        capacity = max(capacity, 2 * count)
+        if isinstance(inner, Curves):
+            height, width = ridges.gaussian_rows.shape
+            affordable = _CURVE_WORK // ((outer + 1) ** 2 * (height * (width + 1) + _OVERHEAD))
+            capacity = self.max_cells or max(256, min(_MOST_CURVE_CELLS, affordable))
+        capacity = max(capacity, 2 * count, inner.together)
         which = np.minimum(np.arange(capacity, dtype=np.int32), count - 1)
         low, high = roots.low[which], roots.high[which]
         live = (np.arange(capacity) < count) & (low < high).all(1)
@@ -192,13 +211,16 @@ class Scales:
         """A cell's time goes into factorisations, which no compiler option slows, or into hulls."""
         count = self.structure.general_count * isinstance(self.inner, Mixed)
         hulls = 1e5 * count * 4 ** (len(self.structure.outer) - 1)
-        return hulls, 2 * solve.work(count, problem.base.size) + 10 * problem.elements
+        setup = _CURVE_WORK if self.structure.bent else hulls
+        return setup, 2 * solve.work(count, problem.base.size) + 10 * problem.elements
 
     def start(self, problem: Problem) -> _Refinement:
         ridges, roots = ridge_sum.of(self.structure, problem), axes.roots(self.structure, problem)
         setting, blank = self.inner.setting(ridges, problem, roots), self._blank(ridges, roots)
         first, unknown = jnp.argmax(blank.log_mass).astype(np.int32), blank.shell[0]
-        outlook = _Outlook(first, unknown, blank.plane.top[0], jnp.int32(-1), jnp.bool(False))
+        first = jnp.full(self.inner.together, len(blank.loss), np.int32).at[0].set(first)
+        zero = blank.plane.top[0]
+        outlook = _Outlook(first, unknown, unknown, zero, jnp.int32(-1), jnp.bool(False))
         return _Refinement(ridges, roots, setting, blank, jnp.int32(len(roots.low)), outlook)
 
     def unfinished(self, problem: Problem, state: _Refinement) -> Array:
@@ -208,27 +230,44 @@ class Scales:
         pays |= outlook.log_acceptance < math.log(100 / self.max_steps)
         pays &= outlook.log_acceptance < math.log(_ENOUGH_ACCEPTANCE)
         possible = (state.used < len(state.cells.loss)) & (state.setting.cause == 0)
-        possible &= (state.cells.log_mass[outlook.next] > -jnp.inf) & (problem.base.status() == 0)
+        at, plane = outlook.next[0], state.cells.plane
+        ends = plane.low[at], plane.high[at]
+        cut = axes.middle(*ends, state.setting.origin)
+        possible &= ((ends[0] < cut) & (cut < ends[1]))[state.cells.axis[at]]
+        possible &= (state.cells.log_mass[at] > -jnp.inf) & (problem.base.status() == 0)
         return possible & ~outlook.improper & (pays | (outlook.open_cell >= 0))
 
     def refine(self, problem: Problem, state: _Refinement) -> _Refinement:
-        at, old = state.outlook.next, state.cells
-        low, high, which = old.plane.low[at], old.plane.high[at], old.root[at]
-        is_cut = jnp.arange(len(low), dtype=np.int32) == old.axis[at]
-        cut = axes.middle(low, high, state.setting.origin)
+        """The lower half of each cell takes its place, and the upper half a new one."""
+        inner, old, capacity = self.inner, state.cells, len(state.cells.loss)
+        fresh = state.used + np.arange(inner.together, dtype=np.int32)
+        live = (state.outlook.next < capacity) & (fresh < capacity)
+        at = jnp.where(live, state.outlook.next, state.outlook.next[0])
+        low, high = old.plane.low[at], old.plane.high[at]
+        is_cut = np.arange(low.shape[1], dtype=np.int32)[None] == old.axis[at][:, None]
+        cut = axes.middle(low, high, state.setting.origin[None])
+        lows = jnp.concatenate([low, jnp.where(is_cut, cut, low)])
+        highs = jnp.concatenate([jnp.where(is_cut, cut, high), high])
+        boxes, which = jnp.stack([lows, highs], 1), jnp.tile(old.root[at], 2)
+        places = jnp.where(jnp.tile(live, 2), jnp.concatenate([at, fresh]), capacity)
 
-        def add_half(upper: Array, all_cells: Cell) -> Cell:
-            ends = (
-                jnp.where(is_cut & (upper == 1), cut, low),
-                jnp.where(is_cut & (upper == 0), cut, high),
-            )
-            cell = cells.bound(self.inner, state.ridges, state.setting, state.roots, which, *ends)
-            place = jnp.where(upper == 1, state.used, at)
-            write = functools.partial(lax.dynamic_update_index_in_dim, index=place, axis=0)
-            return jax.tree.map(write, all_cells, cell)
+        def bound(box: Array, which: Array) -> Cell:
+            given = state.ridges, state.setting, jax.tree.map(lambda a: a[which], state.roots), box
+            if isinstance(inner, Curves):
+                return inner.bound(*given, state.outlook.log_z)._replace(root=which)
+            return cells.bound(inner, *given)._replace(root=which)
 
-        new = lax.fori_loop(0, 2, add_half, old)
-        return state._replace(cells=new, used=state.used + 1, outlook=_outlook(new))
+        def add_half(half: Array, all_cells: Cell) -> Cell:
+            write = functools.partial(lax.dynamic_update_index_in_dim, index=places[half], axis=0)
+            return jax.tree.map(write, all_cells, bound(boxes[half], which[half]))
+
+        if inner.together == 1:  # Its loops and branches would all run under `vmap`.
+            new = lax.fori_loop(0, 2, add_half, old)
+        else:
+            halves = jax.vmap(bound)(boxes, which)
+            new = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), old, halves)
+        used = state.used + live.sum(dtype=np.int32)
+        return state._replace(cells=new, used=used, outlook=_outlook(new, inner.together))
 
     def progress(self, state: _Refinement) -> tuple[Array, Array]:
         return state.used, state.outlook.log_acceptance

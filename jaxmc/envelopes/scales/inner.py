@@ -29,7 +29,8 @@ from jaxmc.envelopes.transport.fit import Quadratic
 from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
 from jaxmc.envelopes.transport.terms import Shapes
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure.ridge_sum import Gaussians, RidgeSum
+from jaxmc.tracing.structure.evaluation import Outer
+from jaxmc.tracing.structure.ridge_sum import RidgeSum
 from jaxmc.xla.fusion import matmul
 
 # Half the width of the window for log p: around the mode's weights, or around the general terms'.
@@ -45,7 +46,7 @@ class Setting(NamedTuple):
     origin: Array  # [D], a point in u near which the mass is expected
     window: Array  # [2, R], the least and the most log p
     cause: Array
-    ceiling: Array  # for `Conjugate`: the sum of the general terms' suprema
+    ceiling: Array  # but for `Mixed`: the sum of the general terms' suprema
     margin: Array  # for `Conjugate`: room for rounding, as found at the mode
     shapes: Shapes | None  # for `Mixed`
     start: Array  # [d]
@@ -81,6 +82,15 @@ def _window(ridges: RidgeSum, reference: Array, half_width: float) -> Array:
     return jnp.stack([reference - half, reference + half])
 
 
+def ceiling_of_priors(ridges: RidgeSum) -> tuple[Array, Array]:
+    """The sum of the general terms' suprema, and the `Cause` if it is infinite."""
+    ceiling = jnp.zeros((), ridges.offsets.dtype)
+    if len(ridges.offsets):
+        whole = bounds.Enclosure(ridges.low, ridges.high)
+        ceiling = bounds.propagate(ridges.terms, whole).upper.sum()
+    return ceiling, jnp.where(ceiling < jnp.inf, 0, np.int32(Cause.NO_HULL))
+
+
 class _Search(NamedTuple):
     u: Array  # [D]
     height: Array
@@ -94,8 +104,8 @@ class Conjugate:
     """Given θ, the proposal is the Gaussian that the rows make."""
 
     floor: bool
-    #: What bounding a cell costs, in proposals.
-    cell_cost = 4.0
+    #: What bounding a cell costs, in proposals, and how many cells a round cuts.
+    cell_cost, together = 4.0, 1
 
     def setting(self, ridges: RidgeSum, problem: Problem, roots: axes.Roots) -> Setting:
         """The mode of θ's marginal is found by a compass search (Kolda et al. 2003)."""
@@ -134,11 +144,7 @@ class Conjugate:
         mode = lax.while_loop(unfinished, advance, first)
         reference = ridges.gaussians(axes.outer_at(structure, list(mode.u), root.signs))
         window = _window(ridges, reference.log_weights, _AROUND_MODE)
-        ceiling = jnp.zeros_like(lowest)
-        if len(ridges.offsets):
-            whole = bounds.Enclosure(ridges.low, ridges.high)
-            ceiling = bounds.propagate(ridges.terms, whole).upper.sum()
-        cause = jnp.where(ceiling < jnp.inf, 0, np.int32(Cause.NO_HULL))
+        ceiling, cause = ceiling_of_priors(ridges)
         cause = jnp.where(mode.height > -jnp.inf, cause, np.int32(Cause.NO_FIT))
         return Setting(
             mode.u, window, cause, ceiling, mode.margin, None, jnp.zeros(0, lowest.dtype)
@@ -163,7 +169,8 @@ class Conjugate:
         ends = log_mass + setting.ceiling + setting.margin, floor
         return Sites(log_p, targets, tilted, residuals, whole.leverages, *ends, None)
 
-    def propose(self, ridges: RidgeSum, sites: None, rows: Gaussians, y: Array) -> Conditional:
+    def propose(self, ridges: RidgeSum, sites: None, outer: Outer, y: Array) -> Conditional:
+        rows = ridges.gaussians(outer)
         x, log_density = gaussian.draw(_quadratic(ridges, rows.log_weights, rows.targets), y)
         return Conditional(x, log_density, jnp.isfinite(log_density))
 
@@ -174,7 +181,7 @@ class Mixed:
 
     floor: bool
     effort: Effort
-    cell_cost = 60.0
+    cell_cost, together = 60.0, 1
 
     def setting(self, ridges: RidgeSum, problem: Problem, roots: axes.Roots) -> Setting:
         """A row's reference is the precision that it gets from general terms of precision 1."""
@@ -227,9 +234,10 @@ class Mixed:
             found,
         )
 
-    def propose(self, ridges: RidgeSum, sites: Sites, rows: Gaussians, y: Array) -> Conditional:
+    def propose(self, ridges: RidgeSum, sites: Sites, outer: Outer, y: Array) -> Conditional:
         """A row's map is affine, with the slope γ = √(w / p)."""
         assert sites.transport is not None
+        rows = ridges.gaussians(outer)
         roots, fit = jnp.exp(sites.log_precisions / 2), sites.transport.fit
         gains = jnp.exp((rows.log_weights - sites.log_precisions) / 2)
         moved = sites.residuals - roots * (rows.targets - sites.targets)

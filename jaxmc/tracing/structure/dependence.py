@@ -185,6 +185,8 @@ class Dependences:
             return Dependence(1, node, np.arange(node.size).reshape(node.shape), ONE, on_outer)
         curved_first = sorted(parts, key=lambda part: -part.degree)
         culprits = next((part.culprits for part in curved_first if part.culprits), ())
-        if not culprits or (len(operands) > 1 and degree > max(part.degree for part in parts)):
+        # A linear form may turn with θ and stay, if what it meets here becomes outer.
+        degrees = [part.degree for part in parts]
+        if not culprits or (len(operands) > 1 and (degree > max(degrees) or 1 in degrees)):
             culprits += tuple(map(self.inner, operands))
         return Dependence(degree, None, None, gain, on_outer, culprits)

@@ -148,12 +148,12 @@ class Evaluation:
 
     def _gained(self, root: Node) -> list[Node]:
         def has_gain(node: Node) -> bool:
-            return self.dependence.on_inner(node) and self.dependence(node).gain != ONE
+            return self.dependence.on_inner(node) and self.dependence(node).gain not in (ONE, None)
 
         return ancestry([root], has_gain)
 
     def without_gain(self, root: Node) -> Array:
-        """An affine node over its gain: A x + b(θ), with a constant A."""
+        """An affine node over its gain, if it has one: A x + b(θ), with a constant A."""
         found: dict[Node, Array] = {}
         for node in self._gained(root):
             gain = self.dependence(node).gain

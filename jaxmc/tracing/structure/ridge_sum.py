@@ -3,6 +3,7 @@
     log f = h(θ) + Σ_i g_i(a_i · x + t_i) - ½ Σ_r w_r(θ) (q_r · x - y_r(θ))² + b · x.
 
 There are n general terms g_i, and R Gaussian rows. Rows that share their weight come in *families*.
+In a *bent* structure some q_r depend on θ too, and only `design` and `residuals` know them.
 """
 
 import dataclasses
@@ -87,26 +88,58 @@ class RidgeSum:
         """Whether some y may depend on θ."""
         return any(leaf is not None for _, leaf in self.kinds)
 
-    def gaussians(self, outer: Outer | None = None) -> Gaussians:
-        at, none = self.at(outer), self.offsets[:0]
-        logs, targets, positive = [none], [none], jnp.bool(True)
+    @property
+    def row_moves(self) -> np.ndarray:
+        """`[R]`, whether q depends on θ."""
+        moves = [leaf is not None and self.structure.turns(leaf) for _, leaf in self.kinds]
+        return np.repeat(np.array(moves, bool), [len(family.values) for family in self.families])
+
+    def log_weights(self, outer: Outer | None = None) -> tuple[Array, Array]:
+        """`[R]`, log |w|, and whether all weights are positive."""
+        return self._log_weights(self.at(outer))
+
+    def _log_weights(self, at: Evaluation) -> tuple[Array, Array]:
+        logs, positive = [self.offsets[:0]], jnp.bool(True)
         for (monomial, leaf), family in zip(self.kinds, self.families, strict=True):
             shape = family.values.shape if leaf is None else leaf.node.shape
-            log_weight = jnp.asarray(at.logs.of_monomial(monomial), none.dtype)
+            log_weight = jnp.asarray(at.logs.of_monomial(monomial), logs[0].dtype)
             logs.append(jnp.broadcast_to(log_weight, shape).ravel())
-            target = family.values
-            if leaf is not None:
-                target = jnp.where(target > 0, -target * _form(at, leaf), 0)
-            targets.append(target)
             positive &= jnp.all(monomials.sign(monomial, at.values) * family.sign > 0)
-        return Gaussians(jnp.concatenate(logs), jnp.concatenate(targets), positive)
+        return jnp.concatenate(logs), positive
+
+    def _residuals(self, at: Evaluation) -> Array:
+        parts = [self.offsets[:0]]
+        for (_, leaf), (rows, values, *_) in zip(self.kinds, self.families, strict=True):
+            if leaf is not None:
+                parts.append(jnp.where(values > 0, values * _form(at, leaf), 0))
+            else:
+                parts.append(-values if at.inner is None else matmul(rows, at.inner) - values)
+        return jnp.concatenate(parts)
+
+    def residuals(self, outer: Outer, inner: Array) -> Array:
+        """`[R]`, q · x - y."""
+        return self._residuals(self.at(outer, inner))
+
+    def design(self, outer: Outer) -> tuple[Array, Array]:
+        """`[R, d]` and `[R]`, the q_r and the y_r."""
+        zero = jnp.zeros(self.rows.shape[1], self.rows.dtype)
+        start, along = jax.linearize(functools.partial(self.residuals, outer), zero)
+        return jax.vmap(along, out_axes=1)(np.eye(len(zero), dtype=zero.dtype)), -start
+
+    def gaussians(self, outer: Outer | None = None) -> Gaussians:
+        at = self.at(outer)
+        log_weights, positive = self._log_weights(at)
+        return Gaussians(log_weights, -self._residuals(at), positive)
 
     def rest(self, outer: Outer | None = None) -> Array:
         """h(θ)."""
         at = self.at(outer)
         total = at.rest()
+        walls = self.families[-1] if self.structure.bent else None
+        if walls is not None:
+            total += walls.constant
         for (monomial, leaf), family in zip(self.kinds, self.families, strict=True):
-            if leaf is None and monomial in _dense(self.structure):
+            if leaf is None and monomial in _dense(self.structure) and family is not walls:
                 total += family.constant * monomials.value(monomial, at.values)
         return total
 
@@ -259,6 +292,17 @@ def _diagonalised(quadratic: Any, zero: Array) -> tuple[Family, Array]:
     return Family(rows, matmul(rows, peak) + shift, sign, constant), left
 
 
+def _in_place_of_walls(low: Array, high: Array) -> Family:
+    """Rows that keep each x_j with two ends proper, even at a θ where no other row holds it.
+
+    Between the ends, t = (x_j - their middle) / their distance has 1/8 - t² / 2 ≥ 0.
+    """
+    closed = jnp.isfinite(high - low)
+    roots, middle = jnp.where(closed, 1 / (high - low), 0), jnp.where(closed, low / 2 + high / 2, 0)
+    one = jnp.ones((), low.dtype)
+    return Family(jnp.diag(roots), roots * middle, one, closed.sum(dtype=low.dtype) / 8)
+
+
 def of(structure: Structure, problem: Problem) -> RidgeSum:
     """The arrays of a structure, for the values of a problem."""
     arguments = Values(
@@ -286,7 +330,8 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
     fixed: dict[Monomial, list[tuple[Array, Array, Array]]] = {m: [] for m in _dense(structure)}
     for leaf, slope, start in zip(squares, slopes, starts, strict=True):
         monomial, weight = structure.weight(leaf), -2 * weights[leaf].ravel().astype(dtype)
-        if origin.has_moving_offset(leaf.node.inputs[0]) or not monomials.is_scalar(monomial):
+        moves = structure.turns(leaf) or origin.has_moving_offset(leaf.node.inputs[0])
+        if moves or not monomials.is_scalar(monomial):
             roots = jnp.sqrt(jnp.abs(weight))
             scaled = jnp.where(roots[:, None] > 0, roots[:, None] * slope, 0)
             kinds.append((monomial, leaf))
@@ -315,6 +360,11 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
         if monomial == ONE:
             linear = left if linear is None else linear + left
         families.append(family)
+
+    if structure.bent:
+        kinds.append((ONE, None))
+        inner = np.array(structure.inner)
+        families.append(_in_place_of_walls(*(flatten(e)[inner] for e in problem.base.support())))
 
     ends = (flatten(end)[own] for end in problem.base.support())
     low, high = (

@@ -24,6 +24,8 @@ from jaxmc.xla.node import Node, ancestry
 MOST_OUTER = 3
 #: Each cell of the outer coordinates factorises a matrix of this size.
 MOST_INNER = 256
+#: In a curve the bound on each cell is looser, by a factor that grows with the inner coordinates.
+MOST_AMPLITUDES = 24
 # The search goes this far, only to say by how much a limit is missed.
 _FURTHEST, _MOST_TRIES = 12, 200
 # A scale may multiply effects that another has scaled already.
@@ -35,6 +37,7 @@ class Ends(NamedTuple):
 
     open: tuple[bool, ...]  # both are infinite
     positive: tuple[bool, ...]  # the lower one is not negative
+    closed: tuple[bool, ...]  # both are finite
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,11 +67,27 @@ class Structure:
     def inner(self) -> list[int]:
         return sorted(self.dependence.inner(self.vector))
 
-    @property
+    def turns(self, square: Place) -> bool:
+        """Whether the direction of the linear form under a square depends on θ."""
+        return self.dependence(square.node.inputs[0]).gain is None
+
+    @functools.cached_property
     def bent(self) -> bool:
-        """Whether the direction of some linear form depends on the outer coordinates."""
-        squares = self.terms.leaves("square")
-        return any(self.dependence(leaf.node.inputs[0]).gain is None for leaf in squares)
+        """Whether any does, as in a curve with unknown amplitudes."""
+        return any(map(self.turns, self.terms.leaves("square")))
+
+    @property
+    def is_held(self) -> bool:
+        """Whether each inner coordinate has two ends, or a Gaussian term that does not turn."""
+        fixed = [leaf.node for leaf in self.terms.leaves("square") if not self.turns(leaf)]
+        held = frozenset[int]().union(*map(self.dependence.reach, fixed))
+        return all(i in held or self.ends.closed[i] for i in self.inner)
+
+    @property
+    def moves_rows(self) -> np.ndarray:
+        """For each outer coordinate, whether a form that turns depends on it."""
+        forms = [leaf.node for leaf in self.terms.leaves("square") if self.turns(leaf)]
+        return np.array([any(i in self.dependence.reach(x) for x in forms) for i in self.outer])
 
     @functools.cached_property
     def general(self) -> dict[Node, list[Place]]:
@@ -117,10 +136,14 @@ class Structure:
 
     @functools.cached_property
     def scales(self) -> tuple[bool, ...]:
-        """For each outer coordinate, whether a weight has a power of it, or it is positive."""
+        """For each outer coordinate, whether a weight has a power of it, or it is positive.
+
+        In a curve, one with two ends is more likely a phase or a position than a scale.
+        """
         reach = self.dependence.reach
         copies = [reach(x) for x in self._factors if reach(x) and x in reach.selections]
-        return tuple(self.ends.positive[i] or any(i in own for own in copies) for i in self.outer)
+        positive = np.array(self.ends.positive) & ~(self.bent & np.array(self.ends.closed))
+        return tuple(bool(positive[i]) or any(i in own for own in copies) for i in self.outer)
 
     @functools.cached_property
     def log_scales(self) -> tuple[bool, ...]:
@@ -200,7 +223,7 @@ def _attempt(
 def _limit(structure: Structure) -> str:
     """The limit that a structure misses, or an empty string."""
     outer, inner = len(structure.outer), len(structure.inner)
-    if structure.bent:
+    if structure.bent and (inner > MOST_AMPLITUDES or not structure.only_priors):
         return "the coefficients of its linear forms depend on other coordinates"
     if outer > MOST_OUTER:
         return f"it has {outer} scales or other outer coordinates, and the limit is {MOST_OUTER}"
@@ -215,14 +238,18 @@ def _search(arguments: list[Node], reach: Reach, model: Model, ends: Ends) -> Fi
     tried: set[Coordinates] = set()
     found: list[Structure] = []
     obstacles: list[Obstacle] = []
+    curve: Structure | None = None  # It gives way to a straight structure of its size.
     while pending and len(tried) < _MOST_TRIES:
         outer = min(pending, key=lambda own: (len(own), sorted(own)))
+        if curve is not None and len(outer) > len(curve.outer):
+            break
         pending.remove(outer)
         tried.add(outer)
         result = _attempt(arguments, Dependences(reach, outer), model, ends)
         if isinstance(result, Structure):
-            if not _limit(result):
+            if not _limit(result) and not result.bent:
                 return Finding(result)
+            curve = curve or (None if _limit(result) else result)
             found.append(result)
             if not result.bent:
                 break
@@ -230,6 +257,8 @@ def _search(arguments: list[Node], reach: Reach, model: Model, ends: Ends) -> Fi
         obstacles.append(result)
         larger = {outer | culprit for culprit in result.culprits} - tried
         pending |= {own for own in larger if len(own) <= min(_FURTHEST, reach.vector.size - 1)}
+    if curve is not None:
+        return Finding(curve)
     if found:
         best = min(found, key=lambda structure: structure.bent)
         return Finding(None, _limit(best), tuple(best.outer), not best.bent)
@@ -248,13 +277,14 @@ def _known_ends(base: Base) -> tuple[Any, Any]:
 
 
 def _ends(problem: Problem) -> Ends:
-    columns: list[list[bool]] = [[], []]
+    columns: list[list[bool]] = [[], [], []]
     for base, leaf in zip(
         problem.base.factors, jax.tree.leaves(problem.base.example()), strict=True
     ):
         low, high = (np.broadcast_to(end, leaf.shape).ravel() for end in _known_ends(base))
         columns[0] += ((low == -np.inf) & (high == np.inf)).tolist()
         columns[1] += (low >= 0).tolist()
+        columns[2] += np.isfinite(high - low).tolist()
     return Ends(*map(tuple, columns))
 
 

@@ -111,9 +111,20 @@ class Terms:
             node = inner
         return node
 
+    def _square(self, node: Node, factor: Monomial) -> Step:
+        """A form whose direction depends on θ has no gain, so (k a)² is taken as k² a²."""
+        (form,) = node.inputs
+        if self.dependence(form).gain is not None or form.op not in ("mul", "div"):
+            return Step("square")
+        (core,) = filter(self.dependence.on_inner, form.inputs)
+        if self.dependence(core).gain is not None:  # The factor is what turns it.
+            return Step("square")
+        regrouped = self.graph.trace(lambda *parts: form.bind(*map(lax.square, parts)), *form.inputs)
+        return Step("same", ((0, Place(regrouped, factor)),))
+
     def _quadratic(self, node: Node, factor: Monomial) -> Step:
         if node.op == "square":
-            return Step("square")
+            return self._square(node, factor)
         cores = list(map(self._peeled, node.inputs))
         if node.op == "mul" and tuple(cores) != node.inputs:
             # (k a)(l b) = k l (a b), and if b is a, that is a square.

@@ -1,0 +1,152 @@
+"""The plane over one box of θ, for Gaussian rows whose directions q_r depend on θ.
+
+That is a curve with unknown amplitudes, such as a sum of sinusoids or of exponentials. Given θ the
+amplitudes x are normal. `projection` bounds the integral over them, from the derived bounds on the
+rows. Their other priors, the g_i and b · x, are replaced by their suprema.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxmc import bounds
+from jaxmc.envelopes import planes
+from jaxmc.envelopes.planes import Plane
+from jaxmc.envelopes.protocol import Cause
+from jaxmc.envelopes.scales import axes, cells, projection
+from jaxmc.envelopes.scales.cells import Cell
+from jaxmc.envelopes.scales.inner import Conditional, Setting, ceiling_of_priors
+from jaxmc.envelopes.transport import gaussian
+from jaxmc.envelopes.transport.fit import Quadratic
+from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
+from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.structure.evaluation import Outer
+from jaxmc.tracing.structure.ridge_sum import RidgeSum, flatten
+from jaxmc.xla.fusion import matmul
+
+# In the choice of an axis, a density this many nats below the mean that would give Z counts as 0.
+_NEGLIGIBLE = 5.0
+# Quantiles of a plane at which it is held against the marginal. Each axis takes them in a turn.
+_QUANTILES = np.array([1, 5, 7, 3]) / 8
+# Stands for an infinite gap.
+_HUGE = 1e30
+
+
+def _gaussian(ridges: RidgeSum, outer: Outer) -> Quadratic:
+    roots, (rows, targets) = jnp.exp(ridges.log_weights(outer)[0] / 2), ridges.design(outer)
+    return Quadratic(roots[:, None] * rows, roots * targets, None, roots > 0)
+
+
+def _planes(ridges: RidgeSum, signs: Array, box: cells.Box) -> tuple[Plane, Array]:
+    """The plane above the marginal without the suprema, and the log mass of one below it."""
+    structure, (low, high, anchor, _) = ridges.structure, box
+
+    def parts(u: list[Array]) -> list[Array]:
+        outer = axes.outer_at(structure, u, signs)
+        rest = ridges.rest(outer) + axes.log_jacobian(structure, u)
+        return [jnp.column_stack(ridges.design(outer)), ridges.log_weights(outer)[0], rest]
+
+    rows, log_weights, rest = bounds.enclose_sloped(parts, list(low), list(high), list(anchor))
+    reach = jnp.maximum(anchor - low, high - anchor)
+    found = projection.integral(rows, log_weights, ridges.row_moves, reach)
+    slope = rest.slope + jnp.where((reach > 0) & (found.above < jnp.inf), found.slope / reach, 0)
+    rivals = jax.vmap(box.plane, (0, 0, 0, None))(
+        jnp.stack([slope, rest.slope, jnp.zeros_like(slope)]),
+        jnp.stack([rest.above, rest.above, rest.upper]),
+        jnp.stack([found.above, found.upper, found.upper]),
+        1,
+    )
+    # A line has no volume, so its other axes count as of length 1.
+    ends = {"low": 0.0, "high": 1.0, "slope": 0.0}
+    solid = {k: jnp.where((low < high)[None], getattr(rivals, k), v) for k, v in ends.items()}
+    lightest = jnp.argmin(jax.vmap(Plane.log_mass)(rivals._replace(**solid)))
+    floor = box.plane(slope, rest.below, found.below, -1).log_mass()
+    floor = jnp.where(found.above < jnp.inf, floor, -jnp.inf)
+    return jax.tree.map(lambda leaf: leaf[lightest], rivals), floor
+
+
+@dataclasses.dataclass(frozen=True)
+class Curves:
+    """Given θ, the proposal is the Gaussian that the rows make."""
+
+    floor: bool
+    #: What bounding a cell costs, in proposals, and how many cells a round cuts.
+    cell_cost, together = 30.0, 64
+
+    def setting(self, ridges: RidgeSum, problem: Problem, roots: axes.Roots) -> Setting:
+        origin = roots.start[jnp.argmax((roots.low < roots.high).all(1))]
+        ceiling, cause = ceiling_of_priors(ridges)
+        if ridges.linear is not None:
+            inner = np.array(ridges.structure.inner)
+            low, high = (flatten(end)[inner] for end in problem.base.support())
+            b = ridges.linear
+            ceiling += jnp.where(b == 0, 0, b * jnp.where(b > 0, high, low)).sum()
+            cause = jnp.where(ceiling < jnp.inf, cause, np.int32(Cause.NO_HULL))
+        return Setting(origin, origin[:0], cause, ceiling, origin[:0], None, origin[:0])
+
+    def propose(self, ridges: RidgeSum, sites: None, outer: Outer, y: Array) -> Conditional:
+        """Where a row overflows the density is 0, so the proposal is one to reject."""
+        quadratic = _gaussian(ridges, outer)
+        (x, log_density), empty = gaussian.draw(quadratic, y), jnp.isinf(quadratic.rows).any()
+        solved = jnp.isfinite(log_density) | empty
+        return Conditional(jnp.where(empty, 1, x), jnp.where(empty, jnp.inf, log_density), solved)
+
+    def bound(
+        self, ridges: RidgeSum, setting: Setting, root: axes.Roots, box: Array, log_z: Array
+    ) -> Cell:
+        """The cell on a `[2, D]` box. `log_z` is the estimate so far.
+
+        The same bound on the line through the anchor along each axis shows which one to cut.
+        """
+        (low, high), structure, count = box, ridges.structure, box.shape[1]
+        anchor = axes.middle(low, high, setting.origin)
+        is_open = np.r_[np.ones((1, count), bool), np.eye(count, dtype=bool)[: count * (count > 1)]]
+        lows, highs = (jnp.where(is_open, end[None], anchor[None]) for end in box)
+        terms = len(ridges.gaussian_rows)
+        found, floors = jax.vmap(
+            lambda low, high: _planes(ridges, root.signs, cells.Box(low, high, anchor, terms))
+        )(lows, highs)
+        found = found._replace(top=found.top + setting.ceiling)
+        turns = np.stack([np.roll(_QUANTILES, k) for k in range(count)], 1).astype(low.dtype)
+
+        def compare(plane: Plane, uniforms: Array) -> tuple[Array, Array, Array]:
+            u = jnp.clip(planes.descend(uniforms, *planes.descent(plane)), plane.low, plane.high)
+            outer = axes.outer_at(structure, list(u), root.signs)
+            marginal = gaussian.solve(_gaussian(ridges, outer)).log_mass + ridges.rest(outer)
+            marginal += axes.log_jacobian(structure, list(u)) + setting.ceiling
+            height = plane.top + (plane.slope * (u - plane.corner)).sum()
+            marginal = jnp.where(marginal < jnp.inf, marginal, -jnp.inf)
+            return jnp.clip(height, -_HUGE, _HUGE), marginal, ridges.log_weights(outer)[1]
+
+        heights, marginals, positive = jax.vmap(jax.vmap(compare, (None, 0)), (0, None))(
+            found, turns
+        )
+        plane = jax.tree.map(lambda leaf: leaf[0], found)
+        # With a negative weight there is no bound, unless the density is 0 there.
+        unbounded = (plane.top == jnp.inf) | (~positive[0].all() & (plane.top > -jnp.inf))
+        gaps = jnp.clip(heights[0] - marginals[0], 0, _HUGE)
+        loss = np.log(len(turns)).astype(low.dtype) - logsumexp(-gaps)
+        negligible = jnp.fmax(log_z - jnp.log(high - low).sum() - _NEGLIGIBLE, -_HUGE)
+        scores = (heights - jnp.maximum(marginals, negligible))[-count:].max(1)
+        # Lines that all look empty may join into a box that does not, but never through a weight.
+        scores = jnp.where(~structure.moves_rows & (scores < 0), -4 * _HUGE, scores)
+        cuttable = (low < anchor) & (anchor < high)
+        # Among lines without any bound, the widest is cut.
+        scores = jnp.where(scores >= _HUGE, _HUGE * (2 + jnp.log1p(high - low)), scores)
+        axis = jnp.argmax(jnp.where(cuttable, scores, -jnp.inf)).astype(np.int32)
+        has_floor = ~unbounded & (self.floor and not len(ridges.offsets) and ridges.linear is None)
+        return Cell(
+            plane,
+            jnp.int32(0),
+            jnp.where(unbounded, jnp.inf, plane.log_mass()),
+            jnp.where(unbounded, jnp.inf, jnp.maximum(loss, 0)),
+            axis,
+            *cells.shell(plane, root),
+            jnp.where(has_floor, floors[0], -jnp.inf),
+            None,
+        )
