@@ -88,7 +88,11 @@ def with_dynesty(case: Case) -> dict:
     )
     sampler.run_nested(print_progress=False)
     value, error = float(sampler.results.logz[-1]), float(sampler.results.logzerr[-1])
-    return {"dynesty": value, "dynesty_error": error, "dynesty_seconds": time.perf_counter() - start}
+    return {
+        "dynesty": value,
+        "dynesty_error": error,
+        "dynesty_seconds": time.perf_counter() - start,
+    }
 
 
 def measure() -> list[dict]:

@@ -111,7 +111,10 @@ def choose(core: Any) -> Kind:
         return Kind.LOG if _may_have_pole(core.concentration) else Kind.IDENTITY
     if elementwise(core.support) is constraints.simplex:
         return Kind.STICKS
-    if elementwise(core.support) in (constraints.ordered_vector, constraints.positive_ordered_vector):
+    if elementwise(core.support) in (
+        constraints.ordered_vector,
+        constraints.positive_ordered_vector,
+    ):
         return Kind.INCREMENTS
     return Kind.BIJECTOR if ends(core.support) is None else Kind.IDENTITY
 

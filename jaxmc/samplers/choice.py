@@ -16,7 +16,7 @@ from jaxmc.arguments import as_count
 from jaxmc.batching.rows import runs_eagerly
 from jaxmc.draws import Draws, Status, blank_failures
 from jaxmc.envelopes import running
-from jaxmc.envelopes.boxes.partition import Boxes, default_capacity
+from jaxmc.envelopes.boxes.partition import MOST_OPERATIONS, Boxes, default_capacity
 from jaxmc.envelopes.protocol import Cause, Envelope, Method, Report
 from jaxmc.envelopes.running import Outcome
 from jaxmc.envelopes.scales.envelope import Scales
@@ -80,7 +80,9 @@ def methods(
     if max_regions is not None and as_count(max_regions, "max_regions", least=2) > _MOST_REGIONS:
         raise ValueError(f"max_regions must be at most {_MOST_REGIONS}, not {max_regions}.")
     size, draws = problem.base.size, count or math.inf
-    boxes = Boxes(int(max_regions or default_capacity(problem, count or 0)), draws, max_steps)
+    boxes = Boxes(default_capacity(problem, count or 0), draws, max_steps, MOST_OPERATIONS)
+    if max_regions is not None:
+        boxes = Boxes(int(max_regions), draws, max_steps)
     if size == 1:
         return [boxes]
     finding = split.find(problem)

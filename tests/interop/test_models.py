@@ -59,6 +59,9 @@ def dependent(y):
         inside = sample("inside", dist.Uniform(-top, top))
     above = sample("above", dist.TruncatedNormal(0.0, 1.0, low=inside.sum()))
     cuts = sample("cuts", dist.ImproperUniform(constraints.ordered_vector, (), (2,)))
+    rising = sample("rising", dist.ImproperUniform(constraints.positive_ordered_vector, (2,), (3,)))
+    below = sample("below", dist.TruncatedNormal(0.0, 1.0, high=rising[0]))
+    sample("between", dist.TruncatedCauchy(0.0, 1.0, low=below, high=rising[0]))
     deterministic("width", cuts[1] - cuts[0])
     sample("y", dist.OrderedLogistic(above * y, cuts), obs=GROUP)
 

@@ -1,6 +1,7 @@
 """A partition into boxes as an envelope, and the method that builds it."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -27,10 +28,13 @@ _NARROW = 6  # A table with at most this many columns is read column by column.
 _MANY_DRAWS, _CELLS = 1e5, {1: (1024, 4096), 2: (8192, 16384), 3: (16384, 32768)}
 # With more coordinates: the usual number of cells, and more for the sizes that are just in reach.
 _USUAL_CELLS, _MOST_CELLS, _JUST_IN_REACH = 1 << 16, 1 << 18, range(11, 15)
-# Cells cost at most this much work, in array elements, unless they are this few.
-_MOST_WORK, _FEWEST_CELLS = 2**32, 512
+# All cells together bound at most this many array elements, unless they are this few.
+_MOST_ELEMENTS, _FEWEST_CELLS = 2**32, 512
 # An element stands for this many operations. A bound costs as much as this many more slopes.
 _OPERATIONS_PER_ELEMENT, _BOUND_COST = 32, 10
+#: By default refinement ends once its bounds, trial cuts included, have taken this many operations.
+#: A CPU core does 3e9 to 1e10 of them in a second.
+MOST_OPERATIONS = 1.4e11
 # Roundings, in ε, of a sum over the cells, and of its logarithm.
 _SUM_ULPS, _LOG_ULPS = 64, 4
 
@@ -119,14 +123,12 @@ class Partition(NamedTuple):
 
 
 def default_capacity(problem: Problem, draws: float) -> int:
-    """Enough cells for the dimension, within a bound on the work that a hopeless target takes."""
+    """Enough cells for the dimension, and fewer where the density's arrays are large."""
     size = problem.base.size
     capacity = _MOST_CELLS if size in _JUST_IN_REACH else _USUAL_CELLS
     capacity = _CELLS[size][draws > _MANY_DRAWS] if size in _CELLS else capacity
-    # A `scan` has small arrays and yet much work.
-    elements = max(problem.elements, problem.density.operations // _OPERATIONS_PER_ELEMENT)
-    each = elements * (size + _BOUND_COST) + _BOUND_COST * size**2
-    affordable = max(_FEWEST_CELLS, _MOST_WORK // each)
+    each = problem.elements * (size + _BOUND_COST) + _BOUND_COST * size**2
+    affordable = max(_FEWEST_CELLS, _MOST_ELEMENTS // each)
     return min(capacity, 1 << (affordable.bit_length() - 1))
 
 
@@ -142,20 +144,24 @@ class Boxes:
     capacity: int
     draws: float
     max_steps: int
+    operations: float = math.inf  # the most that their bounds may take
 
     def side_by_side(self, problem: Problem) -> int:
         return tuning.current().envelopes
 
     def work(self, problem: Problem) -> tuple[float, float]:
         cells = min(self.capacity, self.draws * problem.base.size**2 / 10)
-        return 20 * cells * (problem.elements + 100) * problem.base.size, 1000 + problem.elements
+        # A `scan` has small arrays and yet much work.
+        elements = max(problem.elements, problem.density.operations // _OPERATIONS_PER_ELEMENT)
+        return 20 * cells * (elements + 100) * problem.base.size, 1000 + elements
 
     def start(self, problem: Problem) -> _Building:
         coordinates = whiten(problem)
         return _Building(coordinates, refine.start(problem, coordinates, self.capacity))
 
     def unfinished(self, problem: Problem, state: _Building) -> Array:
-        return refine.unfinished(problem, state.cells, self.draws, self.max_steps)
+        affordable = state.cells.work < self.operations
+        return affordable & refine.unfinished(problem, state.cells, self.draws, self.max_steps)
 
     def refine(self, problem: Problem, state: _Building) -> _Building:
         return state._replace(cells=refine.refine(problem, *state))

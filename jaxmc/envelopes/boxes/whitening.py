@@ -22,8 +22,10 @@ from jaxmc.xla.fusion import matmul
 
 # A coordinate whose mode is within this many deviations of an end stays parallel to that end.
 _NEAR_AN_END = 3.0
-# A correlation below this is not worth a shear, which loosens the intervals of `x`.
-_WEAK = 0.05
+# A shear loosens the intervals of `x`, and far out it spreads one wide axis to the others. So it is
+# not worth a correlation below the first number, or in more than a few coordinates, where weak ones
+# add up, below the second.
+_WEAK, _WEAK_AMONG_MANY, _FEW = 0.2, 0.05, 6
 # A point is remote this many scales from the centre, or this share of the way from a singular end.
 _REMOTE_SCALES, _REMOTE_SHARE = 16, 1e-6
 # The root is widened by this share, for the error of the shear's inverse.
@@ -189,7 +191,8 @@ def _from_laplace(
     # The free coordinates follow the others by their regression on them.
     regression = -matmul(covariance, jnp.where(free[:, None] & ~free[None], curvature, 0.0))
     shear = factor / jnp.diag(factor)[None] + regression
-    shear = jnp.where(jnp.abs(shear) * spread[None] > _WEAK * spread[:, None], shear, 0.0)
+    weak = _WEAK if parts.size <= _FEW else _WEAK_AMONG_MANY
+    shear = jnp.where(jnp.abs(shear) * spread[None] > weak * spread[:, None], shear, 0.0)
     shear = jnp.where(shear != 0, shear * (scale[:, None] / scale[None]), 0.0)
     shear, spread = jnp.where(jnp.isfinite(shear), shear, 0.0), spread * scale
     shear = jnp.where(identity > 0, identity, shear)

@@ -6,12 +6,11 @@ rows. Their other priors, the g_i and b · x, are replaced by their suprema.
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxmc import bounds
@@ -23,11 +22,9 @@ from jaxmc.envelopes.scales.cells import Cell
 from jaxmc.envelopes.scales.inner import Conditional, Setting, ceiling_of_priors
 from jaxmc.envelopes.transport import gaussian
 from jaxmc.envelopes.transport.fit import Quadratic
-from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.structure.evaluation import Outer
 from jaxmc.tracing.structure.ridge_sum import RidgeSum, flatten
-from jaxmc.xla.fusion import matmul
 
 # In the choice of an axis, a density this many nats below the mean that would give Z counts as 0.
 _NEGLIGIBLE = 5.0

@@ -206,7 +206,9 @@ def integral(rows: Enclosure, log_weights: Enclosure, moves: np.ndarray, reach: 
     coarse = _movement(fixed)
     log_least = jnp.where(follows, -half - jnp.log1p(bend), 0).min()  # of √w over √p
     inside = jnp.minimum(coarse.g**2, (coarse.eta * _norm(r) + _norm(matmul(r, a))) ** 2)
-    distance = jnp.fmax(jnp.sqrt(squares * (1 - skew) - inside) - coarse.rho, 0) * jnp.exp(log_least)
+    distance = jnp.fmax(jnp.sqrt(squares * (1 - skew) - inside) - coarse.rho, 0) * jnp.exp(
+        log_least
+    )
     trace = fixed.columns(slice(-1)).along(a).radius.sum()
     shrinking = jnp.minimum(trace + coarse.curvature, -size * jnp.log1p(-coarse.eta))
     upper = volume + margin + shrinking - size * log_least

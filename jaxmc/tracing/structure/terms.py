@@ -119,7 +119,9 @@ class Terms:
         (core,) = filter(self.dependence.on_inner, form.inputs)
         if self.dependence(core).gain is not None:  # The factor is what turns it.
             return Step("square")
-        regrouped = self.graph.trace(lambda *parts: form.bind(*map(lax.square, parts)), *form.inputs)
+        regrouped = self.graph.trace(
+            lambda *parts: form.bind(*map(lax.square, parts)), *form.inputs
+        )
         return Step("same", ((0, Place(regrouped, factor)),))
 
     def _quadratic(self, node: Node, factor: Monomial) -> Step:
