@@ -12,6 +12,8 @@ from experiments.benchmarks import report
 
 NAMES = [
     "first_answer",
+    "nonlinear",
+    "evidence",
     "many_regressions",
     "many_targets",
     "scaling",

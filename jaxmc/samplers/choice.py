@@ -95,7 +95,7 @@ def methods(
         structured = Scales(structure, draws, max_steps, count is None, max_regions)
     if size > 2 * REACH_OF_BOXES:
         return [structured]
-    asked_for_boxes = max_regions is not None and size <= REACH_OF_BOXES
+    asked_for_boxes = max_regions is not None and size <= REACH_OF_BOXES and not structure.bent
     if _beats_boxes(structure, size, draws, eager) and not asked_for_boxes:
         return [structured, boxes]
     return [boxes] if asked_for_boxes else [boxes, structured]

@@ -86,7 +86,7 @@ def _obstacles(problem: Problem, finding: split.Finding, methods: list[Method]) 
         where = f" (see {_names(problem, finding.coordinates)})" if finding.coordinates else ""
         yield f"{finding.obstacle[0].upper()}{finding.obstacle[1:]}{where}."
     elif structure.bent and not structure.is_held:
-        yield "Give each amplitude a normal prior or two ends, in case the data cannot determine it."
+        yield "An amplitude needs a normal prior or two ends wherever the data leave it open."
     elif not concavity.is_concave(structure, priors=False):
         yield "A term may not be concave, and transport fails if the term has heavy tails."
     boxes_only = methods and not any(isinstance(m, Transport | Scales) for m in methods)

@@ -39,8 +39,9 @@ _MOST_AXES_TO_TRY = 12
 _NEGLIGIBLE = 10
 # Stands for an infinite log mass, so that gains are finite.
 _HUGE = 1e30
-# Every half counts as gaining this share, so that one without gain does not void the product.
-_LEAST_GAIN = 0.01
+# Every half counts as gaining this share, so that one without gain does not void the product, and
+# a slight gain does not keep winning while the axes that pay only later stay uncut.
+_LEAST_GAIN = 0.05
 # The power of an axis's score in that product, which breaks ties.
 _TIE_BREAK = 0.05
 # Some axes pay only after several cuts, so the trial of a `Cut.due` axis scores at least this.

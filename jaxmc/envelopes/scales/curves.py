@@ -109,7 +109,7 @@ class Curves:
             lambda low, high: _planes(ridges, root.signs, cells.Box(low, high, anchor, terms))
         )(lows, highs)
         found = found._replace(top=found.top + setting.ceiling)
-        turns = np.stack([np.roll(_QUANTILES, k) for k in range(count)], 1).astype(low.dtype)
+        turns = jnp.asarray(np.stack([np.roll(_QUANTILES, k) for k in range(count)], 1), low.dtype)
 
         def compare(plane: Plane, uniforms: Array) -> tuple[Array, Array, Array]:
             u = jnp.clip(planes.descend(uniforms, *planes.descent(plane)), plane.low, plane.high)

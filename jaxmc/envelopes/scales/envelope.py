@@ -41,8 +41,8 @@ _ENOUGH_ACCEPTANCE = 0.97
 # By the number of outer coordinates. Cells with hulls are also limited by the floats that they
 # hold.
 _MOST_CELLS, _MOST_FLOATS = (0, 256, 2048, 16384), 1 << 26
-# A curve may have hundreds of modes, so it gets the cells that take about half a minute. For D outer
-# coordinates, a cut costs (D + 1)² times the entries of its rows, and as if there were these more.
+# A curve may have hundreds of modes, so it gets the cells that take about half a minute. With D
+# outer coordinates, a cut costs (D + 1)² times the entries of its rows, and an overhead of more.
 _MOST_CURVE_CELLS, _CURVE_WORK, _OVERHEAD = 1 << 17, 250_000_000, 130
 # A round cuts the cells within this many nats of the top priority, or of log Z if that is lower.
 _WORTHWHILE = 2.5
@@ -151,7 +151,7 @@ def _outlook(all_cells: Cell, together: int) -> _Outlook:
         chosen = jnp.argmax(priorities).astype(np.int32)[None]
     else:
         highest, chosen = lax.top_k(priorities, together)
-        least = jnp.minimum(highest.max(), log_z - MARGIN * clearing) - _WORTHWHILE
+        least = jnp.minimum(highest.max(), jnp.where(clearing, log_z - MARGIN, log_z)) - _WORTHWHILE
         chosen = jnp.where((highest >= least) & (highest > -jnp.inf), chosen, len(masses))
     plane = jax.tree.map(lambda a: a[worst], all_cells.plane)
     improper = clearing & (losses[worst] < 1) & ((plane.high - plane.low).min() < 4)

@@ -1,8 +1,8 @@
 """Bounds on the integral of exp(-|√w (Q x - y)|² / 2) over x, as w, Q and y move in a box of θ.
 
-This is the marginal of variable projection (Golub and Pereyra 1973). Fit least squares in the middle
-of the box, and write x = m + L z. The weighted residuals are then A z + r. In the middle, A = A₀ has
-orthonormal columns, and r = r₀ is orthogonal to them. The log of the integral is
+This is the marginal of variable projection (Golub and Pereyra 1973). Fit least squares in the
+middle of the box, and write x = m + L z. The weighted residuals are then A z + r. In the middle,
+A = A₀ has orthonormal columns, and r = r₀ is orthogonal to them. The log of the integral is
 
     log det L + d log √2π - log det(Aᵀ A) / 2 - S / 2,        S = min_z |A z + r|².
 
@@ -14,11 +14,11 @@ In the box, let Δ = A - A₀ have |Δ| ≤ η < 1, and let |Δᵀ r₀| ≤ γ 
 3. det(Aᵀ A) ≥ det(I + X)² for X = A₀ᵀ Δ, and by its series,
    log det(I + X) ≥ tr X - |Δ|_F² (-η - log(1 - η)) / η².
 
-Both r and tr X are linear in the rows, so (1) and (3) give a plane whose error is of second order in
-the box's width. (2) serves wider boxes. A lower weight only raises the integral. So a weight that
-varies much is frozen at its least, and where the rows move too far, their weights are lowered until
-the other rows, the priors, keep η small. Near a θ at which Q is singular that is always so. There
-the weight that was taken off, k_r times what is left, still counts:
+Both r and tr X are linear in the rows, so (1) and (3) give a plane whose error is of second order
+in the box's width. (2) serves wider boxes. A lower weight only raises the integral. So a weight
+that varies much is frozen at its least, and where the rows move too far, their weights are lowered
+until the other rows, the priors, keep η small. Near a θ at which Q is singular that is always so.
+There the weight that was taken off, k_r times what is left, still counts:
 
 4. For any e, Σ k_r (A z + r)_r² ≥ 2 e · (A z + r) - Σ e_r² / k_r. With |Aᵀ e| ≤ (1 - η) v, the best
    multiple of e gives  S ≥ (e · r - v |r|)² / (Σ e_r² / k_r + v²)  if e · r ≥ v |r|. A good e is
@@ -108,14 +108,22 @@ def _norm(x: Array) -> Array:
     return jnp.sqrt((x * x).sum())
 
 
-def _fit(rows: Affine, log_weights: Array) -> tuple[Array, Array, Array, Array]:
-    """The matrix T with [Q y] T = [A r], the log volume, room for rounding, and η at most."""
+class _Fit(NamedTuple):
+    log_weights: Array  # [R]
+    matrix: Array  # [d + 1, d + 1], T, with √w [Q y] T = [A r]
+    volume: Array  # log det L + d log √2π
+    margin: Array  # room for rounding, in nats
+    eta: Array  # at most
+
+
+def _fit(rows: Affine, log_weights: Array) -> _Fit:
     rows = rows.weighted(jnp.exp(log_weights / 2))
     tilted = jnp.ones(len(log_weights), bool)
     quadratic = Quadratic(rows.centre[:, :-1], rows.centre[:, -1], None, tilted)
     centre, factor, _, _ = gaussian.solve(quadratic)
     last = np.r_[np.zeros(len(centre)), -1].astype(centre.dtype)
-    return (
+    return _Fit(
+        log_weights,
         jnp.vstack([jnp.column_stack([factor, centre]), last]),
         len(centre) * LOG_ROOT_TAU + jnp.log(jnp.diag(factor)).sum(),
         gaussian.margin(quadratic, centre, factor),
@@ -190,9 +198,9 @@ def integral(rows: Enclosure, log_weights: Enclosure, moves: np.ndarray, reach: 
     bend = (jnp.expm1(half) - half) / 2
     middle = jnp.where(follows, logs.centre + 2 * jnp.log1p(bend), frozen)
     candidates = jnp.stack([middle, _lowered(entries, frozen, moves)])
-    fits = candidates, *jax.vmap(_fit, (None, 0))(entries, candidates)
-    kept = (fits[-1][0] < _MOST_MOVEMENT) & jnp.isfinite(fits[2][0])
-    log_p, matrix, volume, margin, _ = (jnp.where(kept, *pair) for pair in fits)
+    fits = jax.vmap(_fit, (None, 0))(entries, candidates)
+    kept = (fits.eta[0] < _MOST_MOVEMENT) & jnp.isfinite(fits.volume[0])
+    log_p, matrix, volume, margin, _ = (jnp.where(kept, pair[0], pair[1]) for pair in fits)
     follows &= kept
 
     fixed = entries.weighted(jnp.exp(log_p / 2)).times(matrix)

@@ -41,8 +41,8 @@ def test_garch():
 
 
 def test_the_default_budget_counts_operations_and_max_regions_lifts_it(monkeypatch):
-    monkeypatch.setattr(choice, "MOST_OPERATIONS", 1e7)
-    target = jaxmc.Target(lambda x: 1e4 * jnp.cos(30 * x**2), jaxmc.Box(0.0, 20.0))
+    monkeypatch.setattr(choice, "MOST_OPERATIONS", 2e5)
+    target = jaxmc.Target(lambda x: -1e4 * jnp.sin(x) ** 2 - x, jaxmc.Box(0.0, 20.0))
     assert jaxmc.envelope(target).regions < 1024 == jaxmc.envelope(target, max_regions=1024).regions
     with pytest.raises(jaxmc.SamplingError, match="acceptance rate"):
         jaxmc.sample(KEY, target, (1000,), max_steps=10)
