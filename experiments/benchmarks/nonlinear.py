@@ -1,5 +1,6 @@
 """Small nonlinear posteriors, from the model to 4,000 draws in a new process, beside NUTS."""
 
+import itertools
 import multiprocessing
 import time
 from collections.abc import Callable
@@ -98,7 +99,7 @@ def catalogue() -> dict[str, tuple[Callable, tuple]]:
     age, t, span = np.geomspace(1, 30, 27), np.sort(rng.uniform(0, 100, 8)), np.linspace(0, 10, 60)
     noise = rng.standard_normal(1000)
     returns, series, variance = [], [0.0], 1.0
-    for before, now in zip(noise[:200], noise[1:201], strict=True):
+    for before, now in itertools.pairwise(noise[:201]):
         returns.append(np.sqrt(variance) * now)
         variance = 0.5 + 0.4 * returns[-1] ** 2 + 0.4 * variance
         series.append(0.2 + 0.7 * series[-1] + now + 0.4 * before)

@@ -4,6 +4,9 @@ Piece by piece, `-log(s) - r / s**2` is ∞ - ∞ on every box that touches s = 
 any logarithm, so beside one the logarithm may be clamped at the least float that `s` can be. That
 holds for any power, also one that varies, as in the extreme-value density `-a log(t) - t**-b`.
 
+A `log(1 + c / s)` counts as its pole. It is how the scale s enters a Student-t or an extreme-value
+density, and it overflows about where the logarithm beside it reaches the least float.
+
 The graph shows only which terms may be poles. Whether one is depends on the data: with r = 0 there
 is none. So the rule for a clamped logarithm looks at the bounds of those terms.
 """
@@ -72,11 +75,12 @@ def has_one_scale(log: Node) -> bool:
     return all(x.size == 1 for x in _factors(log.inputs[0]))
 
 
-def _is_student_kernel(node: Node) -> bool:
-    """`log1p` of a square. It overflows before the logarithm beside it reaches the least float."""
-    if node.op == "log1p" and node.inputs[0].op == "div":
-        return node.inputs[0].inputs[0].op == "square"
-    return node.op == "log1p_square"
+def _is_shifted(x: Node) -> bool:
+    """Whether `x` is a sum, perhaps narrowed in a branch or kept positive for a logarithm."""
+    varying = [y for y in x.inputs if y.varies]
+    if x.op in ("assume", "max") and len(varying) == 1:
+        return _is_shifted(varying[0])
+    return x.op in ("add", "sub")
 
 
 def _classify(node: Node) -> Singular:
@@ -85,11 +89,13 @@ def _classify(node: Node) -> Singular:
     poles = frozenset[int]().union(*(part.poles for part in parts))
     power = node.params["y"] if node.op == "integer_pow" else None
     power = node.inputs[1].literal if node.op == "pow" else power
-    if node.op == "log":
-        return Singular(logs=_roots(node.inputs[0]))
+    if node.op in ("log", "clamped_log"):
+        shifted = _is_shifted(node.inputs[0]) or node.params.get("shifted")
+        own = _roots(node.inputs[0]) if node.op == "log" else frozenset()
+        return Singular(own, poles if shifted else frozenset())
     if node.op == "square":
         return Singular(poles=logs | poles)
-    if _is_student_kernel(node):
+    if node.op in ("log1p", "log1p_square") or (node.op == "max" and _is_shifted(node)):
         return Singular(poles=poles)
     if node.op == "exp":  # of a logarithm, it is a power
         return Singular(poles=logs)

@@ -119,19 +119,15 @@ def choose(core: Any) -> Kind:
     return Kind.BIJECTOR if ends(core.support) is None else Kind.IDENTITY
 
 
-def _walls(support: Any) -> tuple[Any, Any]:
-    """The ends of a range, with None for one that is known to be infinite."""
-    low, high = (
-        None if is_concrete(end) and np.all(np.isinf(end)) else end for end in ends(support) or ()
-    )
-    return low, high
+def _is_infinite(end: Any) -> bool:
+    return is_concrete(end) and bool(np.all(np.isinf(end)))
 
 
 def ends_of_coordinate(core: Any, kind: Kind) -> tuple[Any, Any]:
     if kind in (Kind.IDENTITY, Kind.INTEGER):
         return ends(core.support) or (-np.inf, np.inf)
     if kind == Kind.RELATIVE:
-        return 0.0, np.inf if any(end is None for end in _walls(core.support)) else 1.0
+        return 0.0, np.inf if any(map(_is_infinite, ends(core.support) or ())) else 1.0
     if kind == Kind.INCREMENTS:
         free = elementwise(core.support) is constraints.ordered_vector
         return np.where(free & (np.arange(core.event_shape[-1]) == 0), -np.inf, 0.0), np.inf
@@ -205,9 +201,9 @@ def _in_sticks(fn: Any, u: Array) -> Point:
 
 
 def _in_relative(fn: Any, u: Array) -> Point:
-    low, high = _walls(fn.support)
-    if low is None or high is None:
-        return _in_identity(fn, high - u if low is None else low + u)
+    low, high = ends(fn.support) or (-np.inf, np.inf)
+    if _is_infinite(low) or _is_infinite(high):
+        return _in_identity(fn, high - u if _is_infinite(low) else low + u)
     value = low + (high - low) * u
     log_jacobian = sum_last(jnp.broadcast_to(jnp.log(high - low), u.shape), fn.event_dim)
     if has_log_prob_of(fn, dist.Uniform):  # The two cancel, also where the ends meet.

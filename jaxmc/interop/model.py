@@ -43,7 +43,7 @@ class _Latent(NamedTuple):
     transformed: bool  # whether the value differs from the innermost layer's
     optional_ends: bool = False  # whether they only cut off tails that have no mass
     walled: bool = False  # whether they take in more than the support
-    relative_ends: tuple[Any, Any] | None = None  # of the coordinate, should those ends move
+    relative_ends: tuple[Any, Any] | None = None  # in place of `ends`, if the support moves
 
 
 @contextlib.contextmanager

@@ -80,7 +80,7 @@ def methods(
     if max_regions is not None and as_count(max_regions, "max_regions", least=2) > _MOST_REGIONS:
         raise ValueError(f"max_regions must be at most {_MOST_REGIONS}, not {max_regions}.")
     size, draws = problem.base.size, count or math.inf
-    boxes = Boxes(default_capacity(problem, count or 0), draws, max_steps, MOST_OPERATIONS)
+    boxes = Boxes(default_capacity(problem, count or 0, eager), draws, max_steps, MOST_OPERATIONS)
     if max_regions is not None:
         boxes = Boxes(int(max_regions), draws, max_steps)
     if size == 1:

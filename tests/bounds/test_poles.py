@@ -72,13 +72,33 @@ def test_a_stand_in_for_masked_values_does_not_hide_the_pole():
     assert np.max(quick.run(uppers, *across_the_edge)) < -1e9
 
 
+def extreme_value_by_log1p(p):
+    z = p[2] * (TIMES - p[0]) / p[1]
+    total = (
+        -3 * jnp.log(p[1]) - ((1 + 1 / p[2]) * jnp.log1p(z) + jnp.exp(-jnp.log1p(z) / p[2])).sum()
+    )
+    return jnp.where((z > -1).all(), total, -jnp.inf)
+
+
+def extreme_value_by_its_power(p):
+    t = 1 + p[2] * (TIMES - p[0]) / p[1]
+    power = jnp.where(t > 0, t, 1.0) ** (-1 / p[2])
+    return jnp.where(t > 0, (1 + p[2]) * jnp.log(power) - power - jnp.log(p[1]), -jnp.inf).sum()
+
+
 def weibull(p):
     terms = jnp.log(p[0] / p[1]) + (p[0] - 1) * jnp.log(TIMES / p[1]) - (TIMES / p[1]) ** p[0]
     return terms.sum() - jnp.log(p[0]) - jnp.log(p[1])
 
 
 @pytest.mark.parametrize(
-    ("fn", "low", "high"), [(extreme_value, [0, 0.1, 0.05], [9, 3, 0.5]), (weibull, [0, 0], [6, 9])]
+    ("fn", "low", "high"),
+    [
+        (extreme_value, [0, 0, 0.05], [9, 3, 0.5]),
+        (extreme_value_by_log1p, [0, 0, 0.05], [9, 3, 0.5]),
+        (extreme_value_by_its_power, [0, 0, 0.05], [9, 3, 0.5]),
+        (weibull, [0, 0], [6, 9]),
+    ],
 )
 def test_a_likelihood_at_the_edge_of_its_support(fn, low, high):
     rng = np.random.default_rng(0)

@@ -70,7 +70,7 @@ def _elementwise(node: Node) -> bool:
     if node.op == "interpolate":
         return not node.inputs[0].varies
     known = node.op in RULES and RULES[node.op].nans == "elementwise"
-    return known or node.op in ("select_n", "assume", "convert_element_type")
+    return known or node.op in ("select_n", "assume", "convert_element_type", "clamped_log")
 
 
 def _assuming(graph: BoundGraph, branch: Node, known: _Known) -> Node:

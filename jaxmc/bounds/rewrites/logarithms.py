@@ -161,6 +161,9 @@ def _log(graph: BoundGraph, node: Node) -> Node | None:
             return graph.make("log_complement", *link.inputs, link=link.op)
     if (found := match(x, ("add", 1, "y"))) and (kernel := _scaled_square(graph, found["y"])):
         return graph.make("round_outward", kernel)
+    if x.op == "pow" and x.inputs[1].varies and x.inputs[1].is_float:
+        # A negative base makes both sides NaN, but at whole exponents, which have no volume.
+        return graph.make("round_outward", graph.trace(lambda t, p: p * lax.log(t), *x.inputs))
     if x.op == "mul" and not x.nonnegative and any(map(_is_exponential, x.inputs)):
         # A negative factor makes both sides NaN.
         return graph.trace(lambda a, b: lax.log(a) + lax.log(b), *x.inputs)

@@ -19,6 +19,22 @@ def _clamped_log(graph: BoundGraph, x: Node, of_size: bool = False) -> Node:
     return graph.make("clamped_log", graph.trace(lax.abs, x) if of_size else x, least=least)
 
 
+def with_powers_of_sums(graph: BoundGraph, output: Node) -> Node:
+    """`exp(log1p(x) / k)` is a power of 1 + x, whose pole shows once that sum is a node."""
+
+    def is_product(node: Node) -> bool:
+        return node.varies and node.op in ("mul", "div", "neg")
+
+    exponents = [x.inputs[0] for x in ancestry([output], lambda x: x.varies) if x.op == "exp"]
+    logs = [x for node in ancestry(exponents, is_product) for x in node.inputs if x.op == "log1p"]
+    plain = {
+        log: graph.make("round_outward", graph.trace(lambda x: lax.log(1 + x), *log.inputs))
+        for log in logs
+        if log.varies
+    }
+    return graph.substitute(output, plain, lambda x: x.varies) if plain else output
+
+
 @rewrite("add", "sub", last=True)
 def _clamp_logarithms(graph: BoundGraph, node: Node) -> Node | None:
     terms = list(node.inputs)

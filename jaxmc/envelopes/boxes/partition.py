@@ -122,11 +122,13 @@ class Partition(NamedTuple):
         )
 
 
-def default_capacity(problem: Problem, draws: float) -> int:
+def default_capacity(problem: Problem, draws: float, eager: bool) -> int:
     """Enough cells for the dimension, and fewer where the density's arrays are large."""
     size = problem.base.size
     capacity = _MOST_CELLS if size in _JUST_IN_REACH else _USUAL_CELLS
     capacity = _CELLS[size][draws > _MANY_DRAWS] if size in _CELLS else capacity
+    if eager and draws and size == 3 and problem.costly:
+        capacity = _USUAL_CELLS  # Spare cells cost little beside such bounds, and in no batch.
     each = problem.elements * (size + _BOUND_COST) + _BOUND_COST * size**2
     affordable = max(_FEWEST_CELLS, _MOST_ELEMENTS // each)
     return min(capacity, 1 << (affordable.bit_length() - 1))

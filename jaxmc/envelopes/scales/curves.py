@@ -24,7 +24,7 @@ from jaxmc.envelopes.transport import gaussian
 from jaxmc.envelopes.transport.fit import Quadratic
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.structure.evaluation import Outer
-from jaxmc.tracing.structure.ridge_sum import RidgeSum, flatten
+from jaxmc.tracing.structure.ridge_sum import RidgeSum, inner_ends
 
 # In the choice of an axis, a density this many nats below the mean that would give Z counts as 0.
 _NEGLIGIBLE = 5.0
@@ -46,11 +46,15 @@ def _planes(ridges: RidgeSum, signs: Array, box: cells.Box) -> tuple[Plane, Arra
     def parts(u: list[Array]) -> list[Array]:
         outer = axes.outer_at(structure, u, signs)
         rest = ridges.rest(outer) + axes.log_jacobian(structure, u)
-        return [jnp.column_stack(ridges.design(outer)), ridges.log_weights(outer)[0], rest]
+        return [jnp.column_stack(ridges.design(outer)), *ridges.log_weights(outer), rest]
 
-    rows, log_weights, rest = bounds.enclose_sloped(parts, list(low), list(high), list(anchor))
+    ends = list(low), list(high), list(anchor)
+    rows, log_weights, negative, rest = bounds.enclose_sloped(parts, *ends)
     reach = jnp.maximum(anchor - low, high - anchor)
     found = projection.integral(rows, log_weights, ridges.row_moves, reach)
+    # With a negative weight there is no bound, unless the density is 0 there.
+    above, upper = (jnp.where(negative.upper, jnp.inf, v) for v in (found.above, found.upper))
+    found = found._replace(above=above, upper=upper)
     slope = rest.slope + jnp.where((reach > 0) & (found.above < jnp.inf), found.slope / reach, 0)
     rivals = jax.vmap(box.plane, (0, 0, 0, None))(
         jnp.stack([slope, rest.slope, jnp.zeros_like(slope)]),
@@ -59,8 +63,8 @@ def _planes(ridges: RidgeSum, signs: Array, box: cells.Box) -> tuple[Plane, Arra
         1,
     )
     # A line has no volume, so its other axes count as of length 1.
-    ends = {"low": 0.0, "high": 1.0, "slope": 0.0}
-    solid = {k: jnp.where((low < high)[None], getattr(rivals, k), v) for k, v in ends.items()}
+    unit = {"low": 0.0, "high": 1.0, "slope": 0.0}
+    solid = {k: jnp.where((low < high)[None], getattr(rivals, k), v) for k, v in unit.items()}
     lightest = jnp.argmin(jax.vmap(Plane.log_mass)(rivals._replace(**solid)))
     floor = box.plane(slope, rest.below, found.below, -1).log_mass()
     floor = jnp.where(found.above < jnp.inf, floor, -jnp.inf)
@@ -79,9 +83,7 @@ class Curves:
         origin = roots.start[jnp.argmax((roots.low < roots.high).all(1))]
         ceiling, cause = ceiling_of_priors(ridges)
         if ridges.linear is not None:
-            inner = np.array(ridges.structure.inner)
-            low, high = (flatten(end)[inner] for end in problem.base.support())
-            b = ridges.linear
+            b, (low, high) = ridges.linear, inner_ends(ridges.structure, problem)
             ceiling += jnp.where(b == 0, 0, b * jnp.where(b > 0, high, low)).sum()
             cause = jnp.where(ceiling < jnp.inf, cause, np.int32(Cause.NO_HULL))
         return Setting(origin, origin[:0], cause, ceiling, origin[:0], None, origin[:0])
@@ -111,32 +113,31 @@ class Curves:
         found = found._replace(top=found.top + setting.ceiling)
         turns = jnp.asarray(np.stack([np.roll(_QUANTILES, k) for k in range(count)], 1), low.dtype)
 
-        def compare(plane: Plane, uniforms: Array) -> tuple[Array, Array, Array]:
+        def compare(plane: Plane, uniforms: Array) -> tuple[Array, Array]:
             u = jnp.clip(planes.descend(uniforms, *planes.descent(plane)), plane.low, plane.high)
             outer = axes.outer_at(structure, list(u), root.signs)
             marginal = gaussian.solve(_gaussian(ridges, outer)).log_mass + ridges.rest(outer)
             marginal += axes.log_jacobian(structure, list(u)) + setting.ceiling
             height = plane.top + (plane.slope * (u - plane.corner)).sum()
             marginal = jnp.where(marginal < jnp.inf, marginal, -jnp.inf)
-            return jnp.clip(height, -_HUGE, _HUGE), marginal, ridges.log_weights(outer)[1]
+            return jnp.clip(height, -_HUGE, _HUGE), marginal
 
-        heights, marginals, positive = jax.vmap(jax.vmap(compare, (None, 0)), (0, None))(
-            found, turns
-        )
+        heights, marginals = jax.vmap(jax.vmap(compare, (None, 0)), (0, None))(found, turns)
         plane = jax.tree.map(lambda leaf: leaf[0], found)
-        # With a negative weight there is no bound, unless the density is 0 there.
-        unbounded = (plane.top == jnp.inf) | (~positive[0].all() & (plane.top > -jnp.inf))
+        unbounded = plane.top == jnp.inf
         gaps = jnp.clip(heights[0] - marginals[0], 0, _HUGE)
         loss = np.log(len(turns)).astype(low.dtype) - logsumexp(-gaps)
         negligible = jnp.fmax(log_z - jnp.log(high - low).sum() - _NEGLIGIBLE, -_HUGE)
         scores = (heights - jnp.maximum(marginals, negligible))[-count:].max(1)
-        # Lines that all look empty may join into a box that does not, but never through a weight.
+        # A box can be heavy though each line is negligible, since the rows' movements add up. An
+        # axis that only changes weights has no part in that.
         scores = jnp.where(~structure.moves_rows & (scores < 0), -4 * _HUGE, scores)
         cuttable = (low < anchor) & (anchor < high)
         # Among lines without any bound, the widest is cut.
         scores = jnp.where(scores >= _HUGE, _HUGE * (2 + jnp.log1p(high - low)), scores)
         axis = jnp.argmax(jnp.where(cuttable, scores, -jnp.inf)).astype(np.int32)
-        has_floor = ~unbounded & (self.floor and not len(ridges.offsets) and ridges.linear is None)
+        others = len(ridges.offsets) or ridges.linear is not None or structure.model.rescaled
+        has_floor = ~unbounded & (self.floor and not others)
         return Cell(
             plane,
             jnp.int32(0),

@@ -185,7 +185,7 @@ def integral(rows: Enclosure, log_weights: Enclosure, moves: np.ndarray, reach: 
     """
     entries, logs = Affine.of(rows, reach), Affine.of(log_weights, reach)
     limits = jnp.finfo(reach.dtype)
-    # Beyond this weight, the rounding of a target is a deviation.
+    # At this weight, one rounding of y_r is a whole standard deviation, so more would gain nothing.
     cap = -2 * jnp.log(limits.eps * jnp.abs(entries.centre[:, -1]))
     cap = jnp.minimum(cap, _MOST_LOG_WEIGHT * float(np.log(limits.max)))
     # A row whose square could overflow is left out.
@@ -193,7 +193,8 @@ def integral(rows: Enclosure, log_weights: Enclosure, moves: np.ndarray, reach: 
     cap = jnp.where(jnp.log(largest) < _MOST_LOG_ENTRY * float(np.log(limits.max)), cap, -jnp.inf)
     follows = (2 * logs.radius < _NARROW) & (logs.centre < cap)
     frozen = jnp.minimum(log_weights.lower, cap)
-    # √w over its value in the middle is exp(x) for |x| ≤ half, so 1 + x + [0, 2 bend].
+    # √w is its value in the middle times exp(x), with |x| ≤ `half`. That factor is within `bend`
+    # of 1 + bend + x.
     half = jnp.where(follows, logs.radius / 2, 0)
     bend = (jnp.expm1(half) - half) / 2
     middle = jnp.where(follows, logs.centre + 2 * jnp.log1p(bend), frozen)

@@ -185,7 +185,7 @@ class Dependences:
             return Dependence(1, node, np.arange(node.size).reshape(node.shape), ONE, on_outer)
         curved_first = sorted(parts, key=lambda part: -part.degree)
         culprits = next((part.culprits for part in curved_first if part.culprits), ())
-        # A linear form may turn with θ and stay, if what it meets here becomes outer.
+        # In (a + b f(θ)) / σ the form need not be straightened: σ may become outer instead.
         degrees = [part.degree for part in parts]
         if not culprits or (len(operands) > 1 and (degree > max(degrees) or 1 in degrees)):
             culprits += tuple(map(self.inner, operands))

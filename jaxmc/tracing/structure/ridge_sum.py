@@ -3,7 +3,8 @@
     log f = h(θ) + Σ_i g_i(a_i · x + t_i) - ½ Σ_r w_r(θ) (q_r · x - y_r(θ))² + b · x.
 
 There are n general terms g_i, and R Gaussian rows. Rows that share their weight come in *families*.
-In a *bent* structure some q_r depend on θ too, and only `design` and `residuals` know them.
+In a *bent* structure some q_r depend on θ too, and only `design` and `residuals` know them. It
+also has rows in place of the base's ends, which make the right side an upper bound.
 """
 
 import dataclasses
@@ -94,18 +95,20 @@ class RidgeSum:
         moves = [leaf is not None and self.structure.turns(leaf) for _, leaf in self.kinds]
         return np.repeat(np.array(moves, bool), [len(family.values) for family in self.families])
 
-    def log_weights(self, outer: Outer | None = None) -> tuple[Array, Array]:
-        """`[R]`, log |w|, and whether all weights are positive."""
-        return self._log_weights(self.at(outer))
+    def log_weights(self, outer: Outer) -> tuple[Array, Array]:
+        """`[R]`, log |w|, and whether any weight is negative."""
+        logs, least_sign = self._log_weights(self.at(outer))
+        return logs, least_sign < 0
 
     def _log_weights(self, at: Evaluation) -> tuple[Array, Array]:
-        logs, positive = [self.offsets[:0]], jnp.bool(True)
+        logs, least = [self.offsets[:0]], jnp.ones((), self.offsets.dtype)
         for (monomial, leaf), family in zip(self.kinds, self.families, strict=True):
             shape = family.values.shape if leaf is None else leaf.node.shape
             log_weight = jnp.asarray(at.logs.of_monomial(monomial), logs[0].dtype)
             logs.append(jnp.broadcast_to(log_weight, shape).ravel())
-            positive &= jnp.all(monomials.sign(monomial, at.values) * family.sign > 0)
-        return jnp.concatenate(logs), positive
+            sign = jnp.min(monomials.sign(monomial, at.values) * family.sign).astype(least.dtype)
+            least = jnp.minimum(least, jnp.where(family.sign == 0, -1, sign))
+        return jnp.concatenate(logs), least
 
     def _residuals(self, at: Evaluation) -> Array:
         parts = [self.offsets[:0]]
@@ -128,8 +131,8 @@ class RidgeSum:
 
     def gaussians(self, outer: Outer | None = None) -> Gaussians:
         at = self.at(outer)
-        log_weights, positive = self._log_weights(at)
-        return Gaussians(log_weights, -self._residuals(at), positive)
+        log_weights, least_sign = self._log_weights(at)
+        return Gaussians(log_weights, -self._residuals(at), least_sign > 0)
 
     def rest(self, outer: Outer | None = None) -> Array:
         """h(θ)."""
@@ -292,6 +295,14 @@ def _diagonalised(quadratic: Any, zero: Array) -> tuple[Family, Array]:
     return Family(rows, matmul(rows, peak) + shift, sign, constant), left
 
 
+def inner_ends(structure: Structure, problem: Problem) -> tuple[Array, Array]:
+    """`[d]` each. A coordinate that is sampled times its scale has none."""
+    inner = np.array(structure.inner)
+    free = np.isin(inner, list(structure.model.rescaled))
+    low, high = (flatten(end)[inner] for end in problem.base.support())
+    return jnp.where(free, -jnp.inf, low), jnp.where(free, jnp.inf, high)
+
+
 def _in_place_of_walls(low: Array, high: Array) -> Family:
     """Rows that keep each x_j with two ends proper, even at a θ where no other row holds it.
 
@@ -363,8 +374,7 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
 
     if structure.bent:
         kinds.append((ONE, None))
-        inner = np.array(structure.inner)
-        families.append(_in_place_of_walls(*(flatten(e)[inner] for e in problem.base.support())))
+        families.append(_in_place_of_walls(*inner_ends(structure, problem)))
 
     ends = (flatten(end)[own] for end in problem.base.support())
     low, high = (

@@ -73,7 +73,7 @@ class Structure:
 
     @functools.cached_property
     def bent(self) -> bool:
-        """Whether any does, as in a curve with unknown amplitudes."""
+        """Whether some form turns with θ, as in a curve with unknown amplitudes."""
         return any(map(self.turns, self.terms.leaves("square")))
 
     @property
@@ -81,7 +81,8 @@ class Structure:
         """Whether each inner coordinate has two ends, or a Gaussian term that does not turn."""
         fixed = [leaf.node for leaf in self.terms.leaves("square") if not self.turns(leaf)]
         held = frozenset[int]().union(*map(self.dependence.reach, fixed))
-        return all(i in held or self.ends.closed[i] for i in self.inner)
+        closed = {i for i in self.inner if self.ends.closed[i]} - self.model.rescaled
+        return held | closed >= set(self.inner)
 
     @property
     def moves_rows(self) -> np.ndarray:

@@ -163,6 +163,19 @@ def test_the_amplitudes_are_found(mean, outer):
     assert structure.bent and structure.outer == outer
 
 
+def test_the_ends_of_a_rescaled_amplitude_do_not_hold_its_product():
+    def log_likelihood(p):
+        amplitudes = p["scale"] * p["weights"]
+        residuals = SIGNAL - waves(jnp, p["period"]) @ amplitudes
+        return -jnp.abs(amplitudes).sum() - (residuals**2).sum()
+
+    base = {"period": Box(1.0, 9.0), "scale": Box(5.0, 9.0), "weights": Box(-jnp.ones(3), 1.0)}
+    problem = Problem.of(Target(log_likelihood, base), "")
+    structure = split.find(problem).structure
+    assert structure.bent and structure.model.rescaled and not structure.is_held
+    assert np.isinf(ridge_sum.inner_ends(structure, problem)).all()
+
+
 def test_lowers_for_accelerators():
     with jaxmc.tuning.use(jaxmc.tuning.ACCELERATOR):
         exported = lowering.for_accelerators(lambda y: jaxmc.sample(KEY, sinusoid(y), (9,)), SIGNAL)
