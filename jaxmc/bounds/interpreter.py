@@ -23,7 +23,7 @@ from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.intervals import Interval, constant, either
 from jaxmc.bounds.opposition import clamp_opposed
 from jaxmc.bounds.pairing import with_normal_kernels
-from jaxmc.bounds.rewrites.poles import with_powers_of_sums
+from jaxmc.bounds.rewrites.poles import with_logs_of_entries, with_powers_of_sums
 from jaxmc.bounds.sides import find_sides
 from jaxmc.bounds.tables import RULES, NanFlow
 from jaxmc.xla.node import Node, ancestry
@@ -43,6 +43,7 @@ class Program:
         self.arguments = [graph.argument(*pair) for pair in zip(avals, varies, strict=True)]
         results = graph.inline(jaxpr, self.arguments)
         with Blame(()):
+            results = [with_logs_of_entries(graph, result) for result in results]
             results = [with_powers_of_sums(graph, result) for result in results]
             results = [with_normal_kernels(graph, result, in_loop) for result in results]
             self.outputs = [clamp_opposed(graph, result) for result in results]

@@ -83,6 +83,12 @@ def _through(graph: BoundGraph, node: Node, parts: list[_Weights | None]) -> _We
 
     if node.op in _VIEWS or node.op == "reduce_sum":
         return _Weights(*(graph.remake(node, [x]) for x in known[0]))
+    if node.op == "concatenate":
+        zeros = (graph.trace(lambda x=x: jnp.zeros(x.shape, x.dtype)) for x in node.inputs)
+        halves = zip(
+            *(p or (zero, zero) for p, zero in zip(parts, zeros, strict=True)), strict=True
+        )
+        return _Weights(*(graph.remake(node, half) for half in halves))
     if node.op in ("add", "sub", "neg", "round_outward", "assume"):
         negated = {"sub": 1, "neg": 0}.get(node.op)
         terms = [x for i, p in enumerate(parts) if p for x in (p[::-1] if i == negated else p)]

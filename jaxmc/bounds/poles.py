@@ -35,7 +35,7 @@ _LINEAR = {
 }
 _SUMS = _LINEAR - {"mul", "div"} | {"select_n", "assume", "round_outward"}
 _KEEP_ZEROS = {"square", "abs", "sqrt", "neg", "broadcast_in_dim", "reshape", "assume"}
-_KEEP_GROWTH = _LINEAR | {"assume", "softplus", "round_outward"}
+_KEEP_GROWTH = _LINEAR | {"concatenate", "assume", "softplus", "round_outward"}
 
 
 class Singular(NamedTuple):

@@ -86,9 +86,9 @@ def extreme_value_by_its_power(p):
     return jnp.where(t > 0, (1 + p[2]) * jnp.log(power) - power - jnp.log(p[1]), -jnp.inf).sum()
 
 
-def weibull(p):
+def weibull(p, prior=lambda p: jnp.log(p[0]) + jnp.log(p[1])):
     terms = jnp.log(p[0] / p[1]) + (p[0] - 1) * jnp.log(TIMES / p[1]) - (TIMES / p[1]) ** p[0]
-    return terms.sum() - jnp.log(p[0]) - jnp.log(p[1])
+    return terms.sum() - prior(p)
 
 
 @pytest.mark.parametrize(
@@ -98,6 +98,8 @@ def weibull(p):
         (extreme_value_by_log1p, [0, 0, 0.05], [9, 3, 0.5]),
         (extreme_value_by_its_power, [0, 0, 0.05], [9, 3, 0.5]),
         (weibull, [0, 0], [6, 9]),
+        (lambda p: weibull(p, lambda p: jnp.log(p).sum()), [0, 0], [6, 9]),
+        (lambda p: weibull(p, lambda p: jnp.log(p[0] * p[1])), [0, 0], [6, 9]),
     ],
 )
 def test_a_likelihood_at_the_edge_of_its_support(fn, low, high):

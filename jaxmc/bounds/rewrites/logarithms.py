@@ -164,9 +164,9 @@ def _log(graph: BoundGraph, node: Node) -> Node | None:
     if x.op == "pow" and x.inputs[1].varies and x.inputs[1].is_float:
         # A negative base makes both sides NaN, but at whole exponents, which have no volume.
         return graph.make("round_outward", graph.trace(lambda t, p: p * lax.log(t), *x.inputs))
-    if x.op == "mul" and not x.nonnegative and any(map(_is_exponential, x.inputs)):
+    if x.op in ("mul", "div") and not x.nonnegative and any(map(_is_exponential, x.inputs)):
         # A negative factor makes both sides NaN.
-        return graph.trace(lambda a, b: lax.log(a) + lax.log(b), *x.inputs)
+        return graph.trace(lambda a, b: _LOG_OF[x.op](lax.log(a), lax.log(b)), *x.inputs)
     if not _is_exponential(x):
         return None
     if x.op == "exp":
