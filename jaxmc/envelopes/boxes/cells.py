@@ -146,7 +146,9 @@ class _Tangents:
         base, (down, up) = self.base, self.offsets
         slope, above = density.slope + base.slope, density.above + base.above
         rise = jnp.maximum(slope * down, slope * up).sum()
-        slack = _SUM_ULPS * float(jnp.finfo(self.parts.float_dtype).eps) * rise
+        limits = jnp.finfo(self.parts.float_dtype)
+        # An offset below the least normal float is flushed to 0, which a huge slope makes felt.
+        slack = _SUM_ULPS * (float(limits.eps) * rise + float(limits.tiny) * jnp.abs(slope).sum())
         top = jnp.where(self.misses | (density.upper == -jnp.inf), -jnp.inf, above + rise + slack)
         gap = (density.above - density.below) + (base.above - base.below) + 2 * slack
         return Plane(*self.box, slope, top, jnp.where(self.leaves | ~(gap >= 0), jnp.inf, gap))

@@ -13,7 +13,7 @@ from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes.boxes import proposals, refine
 from jaxmc.envelopes.boxes.cells import Cell, root
 from jaxmc.envelopes.boxes.parts import Parts
-from jaxmc.envelopes.boxes.whitening import Whitening, whiten
+from jaxmc.envelopes.boxes.whitening import Whitening, unsheared, whiten
 from jaxmc.envelopes.lookup import Lookup
 from jaxmc.envelopes.planes import descend
 from jaxmc.envelopes.protocol import Proposals, Report, random_numbers
@@ -35,6 +35,8 @@ _OPERATIONS_PER_ELEMENT, _BOUND_COST = 32, 10
 #: By default refinement ends once its bounds, trial cuts included, have taken this many operations.
 #: A CPU core does 3e9 to 1e10 of them in a second.
 MOST_OPERATIONS = 1.4e11
+# Sheared boxes get this share of them to bring a draw in sight.
+_SHARE_OF_SHEAR = 0.35
 # Roundings, in ε, of a sum over the cells, and of its logarithm.
 _SUM_ULPS, _LOG_ULPS = 64, 4
 
@@ -166,7 +168,15 @@ class Boxes:
         return affordable & refine.unfinished(problem, state.cells, self.draws, self.max_steps)
 
     def refine(self, problem: Problem, state: _Building) -> _Building:
-        return state._replace(cells=refine.refine(problem, *state))
+        whitening, cells = state.whitening, refine.refine(problem, *state)
+        if whitening.shear is None:
+            return _Building(whitening, cells)
+        # Far from the mode, a shear smears each wide axis over the others. If refinement gets
+        # nowhere, the work that is left goes to boxes without it.
+        plain, sheared = unsheared(problem, whitening), (whitening.shear != 0).sum(1).max() > 1
+        again = sheared & refine.has_failed(cells, _SHARE_OF_SHEAR * self.operations)
+        whitening = jax.tree.map(lambda a, b: jnp.where(again, a, b), plain, whitening)
+        return _Building(whitening, refine.restarted(problem, whitening, cells, again))
 
     def progress(self, state: _Building) -> tuple[Array, Array]:
         total = state.cells.total

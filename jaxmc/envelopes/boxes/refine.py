@@ -46,10 +46,16 @@ _WORTHWHILE = 2.5
 # A round cuts at most min(used / _OF_USED, capacity / _OF_CAPACITY) cells, or `_SMALL_ROUND` if
 # that is more.
 _SMALL_ROUND, _OF_USED, _OF_CAPACITY = 16, 3, 128
+# A proposal at which the density overflows voids all draws, so it costs e to this many evaluations.
+_VOIDING_COST = 18.0
+# A trial point this many nats under its plane shows a cell that is all but empty.
+_EMPTY = 10.0
 # A shell is cut until it is this many nats lighter than it must be.
 _SHELL_SPARE = 2
 # This many nats under a plane, a ratio keeps none of the density's digits.
 _LOST = 1e3
+# This many nats between the envelope and the estimate of log Z are beyond any budget of proposals.
+_HOPELESS = 25.0
 # In scales from the centre: a point where no usual density has a pole or a kink.
 _ORDINARY_OFFSET = 0.271828
 
@@ -59,7 +65,7 @@ class Masses(NamedTuple):
 
     upper: Array  # under the envelope
     lower: Array  # under the squeeze
-    unsure: Array  # between the two
+    unsure: Array  # between the two, times what a proposal there costs
     estimate: Array  # under the density, from one trial point
     shell: Array  # under the envelope, in the outermost shell
     suspect: Array  # the estimate, if the trial point is in that shell or at a pole
@@ -75,6 +81,7 @@ class Refinement(NamedTuple):
     status: Array  # [], the worst of any trial point
     total: Masses  # scalars
     work: Array  # [], the operations that the bounds have taken
+    wary: Array  # [], whether the density has overflowed at a trial point
 
 
 def _shell_shares(parts: Parts, whitening: Whitening, cell: Cell) -> Array:
@@ -95,7 +102,7 @@ def _shell_shares(parts: Parts, whitening: Whitening, cell: Cell) -> Array:
 @lanes_last
 @jax.jit
 def _assess(
-    problem: Problem, whitening: Whitening, cell: Cell, atom: Array, number: Array
+    problem: Problem, whitening: Whitening, wary: Array, cell: Cell, atom: Array, number: Array
 ) -> tuple:
     """Bound a new cell and try one point in it. Returns its entries in a `Refinement`."""
     parts = Parts(problem.base)
@@ -114,6 +121,10 @@ def _assess(
     # does matter there, the draws will show it, as such a cell keeps no squeeze.
     overflows = whitening.is_remote(z) & ~undefined & ~jnp.isfinite(value) & ~jnp.isnan(plane.top)
     overflows |= is_lost_in_rounding(problem, value)
+    voids = overflows & (status == Status.INVALID_DENSITY.value)
+    ratio = jnp.where(voids, -jnp.inf, ratio)
+    # An overflow may fill only a corner of a cell, so once there is one, all far cells are suspect.
+    risky = voids | (wary & whitening.is_remote(z) & (ratio < -_EMPTY))
     status = jnp.where(overflows, 0, status)
     plane = plane._replace(gap=jnp.where(overflows, jnp.inf, plane.gap))
 
@@ -131,7 +142,7 @@ def _assess(
     masses = Masses(
         upper,
         part(jnp.where(pole | (plane.gap > _LOST), -jnp.inf, -plane.gap)),
-        part(jnp.log(-jnp.expm1(-plane.gap))),
+        part(jnp.where(risky, _VOIDING_COST, jnp.log(-jnp.expm1(-plane.gap)))),
         estimate,
         part(_shell_shares(parts, whitening, cell._replace(plane=plane)).max()),
         jnp.where(far | pole, estimate, -jnp.inf),
@@ -143,7 +154,7 @@ def _assess(
     priority = urgent_first(priority, upper, undefined, cell.depth)
     packed = jnp.concatenate(descent(plane))
     priority = jnp.where(atom, -jnp.inf, priority)
-    return cell._replace(plane=plane), packed, jnp.stack(masses), priority, status
+    return cell._replace(plane=plane), packed, jnp.stack(masses), priority, status, voids
 
 
 def _first_status(problem: Problem, parts: Parts, whitening: Whitening) -> Array:
@@ -183,7 +194,7 @@ def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinem
     elements = 2 * problem.elements * (1 + parts.size // 2)
     together = max(axes, tune.fit(elements, min(most, tune.max_lanes // 8)))
     lanes = np.arange(together, dtype=np.int32)
-    one = jax.make_jaxpr(_assess)(problem, whitening, root, np.bool(False), np.uint32(0))
+    one = jax.make_jaxpr(_assess)(problem, whitening, state.wary, root, state.wary, np.uint32(0))
     each_bound = count_operations(one.jaxpr)
 
     def cut(state: Refinement, slots: Array, live: Array, tries: Array) -> Refinement:
@@ -201,8 +212,9 @@ def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinem
         into = jnp.stack(
             [jnp.where(live, slots, capacity), jnp.where(opens, fresh, capacity)], 1
         ).ravel()
-        new, descents, masses, priority, statuses = jax.vmap(_assess, (None, None, 0, 0, 0))(
-            problem, whitening, new, jnp.repeat(trials.atom, 2), into.astype(np.uint32)
+        assess = jax.vmap(_assess, (None, None, None, 0, 0, 0))
+        new, descents, masses, priority, statuses, voids = assess(
+            problem, whitening, state.wary, new, jnp.repeat(trials.atom, 2), into.astype(np.uint32)
         )
         if axes > 1:
             before, after = state.masses[0, slots], masses[:, 0].reshape(together, 2)
@@ -217,6 +229,7 @@ def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinem
             jnp.maximum(state.status, jnp.where(into < capacity, statuses, 0).max()),
             state.total,
             state.work + 2.0 * together * each_bound,
+            state.wary | voids.any(),
         )
 
     priorities, slots = lax.top_k(state.priority, most)
@@ -276,6 +289,32 @@ def start(problem: Problem, whitening: Whitening, capacity: int) -> Refinement:
         _first_status(problem, parts, whitening),
         Masses(*masses[:, 0]),
         jnp.zeros((), parts.float_dtype),
+        jnp.bool(False),
+    )
+
+
+def has_failed(state: Refinement, operations: float) -> Array:
+    """Whether the cells or these operations have run out while no draw is in sight."""
+    total, full = state.total, state.used == len(state.priority)
+    hopeless = ~(total.upper - total.estimate < _HOPELESS)
+    spent = (hopeless & (state.work >= operations)) | (
+        full & (hopeless | ~_covers_everything(state))
+    )
+    return spent & ~_is_improper(total)
+
+
+def restarted(
+    problem: Problem, whitening: Whitening, state: Refinement, again: Array
+) -> Refinement:
+    """Back at the root if `again`. The other cells stay in memory, but without mass."""
+    fresh = start(problem, whitening, len(state.priority))
+    new = fresh.cells[0], fresh.masses, fresh.priority, fresh.used, fresh.total
+    old = state.cells[0], state.masses, state.priority, state.used, state.total
+    root, masses, priority, used, total = jax.tree.map(
+        lambda a, b: jnp.where(again, a, b), new, old
+    )
+    return state._replace(
+        cells=state.cells.at[0].set(root), masses=masses, priority=priority, used=used, total=total
     )
 
 

@@ -3,7 +3,7 @@
 At a mode, let the Laplace approximation have the covariance L Lᵀ, with L lower triangular. The
 shear is S = L / diag(L), and diag(L) holds the scales along the axes of z. S has determinant 1 and
 there is no offset, so volumes and float precision are those of x. The cells cover the whole support
-whatever S is.
+whatever S is, so refinement may fall back on S = I.
 """
 
 from typing import NamedTuple
@@ -153,6 +153,21 @@ def whiten(problem: Problem) -> Whitening:
     center = jnp.clip(center, low, high)
     return Whitening(
         shear, center, scale, low, high, *shells, base_center, base_scale, support, singular
+    )
+
+
+def unsheared(problem: Problem, whitening: Whitening) -> Whitening:
+    """The same centre and scales, with z = x."""
+    parts, (low, high) = Parts(problem.base), whitening.support
+    open_low, open_high = (jnp.isinf(parts.flatten(end)) for end in problem.base.support())
+    return whitening._replace(
+        shear=jnp.eye(parts.size, dtype=parts.float_dtype),
+        center=jnp.clip(whitening.to_x(whitening.center), low, high),
+        base_center=whitening.to_x(whitening.base_center),
+        low=low,
+        high=high,
+        shell_low=jnp.where(open_low, low * SHELL, -jnp.inf),
+        shell_high=jnp.where(open_high, high * SHELL, jnp.inf),
     )
 
 
