@@ -4,6 +4,7 @@ The order of the methods depends on the target's program and shapes alone. Under
 is used. An eager call goes on to the next if the values show that a method cannot serve.
 """
 
+import dataclasses
 import math
 
 import jax
@@ -57,7 +58,8 @@ def _beats_boxes(structure: split.Structure, size: int, draws: float, eager: boo
     if draws >= many and size <= (_AGAINST_SOLVE if solves else _AGAINST_TRANSPORT):
         return False
     if structure.bent:  # Without priors to hold them, amplitudes may run off where rows vanish.
-        return len(structure.inner) > 1 and (eager or structure.is_held or size > _EASY_FOR_BOXES)
+        saves = len(structure.inner) > 1 or size > _AGAINST_SOLVE
+        return saves and (eager or structure.is_held or size > _EASY_FOR_BOXES)
     if size > _EASY_FOR_BOXES:
         return concavity.is_concave(structure, priors=False)
     scales = zip(structure.scales, structure.log_scales, strict=True)
@@ -97,6 +99,8 @@ def methods(
         return [structured]
     asked_for_boxes = max_regions is not None and size <= REACH_OF_BOXES and not structure.bent
     if _beats_boxes(structure, size, draws, eager) and not asked_for_boxes:
+        if structure.bent and max_regions is None:  # A curve that fails has spent half a minute.
+            boxes = dataclasses.replace(boxes, operations=MOST_OPERATIONS / 2)
         return [structured, boxes]
     return [boxes] if asked_for_boxes else [boxes, structured]
 

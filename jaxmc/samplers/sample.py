@@ -28,7 +28,8 @@ def sample(
         target: what to sample.
         shape: the shape of the independent draws.
         max_steps: the most proposals for one draw. The default is lowered for a costly density.
-        max_regions: the most boxes. In up to 12 dimensions, giving it selects that method.
+        max_regions: the most boxes. In up to 12 dimensions, giving it selects boxes in every
+            coordinate, unless the target is a curve.
         throw: whether a failure raises `SamplingError`. Under a trace there is only the status.
         progress: whether to show a progress bar. Under a trace there is none.
 

@@ -30,6 +30,8 @@ from jaxmc.tracing.structure.ridge_sum import RidgeSum, inner_ends
 _NEGLIGIBLE = 5.0
 # Quantiles of a plane at which it is held against the marginal. Each axis takes them in a turn.
 _QUANTILES = np.array([1, 5, 7, 3]) / 8
+# A cell in which a row is NaN must be this many nats lighter than the outermost shell.
+_BEYOND_SHELL = 6.0
 # Stands for an infinite gap.
 _HUGE = 1e30
 
@@ -113,16 +115,19 @@ class Curves:
         found = found._replace(top=found.top + setting.ceiling)
         turns = jnp.asarray(np.stack([np.roll(_QUANTILES, k) for k in range(count)], 1), low.dtype)
 
-        def compare(plane: Plane, uniforms: Array) -> tuple[Array, Array]:
+        def compare(plane: Plane, uniforms: Array) -> tuple[Array, Array, Array]:
             u = jnp.clip(planes.descend(uniforms, *planes.descent(plane)), plane.low, plane.high)
             outer = axes.outer_at(structure, list(u), root.signs)
-            marginal = gaussian.solve(_gaussian(ridges, outer)).log_mass + ridges.rest(outer)
+            quadratic = _gaussian(ridges, outer)
+            undefined = jnp.isnan(quadratic.rows).any() & ~jnp.isinf(quadratic.rows).any()
+            marginal = gaussian.solve(quadratic).log_mass + ridges.rest(outer)
             marginal += axes.log_jacobian(structure, list(u)) + setting.ceiling
             height = plane.top + (plane.slope * (u - plane.corner)).sum()
             marginal = jnp.where(marginal < jnp.inf, marginal, -jnp.inf)
-            return jnp.clip(height, -_HUGE, _HUGE), marginal
+            return jnp.clip(height, -_HUGE, _HUGE), marginal, undefined
 
-        heights, marginals = jax.vmap(jax.vmap(compare, (None, 0)), (0, None))(found, turns)
+        compared = jax.vmap(jax.vmap(compare, (None, 0)), (0, None))
+        heights, marginals, undefined = compared(found, turns)
         plane = jax.tree.map(lambda leaf: leaf[0], found)
         unbounded = plane.top == jnp.inf
         gaps = jnp.clip(heights[0] - marginals[0], 0, _HUGE)
@@ -138,13 +143,18 @@ class Curves:
         axis = jnp.argmax(jnp.where(cuttable, scores, -jnp.inf)).astype(np.int32)
         others = len(ridges.offsets) or ridges.linear is not None or structure.model.rescaled
         has_floor = ~unbounded & (self.floor and not others)
+        log_mass = jnp.where(unbounded, jnp.inf, plane.log_mass())
+        # A row may be ∞ / ∞ far out. One proposal there would void all draws.
+        shell, shell_axis = cells.shell(plane, root)
+        shell = jnp.where(undefined.any(), log_mass + _BEYOND_SHELL, shell)
         return Cell(
             plane,
             jnp.int32(0),
-            jnp.where(unbounded, jnp.inf, plane.log_mass()),
+            log_mass,
             jnp.where(unbounded, jnp.inf, jnp.maximum(loss, 0)),
             axis,
-            *cells.shell(plane, root),
+            shell,
+            shell_axis,
             jnp.where(has_floor, floors[0], -jnp.inf),
             None,
         )

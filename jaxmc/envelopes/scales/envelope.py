@@ -53,6 +53,7 @@ class _State(NamedTuple):
     uniforms: Array  # [D, block]
     y: Array  # [d, block], standard normal
     point: Array  # [D + d, block], the user's coordinates once `log_ratio` has found them
+    kept: Array  # [block], false if the lookup thins it out, whatever its density is
 
 
 @functools.partial(
@@ -88,7 +89,8 @@ class Scaled:
             seed, numbers, outer, problem.base.size - outer, dtype
         )
         point = jnp.zeros((problem.base.size, len(numbers)), dtype)
-        return Proposals(_State(self.lookup.pick(bits), uniforms, y, point), u, wait)
+        cell = self.lookup.pick(bits)
+        return Proposals(_State(cell, uniforms, y, point, u < self.lookup.kept[cell]), u, wait)
 
     def log_ratio(self, problem: Problem, state: _State) -> tuple[Array, Array, _State]:
         ridges, structure = self.ridges, self.ridges.structure
@@ -111,6 +113,9 @@ class Scaled:
             return ratio, transport.status_of(value, found.solved), flatten(x)
 
         ratio, status, point = jax.vmap(one, (0, 1, 1), (0, 0, 1))(*state[:3])
+        # The lookup picks even a negligible cell now and then, where the density may overflow.
+        void = ~state.kept & (status != 0)
+        ratio, status = jnp.where(void, -jnp.inf, ratio), jnp.where(void, 0, status)
         return ratio, status, state._replace(point=point)
 
     def points(self, problem: Problem, state: _State) -> PyTree:

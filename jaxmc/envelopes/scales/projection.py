@@ -23,8 +23,12 @@ There the weight that was taken off, k_r times what is left, still counts:
 4. For any e, Σ k_r (A z + r)_r² ≥ 2 e · (A z + r) - Σ e_r² / k_r. With |Aᵀ e| ≤ (1 - η) v, the best
    multiple of e gives  S ≥ (e · r - v |r|)² / (Σ e_r² / k_r + v²)  if e · r ≥ v |r|. A good e is
    almost orthogonal to A₀ and to its slopes, so that v is of second order.
+
+Every box is fitted twice, with the whole weights and with the lowered ones, and the lesser of the
+two upper bounds counts.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -42,12 +46,15 @@ from jaxmc.xla.fusion import matmul
 _SMALL_REMAINDER = 0.25
 # A weight is frozen if its logarithm varies by more than this in the box.
 _NARROW = 1.0
-# Beyond the first η the weights of the moving rows are lowered, to where η is the second.
+# Beyond the first η the plane uses lowered weights for the moving rows, at which η is the second.
 _MOST_MOVEMENT, _SAFE_MOVEMENT = 0.7, 0.25
 # The rounding of an entry and of the products with it, in ε.
 _ENTRY_ULPS = 4
-# log w and the log of an entry are at most these shares of the largest float's logarithm.
-_MOST_LOG_WEIGHT, _MOST_LOG_ENTRY = 0.75, 0.3
+# As shares of the largest float's logarithm: the most for log w, for the log of a usual entry, and
+# for the log of any entry times √w.
+_MOST_LOG_WEIGHT, _MOST_LOG_ENTRY, _MOST_LOG_WEIGHTED = 0.75, 0.3, 0.9
+# A huge row is steady if the log of its size varies by less than this in the box.
+_STEADY = 7.0
 
 
 class Affine(NamedTuple):
@@ -108,39 +115,24 @@ def _norm(x: Array) -> Array:
     return jnp.sqrt((x * x).sum())
 
 
-class _Fit(NamedTuple):
-    log_weights: Array  # [R]
-    matrix: Array  # [d + 1, d + 1], T, with √w [Q y] T = [A r]
-    volume: Array  # log det L + d log √2π
-    margin: Array  # room for rounding, in nats
-    eta: Array  # at most
-
-
-def _fit(rows: Affine, log_weights: Array) -> _Fit:
-    rows = rows.weighted(jnp.exp(log_weights / 2))
-    tilted = jnp.ones(len(log_weights), bool)
-    quadratic = Quadratic(rows.centre[:, :-1], rows.centre[:, -1], None, tilted)
-    centre, factor, _, _ = gaussian.solve(quadratic)
-    last = np.r_[np.zeros(len(centre)), -1].astype(centre.dtype)
-    return _Fit(
-        log_weights,
-        jnp.vstack([jnp.column_stack([factor, centre]), last]),
-        len(centre) * LOG_ROOT_TAU + jnp.log(jnp.diag(factor)).sum(),
-        gaussian.margin(quadratic, centre, factor),
-        _norm(matmul(rows.radius[:, :-1], jnp.abs(factor))),
-    )
-
-
 def _lowered(rows: Affine, log_weights: Array, moves: np.ndarray) -> Array:
-    """Under the fixed rows alone, η ≤ Σ_j (the movement of column j) (the deviation of x_j)."""
+    """Under the fixed rows alone, η² ≤ Σ_r m_r², with m_r = Σ_j |Δ_rj| (the deviation of x_j).
+
+    A row that moves more than is usual loses more weight, so that a step or a spike which passes
+    one row leaves the others their say.
+    """
     own = rows.weighted(jnp.exp(log_weights / 2)).columns(slice(-1))
     precisions = (jnp.where(moves[:, None], 0, own.centre) ** 2).sum(0)
-    columns = jnp.sqrt((jnp.where(moves[:, None], own.radius, 0) ** 2).sum(0))
     # A column without a prior can stay only if it does not move. The caller checks η again.
-    rounding = 4 * _ENTRY_ULPS * jnp.finfo(columns.dtype).eps * jnp.sqrt((own.centre**2).sum(0))
-    still = (precisions == 0) & (columns <= rounding)
-    worst = jnp.where(still, 0, columns * lax.rsqrt(precisions)).sum()
-    return log_weights + jnp.where(moves, 2 * jnp.fmin(jnp.log(_SAFE_MOVEMENT / worst), 0), 0)
+    rounding = 4 * _ENTRY_ULPS * jnp.finfo(precisions.dtype).eps * jnp.abs(own.centre)
+    still = (own.radius == 0) | ((precisions == 0)[None] & (own.radius <= rounding))
+    logs = jnp.log(jnp.where(still, 0, own.radius * lax.rsqrt(precisions)[None]).sum(1))
+    counted = moves & jnp.isfinite(logs)
+    usual = jnp.where(counted, logs, 0).sum() / jnp.maximum(counted.sum(dtype=logs.dtype), 1)
+    capped = jnp.where(counted, jnp.exp(2 * jnp.minimum(logs - usual, 0)), 0).sum()
+    factors = math.log(_SAFE_MOVEMENT) - jnp.log(capped) / 2 - jnp.maximum(logs, usual)
+    factors = jnp.where(logs == jnp.inf, -jnp.inf, jnp.fmin(factors, 0))
+    return log_weights + jnp.where(moves, 2 * factors, 0)
 
 
 class _Movement(NamedTuple):
@@ -160,6 +152,40 @@ def _movement(both: Affine, eta: Array | None = None) -> _Movement:
     # (-η - log(1 - η)) / η² ≤ 1 / 2 + η / (3 (1 - η))
     curvature = jnp.where(eta < 1, whole**2 * (1 / 2 + eta / (3 * (1 - eta))), jnp.inf)
     return _Movement(eta, gamma / (1 - eta), _norm(r.radius), curvature)
+
+
+class _Fit(NamedTuple):
+    rows: Affine  # [R, d + 1], [A r]
+    volume: Array  # log det L + d log √2π
+    skew: Array  # A₀ is orthonormal only up to this rounding
+    margin: Array  # room for rounding, in nats
+    eta: Array
+    log_height: Array  # the log of the integral is at most this, less S / 2
+    least: Array  # the bound (2) on S
+
+
+def _fit(entries: Affine, log_weights: Array, log_least: Array) -> _Fit:
+    """Under these weights. Each true √w is at least exp(`log_least`) times theirs."""
+    rows = entries.weighted(jnp.exp(log_weights / 2))
+    tilted = jnp.ones(len(log_weights), bool)
+    quadratic = Quadratic(rows.centre[:, :-1], rows.centre[:, -1], None, tilted)
+    centre, factor, _, _ = gaussian.solve(quadratic)
+    size, dtype = len(centre), centre.dtype
+    last = np.r_[np.zeros(size), -1].astype(dtype)
+    both = rows.times(jnp.vstack([jnp.column_stack([factor, centre]), last]))
+    a, r, moved = both.centre[:, :-1], both.centre[:, -1], _movement(both)
+    volume = size * LOG_ROOT_TAU + jnp.log(jnp.diag(factor)).sum()
+    skew = _norm(matmul(a.T, a) - np.eye(size, dtype=dtype)) + _ENTRY_ULPS * jnp.finfo(dtype).eps
+    margin = gaussian.margin(quadratic, centre, factor) + size * skew
+    margin = jnp.where(jnp.isfinite(volume), margin, jnp.inf)
+
+    inside = jnp.minimum(moved.g**2, (moved.eta * _norm(r) + _norm(matmul(r, a))) ** 2)
+    distance = jnp.fmax(jnp.sqrt((r * r).sum() * (1 - skew) - inside) - moved.rho, 0)
+    trace = both.columns(slice(-1)).along(a).radius.sum()
+    shrinking = jnp.minimum(trace + moved.curvature, -size * jnp.log1p(-moved.eta))
+    log_height = volume + margin + shrinking - size * log_least
+    least = (distance * jnp.exp(log_least)) ** 2
+    return _Fit(both, volume, skew, margin, moved.eta, log_height, least)
 
 
 def _taken_off(both: Affine, eta: Array, log_ratios: Array) -> Array:
@@ -187,10 +213,15 @@ def integral(rows: Enclosure, log_weights: Enclosure, moves: np.ndarray, reach: 
     limits = jnp.finfo(reach.dtype)
     # At this weight, one rounding of y_r is a whole standard deviation, so more would gain nothing.
     cap = -2 * jnp.log(limits.eps * jnp.abs(entries.centre[:, -1]))
-    cap = jnp.minimum(cap, _MOST_LOG_WEIGHT * float(np.log(limits.max)))
-    # A row whose square could overflow is left out.
-    largest = jnp.maximum(-rows.lower, rows.upper).max(1)
-    cap = jnp.where(jnp.log(largest) < _MOST_LOG_ENTRY * float(np.log(limits.max)), cap, -jnp.inf)
+    log_max = float(np.log(limits.max))
+    largest = jnp.log(jnp.maximum(-rows.lower, rows.upper).max(1))
+    cap = jnp.minimum(cap, _MOST_LOG_WEIGHT * log_max)
+    cap = jnp.minimum(cap, 2 * (_MOST_LOG_WEIGHTED * log_max - largest))
+    # A row whose square could overflow is left out, unless it is huge throughout the box. Then it
+    # holds x near 0, which the whole fit can use, though the lowered one cannot.
+    usual = largest < _MOST_LOG_ENTRY * log_max
+    steady = largest - jnp.log(jnp.maximum(rows.lower, -rows.upper).max(1)) < _STEADY
+    cap = jnp.where(usual | steady, cap, -jnp.inf)
     follows = (2 * logs.radius < _NARROW) & (logs.centre < cap)
     frozen = jnp.minimum(log_weights.lower, cap)
     # √w is its value in the middle times exp(x), with |x| ≤ `half`. That factor is within `bend`
@@ -198,32 +229,20 @@ def integral(rows: Enclosure, log_weights: Enclosure, moves: np.ndarray, reach: 
     half = jnp.where(follows, logs.radius / 2, 0)
     bend = (jnp.expm1(half) - half) / 2
     middle = jnp.where(follows, logs.centre + 2 * jnp.log1p(bend), frozen)
-    candidates = jnp.stack([middle, _lowered(entries, frozen, moves)])
-    fits = jax.vmap(_fit, (None, 0))(entries, candidates)
-    kept = (fits.eta[0] < _MOST_MOVEMENT) & jnp.isfinite(fits.volume[0])
-    log_p, matrix, volume, margin, _ = (jnp.where(kept, pair[0], pair[1]) for pair in fits)
-    follows &= kept
-
-    fixed = entries.weighted(jnp.exp(log_p / 2)).times(matrix)
-    a, r = fixed.centre[:, :-1], fixed.centre[:, -1]
-    size, squares = a.shape[1], (r * r).sum()
-    # A₀ is orthonormal only up to rounding.
-    skew = _norm(matmul(a.T, a) - np.eye(size, dtype=a.dtype))
-    skew += _ENTRY_ULPS * limits.eps
-    margin = jnp.where(jnp.isfinite(volume), margin + size * skew, jnp.inf)
-
-    coarse = _movement(fixed)
-    log_least = jnp.where(follows, -half - jnp.log1p(bend), 0).min()  # of √w over √p
-    inside = jnp.minimum(coarse.g**2, (coarse.eta * _norm(r) + _norm(matmul(r, a))) ** 2)
-    distance = jnp.fmax(jnp.sqrt(squares * (1 - skew) - inside) - coarse.rho, 0) * jnp.exp(
-        log_least
+    lowered = _lowered(entries, jnp.where(usual, frozen, -jnp.inf), moves)
+    log_least = jnp.where(follows, -half - jnp.log1p(bend), 0).min()
+    fits = jax.vmap(_fit, (None, 0, 0))(
+        entries, jnp.stack([middle, lowered]), jnp.stack([log_least, jnp.zeros_like(log_least)])
     )
-    trace = fixed.columns(slice(-1)).along(a).radius.sum()
-    shrinking = jnp.minimum(trace + coarse.curvature, -size * jnp.log1p(-coarse.eta))
-    upper = volume + margin + shrinking - size * log_least
-    log_ratios = jnp.where(kept | (log_p == -jnp.inf), 0, frozen - log_p)
-    upper -= jnp.fmax(distance**2, _taken_off(fixed, coarse.eta, log_ratios) * (1 - skew)) / 2
+    whole, light = (jax.tree.map(lambda pair, i=i: pair[i], fits) for i in (0, 1))
+    log_ratios = jnp.where(lowered == -jnp.inf, 0, frozen - lowered)
+    taken_off = _taken_off(light.rows, light.eta, log_ratios) * (1 - light.skew)
+    uppers = fits.log_height - jnp.stack([whole.least, jnp.fmax(light.least, taken_off)]) / 2
+    upper = jnp.where((fits.eta < 1) & (uppers == uppers), uppers, jnp.inf).min()
 
+    kept = (whole.eta < _MOST_MOVEMENT) & jnp.isfinite(whole.volume)
+    fit = jax.tree.map(lambda a, b: jnp.where(kept, a, b), whole, light)
+    fixed, follows = fit.rows, follows & kept
     gain = jnp.where(follows, 1 / (1 + bend), 0)
     slopes = gain[None] * jnp.where(follows[None], logs.slopes, 0) / 2
     rest = gain * (jnp.where(follows, logs.rest, 0) / 2 + bend)
@@ -233,13 +252,13 @@ def integral(rows: Enclosure, log_weights: Enclosure, moves: np.ndarray, reach: 
         fixed.slopes + slopes[..., None] * fixed.centre[None],
         fixed.rest + rest[:, None] * jnp.abs(fixed.centre) + stretch[:, None] * fixed.radius,
     )
-    fine = _movement(both, coarse.eta + stretch.max() * (1 + coarse.eta))
+    fine = _movement(both, fit.eta + stretch.max() * (1 + fit.eta))
     # tr X + r₀ · (r - r₀), apart from its centre.
     line = both.along(fixed.centre)
-    level, slack = volume - squares / 2, margin + skew * squares + line.rest.sum()
+    squares = (fixed.centre[:, -1] ** 2).sum()
+    level, slack = fit.volume - squares / 2, fit.margin + fit.skew * squares + line.rest.sum()
     above = level + slack + fine.curvature + fine.g * (fine.rho + fine.g / 2)
     below = level - slack - (both.radius**2).sum() / 2
-    upper = jnp.where((coarse.eta < 1) & (upper == upper), upper, jnp.inf)
     # An entry that surely overflows makes the density 0, as floats compute it.
     overflows = ((rows.lower == jnp.inf) | (rows.upper == -jnp.inf)).any(1)
     empty = (overflows & (log_weights.lower > -jnp.inf)).any()

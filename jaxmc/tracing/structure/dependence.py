@@ -160,6 +160,11 @@ class Dependences:
             return None
         if not (operations.is_elementwise(node) or monomials.is_scalar(gain)):
             return None
+        # A curve with one amplitude, g_r a - y_r, has the gain g_r. But g_r may vanish, and then
+        # the target y_r / g_r has no bound.
+        shifted = node.op in ("add", "sub") and len(parts) == 1
+        if shifted and not monomials.is_scalar(gain) and len(self.inner(self.reach.vector)) == 1:
+            return None
         _, factor = self.multiplier(node) or (None, ONE)
         return None if factor is None else monomials.times(gain, factor)
 
@@ -187,6 +192,7 @@ class Dependences:
         culprits = next((part.culprits for part in curved_first if part.culprits), ())
         # In (a + b f(θ)) / σ the form need not be straightened: σ may become outer instead.
         degrees = [part.degree for part in parts]
-        if not culprits or (len(operands) > 1 and (degree > max(degrees) or 1 in degrees)):
+        scaled = 1 in degrees or (2 in degrees and node.op in ("mul", "div"))
+        if not culprits or (len(operands) > 1 and (degree > max(degrees) or scaled)):
             culprits += tuple(map(self.inner, operands))
         return Dependence(degree, None, None, gain, on_outer, culprits)

@@ -152,15 +152,85 @@ def test_planes_hold_on_boxes_of_every_size():
         (lambda p, t: p[0] * jnp.sin(t / p[1] + p[2]) + p[3], [1, 2, 4]),
         (lambda p, t: p[0] + p[1] * t / (p[2] + t) + p[3] * t, [2, 4]),
         (lambda p, t: p[0] * jnp.exp(-((t - p[1]) ** 2) / p[2]) + p[3], [1, 2, 4]),
+        (lambda p, t: p[0] / (1 + ((t - p[1]) / p[2]) ** 2) + p[3], [1, 2, 4]),
+        (lambda p, t: p[0] * jax.nn.sigmoid(p[1] * (t - p[2])), [1, 2, 3]),
     ],
 )
+@pytest.mark.parametrize(
+    "noise",
+    [lambda r, s: -((r / s) ** 2) / 2 - jnp.log(s), lambda r, s: norm.logpdf(r, 0, jnp.exp(s))],
+)
 @pytest.mark.portable
-def test_the_amplitudes_are_found(mean, outer):
+def test_the_amplitudes_are_found(mean, outer, noise):
     def log_likelihood(p):
-        return (-(((SIGNAL - mean(p, TIMES)) / p[4]) ** 2) / 2 - jnp.log(p[4])).sum()
+        return noise(SIGNAL - mean(p, TIMES), p[-1]).sum()
 
-    structure = split.find(Problem.of(Target(log_likelihood, Box(jnp.ones(5), 9.0)), "")).structure
+    base = Box(jnp.ones(outer[-1] + 1), 9.0)
+    structure = split.find(Problem.of(Target(log_likelihood, base), "")).structure
     assert structure.bent and structure.outer == outer
+
+
+DOSES = np.float32(np.repeat([0.1, 0.3, 1, 3, 10, 100], 2))
+RESPONSES = np.float32(5 + 90 * DOSES / (1 + DOSES) + 4 * RNG.normal(size=12))
+
+
+def step(xp, u):
+    return [xp.tanh(xp.exp(u[..., 1:2]) * (DOSES - u[..., 2:])), np.float32(1)]
+
+
+def explosion(xp, u):
+    return [xp.exp(u[..., 1:2] - u[..., 2:] * np.log(DOSES))]
+
+
+@pytest.mark.parametrize(
+    ("columns", "low", "high"),
+    [(step, [-30, 15, 2.9], [-4, 20, 3.1]), (explosion, [-30, 70, 1.0], [-4, 70.5, 1.1])],
+)
+def test_a_step_through_a_row_and_huge_rows_leave_no_pole_at_zero_noise(columns, low, high):
+    def design(xp, u):
+        return xp.stack(xp.broadcast_arrays(*columns(xp, u)), -1)
+
+    def log_likelihood(p):
+        mean = sum(column * x for column, x in zip(columns(jnp, p["u"]), p["x"], strict=True))
+        return norm.logpdf(RESPONSES, mean, jnp.exp(p["u"][0])).sum()
+
+    size = len(columns(np, np.ones(3)))
+    base = {"u": Box(jnp.full(3, -99.0), 99.0), "x": Normal(jnp.zeros(size), 50.0)}
+    problem = Problem.of(Target(log_likelihood, base), "")
+    structure, rng = split.find(problem).structure, np.random.default_rng(0)
+
+    def plane(low, high):
+        box = cells.Box(low, high, low / 2 + high / 2, 16)
+        return curves._planes(ridge_sum.of(structure, problem), jnp.ones(3), box)[0]
+
+    # The first box is the one in the title. The others are moved and shrunk, towards the mass.
+    low, high = np.array(low), np.array(high)
+    middle = np.r_[[low / 2 + high / 2], rng.uniform([0, -2, -1], high.clip(3), (500, 3))]
+    reach = np.r_[[high / 2 - low / 2], 10 ** rng.uniform(-3, 0, (500, 3))]
+    low, high = np.float32(middle - reach), np.float32(middle + reach)
+    found = jax.tree.map(np.float64, jax.jit(jax.vmap(plane))(low, high))
+    u = low + (high - np.float64(low)) * np.clip(rng.uniform(-0.3, 1.3, (30, *low.shape)), 0, 1)
+    heights = found.top + (found.slope * (u - np.where(found.slope > 0, high, low))).sum(-1)
+    assert (heights > conjugate(design(np, u), RESPONSES, np.exp(u[..., 0]), 50.0)[0]).all()
+    assert found.top[0] < -1e4
+
+
+def test_a_row_that_is_nan_far_from_the_mass():
+    """From a power of 19.3 on, the last rows are ∞ / ∞ in float32."""
+
+    def shape(xp, power):
+        return xp.stack(xp.broadcast_arrays(DOSES**power / (1 + DOSES**power), np.float32(1)), -1)
+
+    def log_likelihood(p):
+        return norm.logpdf(RESPONSES, shape(jnp, p["power"]) @ p["weights"], 4.0).sum()
+
+    base = {"power": Normal(0.0, 8.0, low=0.0), "weights": Normal(jnp.zeros(2), 50.0)}
+    draws = jaxmc.sample(KEY, Target(log_likelihood, base), (20_000,))
+    grid = np.linspace(0, 4, 4001)
+    marginal = conjugate(shape(np, grid[:, None]), RESPONSES, 4.0, 50.0)[0]
+    log_z, cdf = cdf_of(grid, marginal + stats.halfnorm.logpdf(grid, 0, 8))
+    laws.assert_cdf(draws.value["power"], cdf)
+    laws.assert_gumbel(draws.gumbel, log_z)
 
 
 def test_the_ends_of_a_rescaled_amplitude_do_not_hold_its_product():
