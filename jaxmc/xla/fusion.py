@@ -11,8 +11,10 @@ from jaxmc import tuning
 from jaxmc.draws import PyTree
 from jaxmc.xla import compat
 
+_COSTLY_TO_COPY = 1 << 13  # elements
 
-def barrier(tree: PyTree) -> PyTree:
+
+def barrier(tree: PyTree, *, in_place: bool = False) -> PyTree:
     """The identity, computed once and stored.
 
     XLA's CPU backend copies a chain of cheap operations, such as a hash, into each user, and
@@ -22,22 +24,31 @@ def barrier(tree: PyTree) -> PyTree:
     The branch that is never taken must return something else. If both return their operand, the
     result is a second name for its buffer. XLA does not see that when it lets a loop overwrite the
     operand in place, and a loop that also reads the result then reads what it has just written.
+
+    So the conditional copies. With `in_place`, a large array goes through a loop of no trips
+    instead, which takes over its buffer but has no reverse-mode derivative.
     """
     if not tuning.current().shapes_loops:
         return tree
     if compat.HEEDS_BARRIERS:
         return jax.tree.map(lax.optimization_barrier, tree)
-    return _conditional(tree)
+    large = any(jnp.size(leaf) >= _COSTLY_TO_COPY for leaf in jax.tree.leaves(tree))
+    return _idle_loop(tree) if in_place and large else _conditional(tree)
+
+
+def _never(tree: PyTree) -> PyTree:
+    return lax.optimization_barrier(jax.tree.map(jnp.zeros_like, tree))
 
 
 @functools.partial(jax.jit, inline=True)
 def _conditional(tree: PyTree) -> PyTree:
-    unknown = lax.optimization_barrier(jnp.bool(True))
+    return lax.cond(lax.optimization_barrier(jnp.bool(True)), lambda same: same, _never, tree)
 
-    def never(tree: PyTree) -> PyTree:
-        return lax.optimization_barrier(jax.tree.map(jnp.zeros_like, tree))
 
-    return lax.cond(unknown, lambda same: same, never, tree)
+@functools.partial(jax.jit, inline=True)
+def _idle_loop(tree: PyTree) -> PyTree:
+    unknown = lax.optimization_barrier(jnp.bool(False))
+    return lax.while_loop(lambda carry: carry[0], _never, (unknown, tree))[1]
 
 
 def product(weights: Array, values: Array) -> Array:

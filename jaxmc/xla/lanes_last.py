@@ -55,7 +55,7 @@ class _Lanes(NamedTuple):
 
 def _stored(value: Any, least_work: int) -> Any:
     if isinstance(value, _Lanes) and value.work >= least_work:
-        return _Lanes(barrier(value.array))
+        return _Lanes(barrier(value.array, in_place=True))
     return value
 
 
@@ -120,7 +120,7 @@ def _apply_in_loops(eqn: Any, operands: list, size: int) -> list[_Lanes]:
     ]
     arrays = _apply(eqn, operands, size)
     if not fuses:
-        return [_Lanes(array) for array in barrier(arrays)]
+        return [_Lanes(array) for array in barrier(arrays, in_place=True)]
     work = min(_STORE, sum(operand.work for operand in operands if isinstance(operand, _Lanes)))
     if name in REDUCTIONS:
         work = (work + 1) * eqn.invars[0].aval.size // max(elements, 1)
