@@ -81,8 +81,8 @@ def _apply(eqn: Any, operands: list, size: int) -> list[Array]:
     name, params, shape = eqn.primitive.name, eqn.params, eqn.outvars[0].aval.shape
     first = operands[0].array if isinstance(operands[0], _Lanes) else operands[0]
     if name in ELEMENTWISE:
-        # All but these two take a scalar beside an array.
-        all_spread = name in ("select_n", "clamp")
+        # All but these take a scalar beside an array.
+        all_spread = name in ("select_n", "clamp", "add_any")
         spread = (
             _spread(o, shape, size) if all_spread or isinstance(o, _Lanes) or np.ndim(o) else o
             for o in operands
