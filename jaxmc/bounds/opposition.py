@@ -21,6 +21,9 @@ from jaxmc.xla.node import Node, ancestry
 _LOGS = {"log", "log1p", "clamped_log"}
 _VIEWS = {"broadcast_in_dim", "reshape", "squeeze"}
 _POWERS = {"square": 2, "sqrt": 0.5, "rsqrt": -0.5} | dict.fromkeys(("abs", "neg", "assume"), 1)
+# Weights that tie, as 1 + a and 1 do at a = 0, differ by this many ε once they are rounded outward.
+# A true shortfall δ is a pole t^-δ, which at the most that is allowed has no mass below the clamp.
+_WEIGHT_ULPS, _MOST_SHORTFALL = 256, 0.05
 
 
 class _Weights(NamedTuple):
@@ -126,7 +129,12 @@ def _is_harmless(graph: BoundGraph, order: list[Node], exponents: dict[Node, flo
             if (found := _through(graph, node, parts)) is None:
                 return None
             weights[node] = found
-    return graph.trace(lambda up, down: (down > 0) & (up >= down), *weights[order[-1]])
+
+    def outweighs(up: Any, down: Any) -> Any:
+        rounding = jnp.minimum(_WEIGHT_ULPS * jnp.finfo(down.dtype).eps * down, _MOST_SHORTFALL)
+        return (down > 0) & (up >= down - rounding)
+
+    return graph.trace(outweighs, *weights[order[-1]])
 
 
 def clamp_opposed(graph: BoundGraph, total: Node) -> Node:

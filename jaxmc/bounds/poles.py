@@ -169,27 +169,35 @@ def _signed(graph: BoundGraph, exponent: Node, factor: Node) -> Node:
     return graph.trace(product, exponent, factor)
 
 
-def _points_inward(graph: BoundGraph, term: Node, roots: list[Node]) -> Node:
-    """Whether each power in a term whose sign the graph does not show is a negative one."""
-    test = graph.trace(lambda: jnp.bool(True))
+def _directions(graph: BoundGraph, term: Node, x: Node) -> tuple[Node, Node]:
+    """Whether a term grows as the factors of `x` vanish, and whether it grows with `x` itself.
+
+    The graph does not show the sign of a power that varies, so these are nodes.
+    """
+    inward, outward = graph.trace(lambda: jnp.bool(True)), graph.trace(lambda: jnp.bool(False))
+    roots = _factors(x)
+    own = _exponent(graph, x, roots[0], False) if len(roots) == 1 else None
     for root in roots:
-        for x in ancestry([term], lambda x, root=root: id(root) in singular(x).poles):  # type: ignore[misc]
-            if x.op == "exp" or (x.op == "pow" and x.inputs[1].literal is None):
-                source = x.inputs[0] if x.op == "exp" else x
-                power = _exponent(graph, source, root, x.op == "exp") or graph.number(1, x)
-                test = graph.trace(lambda test, power: test & (power < 0), test, power)
-    return test
+        for y in ancestry([term], lambda y, root=root: id(root) in singular(y).poles):  # type: ignore[misc]
+            if y.op == "exp" or (y.op == "pow" and y.inputs[1].literal is None):
+                source = y.inputs[0] if y.op == "exp" else y
+                power = _exponent(graph, source, root, y.op == "exp")
+                if power and own and y is term:
+                    outward = graph.trace(lambda power, own: (power > 0) & (own > 0), power, own)
+                power = power or graph.number(1, y)
+                inward = graph.trace(lambda test, power: test & (power < 0), inward, power)
+    return inward, outward
 
 
 def beside_clamps(graph: BoundGraph, order: Sequence[Node]) -> dict[Node, tuple[Node, ...]]:
     """For each clamped logarithm, the terms added to it that may be its pole.
 
-    Each is followed by a boolean, false if the term is large away from that pole instead.
+    Each is followed by the two booleans of `_directions`.
     """
-    found: dict[Node, dict[Node, Node]] = {x: {} for x in order if x.op == "clamped_log"}
+    found: dict[Node, dict[Node, tuple]] = {x: {} for x in order if x.op == "clamped_log"}
     for node in (x for x in order if found and x.op in ("add", "sub")):
         for own, other in (node.inputs, node.inputs[::-1]):
             for clamp in (x for x in found if id(x) in singular(own).clamps):
                 for term in _terms(other, _roots(clamp.inputs[0])):
-                    found[clamp][term] = _points_inward(graph, term, _factors(clamp.inputs[0]))
-    return {clamp: sum(terms.items(), ()) for clamp, terms in found.items()}
+                    found[clamp][term] = (term, *_directions(graph, term, clamp.inputs[0]))
+    return {clamp: sum(terms.values(), ()) for clamp, terms in found.items()}

@@ -66,10 +66,10 @@ def _clamped_log(node: Node, x: Interval, *others: Interval) -> Interval:
     count = len(node.inputs) - 1
     low, high = (test.lower for test in others[:count]) if count else (False, False)
     shape = () if has_one_scale(node) else x.shape
-    for term, inward in zip(others[count::2], others[count + 1 :: 2], strict=True):
-        found = _has_pole(term, shape) & inward.lower
+    for term, inward, outward in zip(*(others[count + i :: 3] for i in range(3)), strict=True):
+        found = _has_pole(term, shape)
         found = found.reshape(shape if found.size == math.prod(shape) else ())
-        low, high = low | found, high | found
+        low, high = low | (found & inward.lower), high | (found & (inward.lower | outward.lower))
     curve = LOG1P if node.params.get("shifted") else LOG
     least, most = (jnp.asarray(end, x.dtype) for end in (node.params["least"], largest(x.lower)))
     limits = jnp.where(low, least, curve.domain[0]), jnp.where(high, most, math.inf)
