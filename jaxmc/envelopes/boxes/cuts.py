@@ -39,6 +39,8 @@ _MOST_AXES_TO_TRY = 12
 _NEGLIGIBLE = 10
 # Stands for an infinite log mass, so that gains are finite.
 _HUGE = 1e30
+# Beyond this many nats an excess counts by its logarithm: to halve 1e15 nats is next to no gain.
+_VAST = 1e4
 # Every half counts as gaining this share, so that one without gain does not void the product, and
 # a slight gain does not keep winning while the axes that pay only later stay uncut.
 _LEAST_GAIN = 0.05
@@ -135,8 +137,13 @@ def winners(trials: Cut, before: Array, after: Array, estimate: Array, axes: int
     2005), the best has the highest product of the two halves' gains.
     """
     negligible = jnp.maximum(estimate - _NEGLIGIBLE, -_HUGE)
-    before, after = jnp.minimum(before, _HUGE)[:, None], jnp.clip(after, negligible, _HUGE)
-    gains = jnp.clip((before - after) / jnp.maximum(before - negligible, 1.0), 0.0, 1.0)
+
+    def excess(log_mass: Array) -> Array:
+        nats = jnp.maximum(log_mass - negligible, 0.0)
+        return jnp.where(nats < _HUGE, _VAST * jnp.log1p(nats / _VAST), _HUGE)
+
+    before, after = excess(before)[:, None], excess(after)
+    gains = jnp.clip((before - after) / jnp.maximum(before, 1.0), 0.0, 1.0)
     score = jnp.log(gains + _LEAST_GAIN).sum(1)
     score += _TIE_BREAK * jnp.log(jnp.maximum(trials.score, _NARROWEST))
     score = jnp.where(trials.due, jnp.maximum(score, math.log(_DUE_PRODUCT)), score)

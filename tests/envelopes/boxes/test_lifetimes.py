@@ -61,3 +61,43 @@ def test_censored_times_whose_density_is_nan_far_from_its_mass():
     joint = log_likelihood(np, shapes[..., None], levels[..., None]) - (levels / 30) ** 2 / 2
     for values, grid in zip(draws.value, (shapes, levels), strict=True):
         laws.assert_mean(values, (special.softmax(joint) * grid).sum())
+
+
+def test_logarithms_whose_weights_tie_at_a_corner():
+    """The reciprocals are Fréchet. At a shape of 0, the weights of log(scale) are 1 + 0 and 1."""
+
+    def log_density(p):
+        z = 1 / TIMES / p["scale"]
+        terms = jnp.log(p["shape"] / p["scale"]) - (1 + p["shape"]) * jnp.log(z) - z ** -p["shape"]
+        return terms.sum()
+
+    base = dict.fromkeys(["shape", "scale"], jaxmc.Normal(0.0, 10.0, low=0.0))
+    draws = jaxmc.sample(KEY, jaxmc.Target(log_density, base), (5000,))
+    prior = stats.halfnorm(0, 10).logpdf([SHAPES, 1 / SCALES]).sum(0)
+    joint = LIKELIHOOD + prior + 2 * (np.log(np.float64(TIMES)).sum() - np.log(SCALES))
+    assert_law(draws.value["shape"], 1 / draws.value["scale"], draws.gumbel, joint)
+
+
+def test_a_regression_with_two_axes_that_gain_nothing_until_both_are_cut():
+    """Far out, each cut of the shape halves a bound of 1e15 nats, and leads nowhere."""
+    dose = np.float32(np.random.default_rng(0).normal(size=len(TIMES)))
+    times = TIMES * np.exp(dose / 2)
+    times, seen = np.minimum(times, 5), np.float32(times < 5)
+
+    def log_likelihood(xp, shape, level, effect):
+        scale = xp.exp(level + effect * dose)
+        hazard = xp.log(shape) - xp.log(scale) + (shape - 1) * xp.log(times / scale)
+        return (seen * hazard - (times / scale) ** shape).sum(-1)
+
+    priors = {"shape": dist.HalfNormal(5.0), "level": dist.Normal(0.0, 10.0)}
+    priors["effect"] = priors["level"]
+
+    def model():
+        numpyro.factor("y", log_likelihood(jnp, *map(numpyro.sample, priors, priors.values())))
+
+    draws = jaxmc.sample(KEY, jaxmc.from_numpyro(model), (5000,))
+    grids = np.meshgrid(*np.linspace([0.5, 0, -0.5], [3.5, 2, 1.5], 60).T)
+    joint = log_likelihood(np, *(grid[..., None] for grid in grids))
+    joint -= sum((grid / scale) ** 2 for grid, scale in zip(grids, (5, 10, 10), strict=True)) / 2
+    for name, grid in zip(priors, grids, strict=True):
+        laws.assert_mean(draws.value[name], (special.softmax(joint) * grid).sum())
