@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import chex
@@ -38,7 +39,15 @@ def test_under_a_trace_progress_adds_no_callback():
     assert "callback" not in str(jax.make_jaxpr(draw)(KEY))
 
 
-def test_an_interrupt_is_heard_between_slices(monkeypatch):
+@pytest.fixture
+def interruptible():
+    """A shell's background job starts with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupt_is_heard_between_slices(monkeypatch, interruptible):
     slices = []
 
     def interrupt(self, *facts):
