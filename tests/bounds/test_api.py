@@ -10,6 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc import bounds
 from jaxmc.bounds import Enclosure, tables
+from jaxmc.xla import compat
 from tests import lowering
 from tests.bounds import checks
 
@@ -82,7 +83,8 @@ def test_a_deep_function_is_bounded_in_stretches():
         return size
 
     def breaks(fn):
-        return str(jax.make_jaxpr(lambda: bounds.enclose_sloped(fn, 0.0, 1.0))()).count("cond[")
+        program = str(jax.make_jaxpr(lambda: bounds.enclose_sloped(fn, 0.0, 1.0))())
+        return program.count("optimization_barrier" if compat.HEEDS_BARRIERS else "cond[")
 
     assert breaks(growth) >= 2 and breaks(jnp.sin) == 0
     checks.assert_sound(growth, checks.float_boxes((), reach=1))
