@@ -23,8 +23,8 @@ class Progress:
         rate = math.exp(min(float(log_acceptance), 0.0))
         self._show("envelope", None, int(regions), "regions", f"acceptance about {rate:.2g}")
 
-    def drawn(self, count: int, done: Any, proposed: tuple[Any, Any]) -> None:
-        rate = int(done) / max(1, (int(proposed[0]) << 32) + int(proposed[1]))
+    def drawn(self, count: int, done: Any, proposed: int) -> None:
+        rate = int(done) / max(1, proposed)
         self._show("draws", count, min(int(done), count), "draws", f"acceptance {rate:.2g}")
 
     def _show(self, stage: str, total: int | None, done: int, unit: str, note: str) -> None:

@@ -114,6 +114,10 @@ class Method(Protocol):
     def refine(self, problem: Problem, state: Any) -> Any:
         return state
 
+    def spent(self, problem: Problem, state: Any) -> Array:
+        """About how many arithmetic operations the rounds so far have taken."""
+        return jnp.zeros(())
+
     def progress(self, state: Any) -> tuple[Array, Array]:
         """The regions in use, and the log of the estimated acceptance rate."""
         return jnp.int32(1), jnp.zeros(())

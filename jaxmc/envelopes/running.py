@@ -1,12 +1,8 @@
-"""Runs a method and the thinning loop: whole under a trace, and in short slices when eager.
-
-Between two slices Python can show progress and notice Ctrl-C. Slices change no draw.
-"""
+"""Runs a method and the thinning loop: whole under a trace, and in short slices when eager."""
 
 import dataclasses
 import functools
 import math
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import noise
+from jaxmc.batching.pacing import LITTLE_WORK, News, in_slices
 from jaxmc.batching.rows import Rows, configured_jit, runs_eagerly, solve_one
 from jaxmc.draws import Draws, PyTree
 from jaxmc.envelopes import thinning
@@ -25,14 +22,13 @@ from jaxmc.envelopes.thinning import Stream
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import blas
 
-_SLICE_SECONDS = 0.25
 # Rows that advance side by side get this many proposals for each draw, and a few blocks more.
 _SHARED_PROPOSALS, _SHARED_BLOCKS = 4, 8
 # Among so few rows, finishing the slow ones alone is cheaper than those further blocks.
 _FEW_ROWS = 256
 _MANY = 1 << 30
-# Below this many operations, optimised code would not repay the time to compile it.
-_LITTLE_WORK, _CLOSING_WORK = 1e8, 100
+# The operations that it takes to write one coordinate of a draw.
+_CLOSING_WORK = 100
 
 
 class Outcome(NamedTuple):
@@ -168,42 +164,54 @@ _close_stream = {
 @functools.partial(configured_jit, donates=True)
 def _refine_slice(method: Method, state: PyTree, problem: Problem, rounds: Array) -> tuple:
     state = _refine(method, problem, state, rounds)
-    return state, (method.unfinished(problem, state), method.progress(state))
+    unfinished, spent = method.unfinished(problem, state), method.spent(problem, state)
+    return state, News(unfinished, spent, method.progress(state))
 
 
 @functools.partial(configured_jit, donates=True)
 def _thin_slice(solver: _Thin, stream: Stream, inputs: tuple, rounds: Array) -> tuple:
     problem, envelope, key = inputs
     stream = solver.thin((problem, envelope, noise.seed_words(key)), stream, rounds)
-    return stream, (solver.unfinished(stream), (stream.done, stream.proposed))
-
-
-def in_slices(run: Callable[[PyTree, Any], tuple], state: PyTree, show: Callable) -> PyTree:
-    """Calls `run(state, rounds)` with as many rounds as fit a slice, until it has finished."""
-    rounds, unfinished = 4.0, True
-    while unfinished:
-        before = time.perf_counter()
-        with blas.one_thread():
-            state, news = run(state, np.int32(rounds))
-            unfinished, facts = jax.device_get(news)
-        show(*facts)
-        rounds *= min(4.0, max(0.5, _SLICE_SECONDS / (time.perf_counter() - before)))
-        rounds = min(max(rounds, 1.0), 1e6)
-    return state
+    return stream, (solver.unfinished(stream), stream.done, stream.proposed)
 
 
 def _build_eagerly(method: Method, problem: Problem, bar: Progress) -> Envelope:
-    quick = method.work(problem)[0] < _LITTLE_WORK
+    expected = method.work(problem)[0]
 
-    def refine(state: PyTree, rounds: Array) -> tuple:
+    def start() -> PyTree:
+        with blas.one_thread():
+            return jax.block_until_ready(_start(method, problem, quick=expected < LITTLE_WORK))
+
+    def refine(state: PyTree, rounds: np.int32, quick: bool) -> tuple:
         return _refine_slice(method, state, problem, rounds, quick=quick)
 
-    with blas.one_thread():
-        state = jax.block_until_ready(_start(method, problem, quick=quick))
+    state = start()
     if state is not None:
-        state = in_slices(refine, state, bar.refined)
+        state = in_slices(refine, state, start, bar.refined, expected)
     with blas.one_thread():
-        return jax.block_until_ready(_finish(method, problem, state, quick=quick))
+        return jax.block_until_ready(_finish(method, problem, state, quick=expected < LITTLE_WORK))
+
+
+def _thin_eagerly(solver: _Thin, inputs: tuple, each: float, bar: Progress) -> Outcome:
+    """A draw is expected to take `each` operations."""
+    problem, envelope, _ = inputs
+    # Opening and closing the stream only write the draws once.
+    brief = solver.count * problem.base.size * _CLOSING_WORK < LITTLE_WORK
+    start = functools.partial(_open_stream, solver.count, problem, envelope, quick=brief)
+
+    def thin(stream: Stream, rounds: np.int32, quick: bool) -> tuple:
+        stream, news = _thin_slice(solver, stream, inputs, rounds, quick=quick)
+        unfinished, done, (high, low) = jax.device_get(news)
+        proposed = (int(high) << 32) + int(low)
+        spent = proposed * (each + problem.density.operations)
+        return stream, News(unfinished, spent, (solver.count, done, proposed))
+
+    stream = start()
+    if not np.asarray(stream.status):
+        stream = in_slices(thin, stream, start, bar.drawn, solver.count * each)
+    # The draws take over the stream's memory if it is of their shape.
+    reuses = stream.gumbel.shape == solver.shape and stream.excess is None
+    return _close_stream[reuses](solver, stream, inputs, quick=brief)
 
 
 def build(method: Method, problem: Problem, progress: bool = False) -> Envelope:
@@ -230,17 +238,6 @@ def draw(
     problem = jax.device_put(problem)
     with Progress(progress) as bar:
         envelope = given or _build_eagerly(method, problem, bar)  # type: ignore[arg-type]
-        solver, inputs = _Thin(None, shape, max_steps), (problem, envelope, key)
-        quick = method is not None and solver.count * method.work(problem)[1] < _LITTLE_WORK  # type: ignore[union-attr]
-        # Opening and closing the stream only write the draws once.
-        brief = solver.count * problem.base.size * _CLOSING_WORK < _LITTLE_WORK
-
-        def thin(stream: Stream, rounds: Array) -> tuple:
-            return _thin_slice(solver, stream, inputs, rounds, quick=quick)
-
-        stream = _open_stream(solver.count, problem, envelope, quick=brief)
-        if not np.asarray(stream.status):
-            stream = in_slices(thin, stream, functools.partial(bar.drawn, solver.count))
-        # The draws take over the stream's memory if it is of their shape.
-        reuses = stream.gumbel.shape == shape and stream.excess is None
-        return _close_stream[reuses](solver, stream, inputs, quick=brief)
+        # An envelope that is kept will serve many calls, so its loop is always optimised.
+        each = math.inf if method is None else method.work(problem)[1]  # type: ignore[union-attr]
+        return _thin_eagerly(_Thin(None, shape, max_steps), (problem, envelope, key), each, bar)

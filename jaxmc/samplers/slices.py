@@ -5,22 +5,23 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc import noise
 from jaxmc.batching import stages
+from jaxmc.batching.pacing import News, in_slices
 from jaxmc.batching.rows import Layout, Rows, configured_jit
 from jaxmc.draws import Draws, PyTree, Status
-from jaxmc.envelopes.running import in_slices
 from jaxmc.search import magnitudes
 from jaxmc.search.best_first import BestFirst, Search
 from jaxmc.search.staged import Staged, step_work
 from jaxmc.tracing.problem import Problem
 
-# Below this many operations, optimised code would not repay the time to compile it.
-_LITTLE_WORK = 1e8
 # A step costs at least this many operations, and each coordinate multiplies the steps by this.
 _BOOKKEEPING, _STEPS_PER_COORDINATE = 500, 10.0
+# `step_work` counts an operation on an interval as one. It takes about this many on floats.
+_PER_INTERVAL = 10
 
 
 def row_inputs(key: Array, problem: PyTree, count: int) -> tuple[PyTree, noise.Words]:
@@ -54,7 +55,11 @@ def _slice(solver: Staged, state: tuple, inputs: tuple, refills: Array, gives_up
     rows, (results, lanes) = _rows(inputs), state
     results, lanes, busy = stages.advance(rows, solver.stages(inputs[0]), results, lanes, refills)
     spent = (results.status == Status.OUT_OF_STEPS.value) & (results.steps >= solver.max_steps)
-    return (results, lanes), (busy & ~(gives_up & spent.any()), (spent.any(),))
+    steps = results.steps.max(1)
+    for own in lanes:  # A search may run for long before it has a result.
+        steps = steps.at[own.row].max(own.states.steps, mode="drop")
+    goes_on = busy & ~(gives_up & spent.any())
+    return (results, lanes), (goes_on, steps.sum(dtype=np.float32), spent.any())
 
 
 @configured_jit
@@ -76,18 +81,20 @@ def solve(
 
     If it `gives_up`, all searches stop then.
     """
-    count, problem, quick = math.prod(shape), jax.device_put(problem), False
-    state, base, seeds = _begin((solver, count), key, problem, quick=True)
+    count, problem = math.prod(shape), jax.device_put(problem)
+    begin = functools.partial(_begin, (solver, count), key, problem, quick=True)
+    (state, base, seeds), each, expected = begin(), 0.0, math.inf
     if base is not None:
-        steps = count * (solver.k or 1) * _STEPS_PER_COORDINATE ** min(base.size, 10)
-        quick = steps * (step_work(problem) + _BOOKKEEPING) < _LITTLE_WORK
+        each = step_work(problem) + _BOOKKEEPING
+        expected = each * count * (solver.k or 1) * _STEPS_PER_COORDINATE ** min(base.size, 10)
         problem = problem._replace(base=base)
 
-    def run(state: tuple, refills: Array) -> tuple:
-        return _slice(solver, state, (problem, seeds), refills, gives_up, quick=quick)
+    def run(state: tuple, refills: np.int32, quick: bool) -> tuple:
+        state, news = _slice(solver, state, (problem, seeds), refills, gives_up, quick=quick)
+        return state, News(news[0], _PER_INTERVAL * each * float(news[1]), news[2:])
 
     spent: list[bool] = []
-    results, lanes = in_slices(run, state, spent.append)
+    results, lanes = in_slices(run, state, lambda: begin()[0], spent.append, expected)
     last, tail = solver.stages(problem)[-1], None
     if spent[-1] and isinstance(last, BestFirst):
         tail = _open_tail(last, problem, lanes[-1].states, quick=True)

@@ -10,6 +10,7 @@ import pytest
 
 import jaxmc
 from jaxmc import Box, Target
+from jaxmc.batching import pacing
 from jaxmc.envelopes import running
 
 KEY = jax.random.key(0)
@@ -26,7 +27,7 @@ def target(centre=0.0):
 def test_progress_and_the_length_of_slices_change_no_draw(capsys, monkeypatch):
     quiet = jaxmc.sample(KEY, target(), (200_000,))
     assert not capsys.readouterr().err
-    monkeypatch.setattr(running, "_SLICE_SECONDS", 0.0)
+    monkeypatch.setattr(pacing, "_SLICE_SECONDS", 0.0)
     chex.assert_trees_all_equal(quiet, jaxmc.sample(KEY, target(), (200_000,), progress=True))
     shown = capsys.readouterr().err
     assert shown.index("regions") < shown.index("200000/200000") and "acceptance" in shown

@@ -178,6 +178,9 @@ class Boxes:
         whitening = jax.tree.map(lambda a, b: jnp.where(again, a, b), plain, whitening)
         return _Building(whitening, refine.restarted(problem, whitening, cells, again))
 
+    def spent(self, problem: Problem, state: _Building) -> Array:
+        return state.cells.work
+
     def progress(self, state: _Building) -> tuple[Array, Array]:
         total = state.cells.total
         ratio = jnp.nan_to_num(total.estimate - total.upper, nan=-jnp.inf, neginf=-jnp.inf)

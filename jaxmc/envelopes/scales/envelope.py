@@ -274,6 +274,11 @@ class Scales:
         used = state.used + live.sum(dtype=np.int32)
         return state._replace(cells=new, used=used, outlook=_outlook(new, inner.together))
 
+    def spent(self, problem: Problem, state: _Refinement) -> Array:
+        """Only hulls count, as in `work`."""
+        each = self.inner.cell_cost * self.work(problem)[1] * isinstance(self.inner, Mixed)
+        return state.used.astype(np.float32) * each
+
     def progress(self, state: _Refinement) -> tuple[Array, Array]:
         return state.used, state.outlook.log_acceptance
 

@@ -78,7 +78,7 @@ def test_logarithms_whose_weights_tie_at_a_corner():
     assert_law(draws.value["shape"], 1 / draws.value["scale"], draws.gumbel, joint)
 
 
-def test_a_regression_with_two_axes_that_gain_nothing_until_both_are_cut():
+def test_a_regression_with_two_axes_that_gain_nothing_until_both_are_cut(optimised):
     """Far out, each cut of the shape halves a bound of 1e15 nats, and leads nowhere."""
     dose = np.float32(np.random.default_rng(0).normal(size=len(TIMES)))
     times = TIMES * np.exp(dose / 2)
