@@ -23,6 +23,7 @@ from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.intervals import Interval, constant, either
 from jaxmc.bounds.opposition import clamp_opposed
 from jaxmc.bounds.pairing import with_normal_kernels
+from jaxmc.bounds.rewrites.feedback import with_feedback_collected
 from jaxmc.bounds.rewrites.poles import with_logs_of_entries, with_powers_of_sums
 from jaxmc.bounds.sides import find_sides
 from jaxmc.bounds.tables import RULES, NanFlow
@@ -34,15 +35,20 @@ _MERGES |= {"conv_general_dilated", "reduce_window_sum", "scatter-add", "logsume
 
 
 class Program:
-    """A jaxpr, rewritten for bounding. `varies` says which arguments depend on the point."""
+    """A jaxpr, rewritten for bounding. `varies` says which arguments depend on the point.
+
+    If it is the body of a loop, `carries` says which arguments are carried.
+    """
 
     def __init__(
-        self, jaxpr: Any, avals: Sequence[Any], varies: Sequence[bool], in_loop: bool = False
+        self, jaxpr: Any, avals: Sequence[Any], varies: Sequence[bool], carries: slice | None = None
     ) -> None:
         graph = BoundGraph()
         self.arguments = [graph.argument(*pair) for pair in zip(avals, varies, strict=True)]
         results = graph.inline(jaxpr, self.arguments)
         with Blame(()):
+            if in_loop := carries is not None:
+                results = with_feedback_collected(graph, self.arguments[carries], results)
             results = [with_logs_of_entries(graph, result) for result in results]
             results = [with_powers_of_sums(graph, result) for result in results]
             results = [with_normal_kernels(graph, result, in_loop) for result in results]

@@ -50,7 +50,7 @@ class _Body:
         varies = [not x.exact for x in operands]
         avals = [v.aval for v in compat.open_jaxpr(jaxpr)[0].invars]
         while True:  # a carry varies if it ever comes to
-            self.program = Program(jaxpr, avals, varies, in_loop=True)
+            self.program = Program(jaxpr, avals, varies, slice(start, start + count))
             self.carried = varies[start : start + count]
             grown = [
                 a or y.varies for a, y in zip(self.carried, self.program.outputs, strict=False)
