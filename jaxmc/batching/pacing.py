@@ -19,7 +19,7 @@ _SLICE_SECONDS = 0.25
 #: Below this many operations, optimised code would not repay the time to compile it.
 LITTLE_WORK = 1e8
 # Unoptimised code takes about as long for this many operations as the optimiser takes to compile.
-_MOST_QUICK_WORK = 5e9
+_MOST_QUICK_WORK = 1e10
 
 
 class News(NamedTuple):
