@@ -20,6 +20,7 @@ from jaxmc.transforms.protocol import Solver
 from jaxmc.transforms.resolving import solve_with_imle_gradient
 from jaxmc.transforms.solvers import Argmax, Ranking
 from jaxmc.transforms.surrogates import displacement, divided, with_gradient_of
+from jaxmc.xla.compat import register_dataclass
 from jaxmc.xla.fusion import product
 
 __all__ = [
@@ -35,7 +36,7 @@ __all__ = [
 ]
 
 
-@jax.tree_util.register_dataclass
+@register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Relaxed(Gradient):
     """Return the solver's relaxation, with its exact gradient (Maddison et al.; Jang et al. 2017).
@@ -59,7 +60,7 @@ class Relaxed(Gradient):
         return jnp.where(problem.against(frozen, soft), problem.sample(), soft)
 
 
-@jax.tree_util.register_dataclass
+@register_dataclass
 @dataclasses.dataclass(frozen=True)
 class StraightThrough(Gradient):
     """Return the hard sample, with the gradient of its relaxation (Jang et al. 2017).
@@ -81,7 +82,7 @@ class StraightThrough(Gradient):
         return with_gradient_of(problem.sample(), soft)
 
 
-@jax.tree_util.register_dataclass
+@register_dataclass
 @dataclasses.dataclass(frozen=True)
 class GumbelRao(Gradient):
     """`StraightThrough`, averaged over noise that gives the same sample (Paulus et al. 2021).
@@ -112,7 +113,7 @@ class GumbelRao(Gradient):
         return with_gradient_of(hard, jax.vmap(relaxed)(streams).mean(0))
 
 
-@jax.tree_util.register_dataclass
+@register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ReinMax(Gradient):
     """Return the hard sample, with a gradient of second order (Liu et al. 2023).
@@ -144,7 +145,7 @@ class ReinMax(Gradient):
         return with_gradient_of(hard, heun)
 
 
-@jax.tree_util.register_dataclass
+@register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Smoothed(Gradient):
     """Return the mean of `num_samples` samples, with an unbiased gradient (Berthet et al. 2020).
@@ -186,7 +187,7 @@ def _likelihood_ratio(problem: Perturbation, stream: Array) -> Array:
     return jnp.exp(jnp.where(live, log_ratio, 0).sum(problem.axes, keepdims=True))
 
 
-@jax.tree_util.register_dataclass
+@register_dataclass
 @dataclasses.dataclass(frozen=True)
 class IMLE(Gradient):
     """Return the hard sample; for the gradient, solve again (Niepert et al. 2021).

@@ -69,7 +69,9 @@ def perturb(
 
     def perturbed(key: Array, logits: ArrayLike) -> PyTree:
         key = as_key(key, "perturb(solver, gradient=...)(key, logits)")
-        result, status = _perturbed(key, as_logits(logits), gradient, scale, solver=chosen)
+        result, status = _perturbed(
+            key, as_logits(logits), gradient, scale, solver=chosen, kind=type(gradient)
+        )
         if throw:
             raise_on_bad_rows(status, result, f"{NAN_LOGIT} {bad_setting}.", _NO_SOLUTION)
         return result
@@ -99,10 +101,11 @@ def _settings(gradient: Any, scale: ArrayLike) -> dict[str, ArrayLike]:
     return {"scale": scale} | {field.name: getattr(gradient, field.name) for field in fields}
 
 
-@jit_over_rows("solver")
+@jit_over_rows("solver", "kind")
 def _perturbed(
-    key: Array, logits: Array, gradient: Any, scale: ArrayLike, *, solver: Solver
+    key: Array, logits: Array, gradient: Any, scale: ArrayLike, *, solver: Solver, kind: type
 ) -> tuple[PyTree, Array]:
+    """`kind` keeps users' estimators apart in the cache: see `compat.register_dataclass`."""
     axes = problem_axes(solver, logits)
     dtype = logits.dtype if jnp.issubdtype(logits.dtype, jnp.floating) else jnp.float32
     logits = logits.astype(working_dtype(logits))

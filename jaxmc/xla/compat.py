@@ -1,12 +1,13 @@
 """Everything that depends on the version of JAX, or on its internals."""
 
+import dataclasses
 import functools
 import os
 import re
 import sysconfig
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +21,8 @@ from jax.extend.mlir.dialects import func
 from jax.extend.mlir.dialects import stablehlo as hlo
 
 from jaxmc.draws import PyTree
+
+_Class = TypeVar("_Class", bound=type)
 
 # Primitives that only call a jaxpr, and those that only annotate a value.
 CALLS = frozenset(
@@ -54,6 +57,27 @@ def quick_compile_options() -> dict[str, Any]:
         return True
 
     return {name: value for name, value in wanted.items() if is_known(name)}
+
+
+def register_dataclass(cls: _Class) -> _Class:
+    """As JAX's, for a class that shares its layout with another.
+
+    In JAX 0.10 to 0.12, the structures of two such classes compare equal. So when their hashes meet
+    in a cache, `jit` runs the program of the wrong class.
+    """
+    fields = dataclasses.fields(cls)
+    static = [field.name for field in fields if field.metadata.get("static")]
+    data = [field.name for field in fields if field.name not in static]
+
+    def flatten(node: Any) -> tuple[list, tuple]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in data]
+        return leaves, tuple(getattr(node, name) for name in static)
+
+    def unflatten(fixed: tuple, leaves: Any) -> Any:
+        return cls(**dict(zip(static + data, (*fixed, *leaves), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
 
 
 def open_jaxpr(jaxpr: Any) -> tuple[Any, Sequence[Any]]:

@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -138,3 +139,29 @@ def test_a_new_estimator_plugs_in():
             return gradients.with_gradient_of(problem.sample(), problem.logits)
 
     np.testing.assert_array_equal(estimates(Identity(), linear)[0], COSTS)
+
+
+@pytest.mark.portable
+def test_estimators_of_one_layout_are_different_pytrees():
+    kinds = gradients.Relaxed, gradients.StraightThrough, gradients.ReinMax, gradients.IMLE
+    for a, b in itertools.combinations(kinds, 2):
+        assert jax.tree.structure(a(0.5)) != jax.tree.structure(b(0.5))
+    doubled = jax.tree.map(lambda x: 2 * x, gradients.GumbelRao(0.5, 10))
+    assert doubled == gradients.GumbelRao(1.0, 10)
+
+
+@pytest.mark.portable
+def test_new_estimators_of_one_layout_never_share_a_program():
+    """A cache mistakes about one such pair in a hundred, if it goes by their structures."""
+
+    def constant(value):
+        @jax.tree_util.register_dataclass
+        @dataclasses.dataclass(frozen=True)
+        class Constant(gradients.Gradient):
+            def __call__(self, problem):
+                return jnp.zeros(value + 1)
+
+        return jaxmc.perturb(jnp.sign, gradient=Constant())
+
+    for value in range(200):
+        assert jax.eval_shape(constant(value), KEY, LOGITS).shape == (value + 1,)
