@@ -177,10 +177,11 @@ def _thin_slice(solver: _Thin, stream: Stream, inputs: tuple, rounds: Array) -> 
 
 def _build_eagerly(method: Method, problem: Problem, bar: Progress) -> Envelope:
     expected = method.work(problem)[0]
+    brief = expected < LITTLE_WORK
 
     def start() -> PyTree:
         with blas.one_thread():
-            return jax.block_until_ready(_start(method, problem, quick=expected < LITTLE_WORK))
+            return jax.block_until_ready(_start(method, problem, quick=brief))
 
     def refine(state: PyTree, rounds: np.int32, quick: bool) -> tuple:
         return _refine_slice(method, state, problem, rounds, quick=quick)
@@ -189,7 +190,7 @@ def _build_eagerly(method: Method, problem: Problem, bar: Progress) -> Envelope:
     if state is not None:
         state = in_slices(refine, state, start, bar.refined, expected)
     with blas.one_thread():
-        return jax.block_until_ready(_finish(method, problem, state, quick=expected < LITTLE_WORK))
+        return jax.block_until_ready(_finish(method, problem, state, quick=brief))
 
 
 def _thin_eagerly(solver: _Thin, inputs: tuple, each: float, bar: Progress) -> Outcome:

@@ -54,12 +54,13 @@ def _begin(task: tuple[Staged, int], key: Array, problem: PyTree) -> tuple:
 def _slice(solver: Staged, state: tuple, inputs: tuple, refills: Array, gives_up: bool) -> tuple:
     rows, (results, lanes) = _rows(inputs), state
     results, lanes, busy = stages.advance(rows, solver.stages(inputs[0]), results, lanes, refills)
-    spent = (results.status == Status.OUT_OF_STEPS.value) & (results.steps >= solver.max_steps)
+    stopped = results.status == Status.OUT_OF_STEPS.value
+    exhausted = (stopped & (results.steps >= solver.max_steps)).any()
     steps = results.steps.max(1)
     for own in lanes:  # A search may run for long before it has a result.
         steps = steps.at[own.row].max(own.states.steps, mode="drop")
-    goes_on = busy & ~(gives_up & spent.any())
-    return (results, lanes), (goes_on, steps.sum(dtype=np.float32), spent.any())
+    goes_on = busy & ~(gives_up & exhausted)
+    return (results, lanes), (goes_on, steps.sum(dtype=np.float32), exhausted)
 
 
 @configured_jit
@@ -91,11 +92,12 @@ def solve(
 
     def run(state: tuple, refills: np.int32, quick: bool) -> tuple:
         state, news = _slice(solver, state, (problem, seeds), refills, gives_up, quick=quick)
-        return state, News(news[0], _PER_INTERVAL * each * float(news[1]), news[2:])
+        goes_on, steps, any_exhausted = news
+        return state, News(goes_on, _PER_INTERVAL * each * float(steps), (any_exhausted,))
 
-    spent: list[bool] = []
-    results, lanes = in_slices(run, state, lambda: begin()[0], spent.append, expected)
+    exhausted: list[bool] = []
+    results, lanes = in_slices(run, state, lambda: begin()[0], exhausted.append, expected)
     last, tail = solver.stages(problem)[-1], None
-    if spent[-1] and isinstance(last, BestFirst):
+    if exhausted[-1] and isinstance(last, BestFirst):
         tail = _open_tail(last, problem, lanes[-1].states, quick=True)
     return _finish((solver, shape), results, quick=True), tail

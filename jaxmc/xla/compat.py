@@ -43,7 +43,7 @@ HEEDS_BARRIERS = jax.__version_info__ >= (0, 12)
 
 @functools.cache
 def quick_compile_options() -> dict[str, Any]:
-    """Options that make XLA's CPU code several times sooner, and a few times slower.
+    """Options that make XLA's CPU code several times sooner, and up to ten times slower.
 
     An option that this version of XLA does not know is an error, so each is tried.
     """
