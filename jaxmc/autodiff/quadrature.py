@@ -18,7 +18,7 @@ from jax import Array
 from jaxmc import tuning
 from jaxmc.batching.rows import Rows, solve_one
 from jaxmc.envelopes.boxes import partition
-from jaxmc.envelopes.boxes.parts import Parts
+from jaxmc.envelopes.parts import Parts
 from jaxmc.envelopes.planes import Plane, descent
 from jaxmc.envelopes.running import build_row
 from jaxmc.tracing.problem import Problem

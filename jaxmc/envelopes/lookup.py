@@ -1,16 +1,18 @@
-"""Picks a cell in proportion to its mass, with one read of a table (Marsaglia 1963).
+"""Finds the cell of a point, and picks one by its mass with a read of a table (Marsaglia 1963).
 
 A cell with the share s of the mass holds ceil(s · n) of the table's entries, for an n a little
 below their number. Its proposals are then kept with probability s · n / ceil(s · n), so rounding
 the shares biases nothing, however rare a cell is.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc.xla.compaction import running_count, take
 from jaxmc.xla.fusion import barrier
@@ -18,6 +20,7 @@ from jaxmc.xla.fusion import barrier
 _ENTRIES_PER_CELL = 32
 # Leaves room in the table for the rounding of the shares' sum.
 _FILL = 0.9999
+_SEARCHED_TOGETHER = 128
 
 
 class Lookup(NamedTuple):
@@ -46,3 +49,24 @@ class Lookup(NamedTuple):
         """A cell for each word of 32 random bits."""
         needed = len(self.table).bit_length() - 1
         return barrier(take(self.table, (bits >> (32 - needed)).astype(np.int32)))
+
+
+def locate(points: list[Array], ends: Callable[[Array], tuple[list, list]], used: Array) -> Array:
+    """For each point, the number of a cell that holds it, or -1.
+
+    The coordinates come as a list of `[points, ...]`. `ends(numbers)` gives the lower and the upper
+    ends of those cells, as lists of `[cells, ...]`.
+    """
+
+    def holds(x: Array, low: Array, high: Array) -> Array:
+        within = (low[None] <= x[:, None]) & (x[:, None] <= high[None])
+        return within.all(tuple(range(2, within.ndim)))
+
+    def search(index: Array, found: Array) -> Array:
+        numbers = index * _SEARCHED_TOGETHER + np.arange(_SEARCHED_TOGETHER, dtype=np.int32)
+        numbers = jnp.minimum(numbers, used - 1)
+        inside = functools.reduce(jnp.logical_and, map(holds, points, *ends(numbers)))
+        return jnp.maximum(found, jnp.where(inside, numbers[None], -1).max(1))
+
+    rounds = (used + _SEARCHED_TOGETHER - 1) // _SEARCHED_TOGETHER
+    return lax.fori_loop(jnp.int32(0), rounds, search, jnp.full(len(points[0]), -1, np.int32))

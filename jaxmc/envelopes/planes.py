@@ -24,6 +24,10 @@ class Plane(NamedTuple):
     def corner(self) -> Array:
         return jnp.where(self.slope > 0, self.high, self.low)
 
+    def at(self, z: Array) -> Array:
+        fall = (self.slope * (z - self.corner)).sum()
+        return jnp.where(self.top > -jnp.inf, self.top + fall, -jnp.inf)
+
     def on(self, low: Array, high: Array) -> "Plane":
         """The same plane on a part of its box, with room for rounding."""
         part = self._replace(low=low, high=high)

@@ -34,10 +34,16 @@ class Cause(enum.IntEnum):
     NO_FIT = 6
     IMPROPER_SCALE = 7  # the mass does not fall off along the outer `Report.coordinate`
     BEYOND_LIMIT = 8
+    AUDIT = 9  # a claim failed at `Report.witness`
+
+
+class Witness(NamedTuple):
+    x: PyTree
+    miss: Array  # the log density at x, less what the envelope claims of it
 
 
 class Report(NamedTuple):
-    """What is known of an envelope before any draw. All fields are scalars."""
+    """What is known of an envelope apart from its draws. Its arrays are scalars."""
 
     status: Array
     log_acceptance: Array  # an estimate
@@ -45,6 +51,20 @@ class Report(NamedTuple):
     log_bounds: tuple[Array, Array]  # these surely hold log Z
     cause: Array
     coordinate: Array  # the flattened coordinate of x that the cause concerns, or -1
+    witness: Witness | None = None  # once it has been audited
+
+
+class Claims(NamedTuple):
+    """What an envelope says of log f at some points, `[points]` each.
+
+    Here f includes the base's density in its continuous coordinates, where it has one.
+    """
+
+    #: The log of the envelope's density, or a lower bound on that which is proved to be above f.
+    #: It is -inf where nothing is proposed, and NaN where floats cannot tell.
+    height: Array
+    squeeze: Array | None = None  # what proposals are accepted under, without a look at f
+    reading: Array | None = None  # log f itself, as the structure that the bounds rest on has it
 
 
 class Proposals(NamedTuple):
@@ -58,7 +78,7 @@ class Proposals(NamedTuple):
 
 
 class Envelope(Protocol):
-    """A pytree of fixed shapes. States have the proposals on their last axis."""
+    """A dataclass, and a pytree of fixed shapes. States have the proposals on their last axis."""
 
     @property
     def log_mass(self) -> Array:
@@ -91,6 +111,9 @@ class Envelope(Protocol):
 
     def typical_point(self, problem: Problem) -> PyTree:
         """Where the envelope has much of its mass. It stands in for draws if there are none."""
+
+    def claims(self, problem: Problem, points: PyTree) -> Claims:
+        """At any `[points, *x.shape]` of the base, for the audit."""
 
 
 class Method(Protocol):

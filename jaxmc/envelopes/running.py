@@ -15,7 +15,7 @@ from jaxmc import noise
 from jaxmc.batching.pacing import LITTLE_WORK, News, in_slices
 from jaxmc.batching.rows import Rows, configured_jit, runs_eagerly, solve_one
 from jaxmc.draws import Draws, PyTree
-from jaxmc.envelopes import thinning
+from jaxmc.envelopes import audit, thinning
 from jaxmc.envelopes.progress import Progress
 from jaxmc.envelopes.protocol import Envelope, Method, Report
 from jaxmc.envelopes.thinning import Stream
@@ -67,7 +67,7 @@ class _Build:
 
     def __call__(self, rows: Rows) -> Envelope:
         together = self.method.side_by_side(rows.first())
-        return rows.map(functools.partial(build_row, self.method), together)
+        return rows.map(lambda own: audit.for_keeps(own, build_row(self.method, own)), together)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,9 +94,11 @@ class _Thin:
 
     def finish(self, inputs: tuple, stream: Stream) -> Outcome:
         problem, envelope, _ = inputs
-        draws, error = thinning.finish(problem, envelope, stream, self.count, self.max_steps)
+        draws, error, report = thinning.finish(
+            problem, envelope, stream, self.count, self.max_steps
+        )
         draws = jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), draws)
-        return Outcome(draws, error, thinning.report(envelope, stream), envelope.log_mass)
+        return Outcome(draws, error, report, envelope.log_mass)
 
     def __call__(self, rows: Rows) -> Outcome:
         problem, given, _ = rows.first()
@@ -154,6 +156,7 @@ def _solve_traced(solver: _Thin, key: Array, problem: Problem, given: Envelope |
 _build_traced = configured_jit(solve_one)
 _start = configured_jit(lambda method, problem: method.start(problem))
 _finish = configured_jit(lambda method, problem, state: method.finish(problem, state))
+_audit = configured_jit(lambda _, problem, envelope: audit.for_keeps(problem, envelope))
 _open_stream = configured_jit(lambda count, *inputs: thinning.start(inputs[0], inputs[1], count))
 _close_stream = {
     donates: configured_jit(lambda solver, stream, inputs: solver.finish(inputs, stream), donates)
@@ -216,11 +219,15 @@ def _thin_eagerly(solver: _Thin, inputs: tuple, each: float, bar: Progress) -> O
 
 
 def build(method: Method, problem: Problem, progress: bool = False) -> Envelope:
+    """An audited envelope."""
     problem = lax.stop_gradient(problem)
     if not runs_eagerly(problem):
         return _build_traced(_Build(method), problem)
-    with Progress(progress) as bar:
-        return _build_eagerly(method, jax.device_put(problem), bar)
+    problem = jax.device_put(problem)
+    with Progress(progress) as bar, blas.one_thread():
+        envelope = _build_eagerly(method, problem, bar)
+        brief = audit.size(math.inf) * method.work(problem)[1] < LITTLE_WORK
+        return jax.block_until_ready(_audit(None, problem, envelope, quick=brief))
 
 
 def draw(

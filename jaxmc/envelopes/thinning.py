@@ -15,19 +15,14 @@ from jax import Array, lax
 
 from jaxmc import noise
 from jaxmc.draws import Draws, PyTree, Status, blank_failures
-from jaxmc.envelopes.protocol import Envelope, Proposals, Report
+from jaxmc.envelopes import audit
+from jaxmc.envelopes.audit import Excess
+from jaxmc.envelopes.protocol import Cause, Envelope, Proposals, Report
 from jaxmc.tracing import rounding
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import checks
 from jaxmc.xla.compaction import positions, running_count, take
 from jaxmc.xla.fusion import barrier
-
-
-class Excess(NamedTuple):
-    """The highest log ratio so far, and its point. It should be at most 0."""
-
-    log_ratio: Array
-    x: PyTree
 
 
 class Stream(NamedTuple):
@@ -154,12 +149,9 @@ def advance(
     append = functools.partial(_append, done=stream.done)
     excess = stream.excess
     if excess is not None:
-        worst = lax.argmax(ceiling, 0, np.int32)[None]
-        rival = Excess(
-            take(ceiling, worst), envelope.points(problem, _select(decision.state, worst))
-        )
-        higher = rival.log_ratio[0] > excess.log_ratio
-        excess = jax.tree.map(lambda a, b: jnp.where(higher, a[0], b), rival, excess)
+        rival = Excess.of(problem, envelope, ceiling, decision.state)
+        higher = rival.log_ratio > excess.log_ratio
+        excess = jax.tree.map(lambda a, b: jnp.where(higher, a, b), rival, excess)
     return Stream(
         value=jax.tree.map(append, stream.value, new[0]),
         gumbel=append(stream.gumbel, new[1]),
@@ -174,9 +166,8 @@ def advance(
     )
 
 
-def report(envelope: Envelope, stream: Stream) -> Report:
-    """The envelope's report, with the acceptance rate that the proposals showed, if any did."""
-    known = envelope.report
+def _with_acceptance(known: Report, stream: Stream) -> Report:
+    """With the acceptance rate that the proposals showed, if any did."""
     high, low, done = (
         a.astype(known.log_acceptance.dtype) for a in (*stream.proposed, stream.done)
     )
@@ -189,8 +180,11 @@ def report(envelope: Envelope, stream: Stream) -> Report:
 
 def finish(
     problem: Problem, envelope: Envelope, stream: Stream, count: int, max_steps: int
-) -> tuple[Draws, Array]:
-    """The draws in the order of their acceptance, and the rounding error of the density at them."""
+) -> tuple[Draws, Array, Report]:
+    """The draws in the order of their acceptance, the density's rounding error there, and a report.
+
+    This audits an envelope that has not been audited yet.
+    """
     probes = min(count, rounding.PROBES)
     seen = jnp.arange(probes, dtype=np.int32) < stream.done
 
@@ -202,11 +196,13 @@ def finish(
 
     worst = [] if stream.excess is None else [stream.excess.x]
     points = jax.tree.map(probe, stream.value, envelope.typical_point(problem), *worst)
-    found = rounding.at_points(problem, points)
-    status = stream.status
+    if envelope.report.witness is None:
+        report, found = audit.examine(problem, envelope, audit.size(count), points)
+    else:
+        report, found = envelope.report, rounding.at_points(problem, points)
+    status = jnp.where(report.cause == Cause.AUDIT.value, report.status, stream.status)
     if stream.excess is not None:
-        last = jax.tree.map(lambda leaf: leaf[-1], found)
-        violated = (status == 0) & (stream.excess.log_ratio > last.allowance)
+        violated = (status == 0) & stream.excess.violates(found)
         status = jnp.where(violated, np.int32(Status.BOUND_VIOLATED), status)
     found = jax.tree.map(lambda leaf: leaf[:probes], found)
     imprecise, error = rounding.judge(found, seen & (status == 0), jnp.ones(probes, bool))
@@ -224,4 +220,4 @@ def finish(
     failed = (stream.done < count) | (status != 0) | stream.overspent
     draws = Draws(stream.value, stream.gumbel, jnp.zeros_like(stream.steps), stream.steps)
     _, draws = lax.while_loop(lambda carry: carry[0], mark_failures, (failed, draws))
-    return jax.tree.map(lambda leaf: leaf[:count], draws), error
+    return jax.tree.map(lambda leaf: leaf[:count], draws), error, _with_acceptance(report, stream)

@@ -6,11 +6,12 @@ import jax
 from jax import Array
 
 from jaxmc import bounds
-from jaxmc.draws import Status, concrete
+from jaxmc.draws import PyTree, Status, concrete
 from jaxmc.envelopes.protocol import Cause, Report
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.structure import split
 
+_MOST_LISTED = 6
 _DERIVED = (
     "The log density at a point was above a bound that jaxmc derived. That is a fault in jaxmc: "
     "please report it with the target. Until it is mended, try float64, spell the density another "
@@ -64,6 +65,15 @@ def _coordinate(problem: Problem, index: int) -> str:
     return names[index] if 0 <= index < len(names) else "some coordinate"
 
 
+def _at(problem: Problem, x: PyTree) -> str:
+    """A point in words, by its first few coordinates."""
+    values = [value for leaf in jax.tree.leaves(x) for value in leaf.ravel().tolist()]
+    named = [
+        f"{name} = {v:.4g}" for name, v in zip(problem.coordinate_names(), values, strict=True)
+    ]
+    return ", ".join(named[:_MOST_LISTED]) + ", ..." * (len(named) > _MOST_LISTED)
+
+
 def _rate(log_acceptance: float) -> str:
     rate = math.exp(min(log_acceptance, 0.0))
     return f"of about {rate:.1e}" if rate > 1e-30 else "below 1e-30"
@@ -96,9 +106,17 @@ def describe(
     report, rounding = jax.tree.map(concrete, (report, rounding))
     if complaint := problem.base.complaint()[1]:
         return f"{complaint} {status.remedy}"
-    if status == Status.BOUND_VIOLATED and problem.given_bound is None:
+    if status == Status.BOUND_VIOLATED:
+        found = ""
+        if report is not None and report.witness is not None and report.cause == Cause.AUDIT:
+            x, miss = report.witness
+            side = "above" if miss > 0 else "below"
+            found = f"At {_at(problem, x)}, the audit found the log density {abs(miss):.3g} nats "
+            found += f"{side} what the envelope allows. "
+        if problem.given_bound is not None:
+            return found + status.remedy
         registered = " If it uses a rule that you registered, check that first."
-        return _DERIVED + registered * bool(bounds.rules_version())
+        return found + _DERIVED + registered * bool(bounds.rules_version())
     if status == Status.IMPRECISE and rounding is not None and rounding > 0:
         size = f"Where its mass is, the log density is off by about {rounding:.2g} nats."
         return f"{size} {status.remedy}"

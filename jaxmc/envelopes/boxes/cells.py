@@ -21,8 +21,8 @@ from jax import Array
 from jaxmc import bounds
 from jaxmc.draws import PyTree
 from jaxmc.envelopes.boxes import anchors
-from jaxmc.envelopes.boxes.parts import Parts
 from jaxmc.envelopes.boxes.whitening import Whitening, image, rounding
+from jaxmc.envelopes.parts import Parts
 from jaxmc.envelopes.planes import Plane
 from jaxmc.measures.normal import Normal
 from jaxmc.measures.product import Region

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.envelopes.boxes.cells import Cell
-from jaxmc.envelopes.boxes.parts import Parts
 from jaxmc.envelopes.boxes.whitening import Whitening
+from jaxmc.envelopes.parts import Parts
 from jaxmc.measures.base import WIDE_SIDE, cut_outwards
 from jaxmc.measures.product import can_cut
 from jaxmc.tracing.problem import Problem

@@ -1,6 +1,7 @@
 """A partition into boxes as an envelope, and the method that builds it."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -12,11 +13,11 @@ from jaxmc import noise, tuning
 from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes.boxes import proposals, refine
 from jaxmc.envelopes.boxes.cells import Cell, root
-from jaxmc.envelopes.boxes.parts import Parts
 from jaxmc.envelopes.boxes.whitening import Whitening, unsheared, whiten
-from jaxmc.envelopes.lookup import Lookup
-from jaxmc.envelopes.planes import descend
-from jaxmc.envelopes.protocol import Proposals, Report, random_numbers
+from jaxmc.envelopes.lookup import Lookup, locate
+from jaxmc.envelopes.parts import Parts
+from jaxmc.envelopes.planes import Plane, descend
+from jaxmc.envelopes.protocol import Claims, Proposals, Report, random_numbers
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import packing
 from jaxmc.xla.compaction import take
@@ -60,7 +61,13 @@ def _rows_last(table: Array, rows: Array) -> Array:
     )
 
 
-class Partition(NamedTuple):
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["whitening", "cells", "descents", "lookup", "sure", "heaviest", "report"],
+    meta_fields=[],
+)
+@dataclasses.dataclass(frozen=True)
+class Partition:
     """A proposal picks a cell by its mass, and then a point under the cell's plane."""
 
     whitening: Whitening
@@ -104,9 +111,9 @@ class Partition(NamedTuple):
         return Proposals(state, u, wait, (take(self.sure, cell), take(self.lookup.kept, cell)))
 
     def log_ratio(self, problem: Problem, state: _Points) -> tuple[Array, Array, None]:
-        planes = self.cells_at(Parts(problem.base), state.cell).plane
+        plane = self.cells_at(Parts(problem.base), state.cell).plane
         _, ratio, status = jax.vmap(_compare, (None, None, 0, -1, -1))(
-            problem, self.whitening, planes, state.z, state.rest
+            problem, self.whitening, plane, state.z, state.rest
         )
         return ratio + jnp.log(take(self.lookup.kept, state.cell)), status, None
 
@@ -122,6 +129,24 @@ class Partition(NamedTuple):
         return proposals.point(
             parts, self.whitening, cell.anchor, cell.rest.low if cell.rest else []
         )
+
+    def claims(self, problem: Problem, points: PyTree) -> Claims:
+        """A shear may bring an edge close, and beyond an edge there is no claim."""
+        parts, whitening = Parts(problem.base), self.whitening
+        z = whitening.to_z(jax.vmap(parts.flatten, out_axes=1)(points)).T
+        coordinates = [z, *parts.rest_of(jax.tree.leaves(points))]
+
+        def ends(numbers: Array) -> tuple[list, list]:
+            cells = self.cells_at(parts, numbers)
+            low, high = cells.rest or ([], [])
+            return [cells.plane.low, *low], [cells.plane.high, *high]
+
+        number = locate(coordinates, ends, self.report.regions)
+        plane = self.cells_at(parts, number).plane
+        height = jnp.where(number < 0, -jnp.inf, jax.vmap(Plane.at)(plane, z))
+        beyond = ((z < whitening.shell_low[None]) | (z > whitening.shell_high[None])).any(1)
+        height = jnp.where(beyond & (number < 0), jnp.nan, height)
+        return Claims(height, squeeze=height - plane.gap)
 
 
 def default_capacity(problem: Problem, draws: float, eager: bool) -> int:

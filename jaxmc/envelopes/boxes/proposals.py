@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc.draws import PyTree, Status
-from jaxmc.envelopes.boxes.parts import Parts
 from jaxmc.envelopes.boxes.whitening import Whitening
+from jaxmc.envelopes.parts import Parts
 from jaxmc.envelopes.planes import Plane
 from jaxmc.search.regions import check_point
 from jaxmc.tracing.problem import Problem

@@ -22,8 +22,8 @@ from jaxmc import noise, tuning
 from jaxmc.draws import Status
 from jaxmc.envelopes.boxes import cells, cuts, proposals
 from jaxmc.envelopes.boxes.cells import Cell
-from jaxmc.envelopes.boxes.parts import Parts
 from jaxmc.envelopes.boxes.whitening import Whitening
+from jaxmc.envelopes.parts import Parts
 from jaxmc.envelopes.planes import descend, descent
 from jaxmc.envelopes.protocol import Cause
 from jaxmc.measures.product import Region

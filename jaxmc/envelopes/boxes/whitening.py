@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.envelopes.boxes import laplace
-from jaxmc.envelopes.boxes.parts import Parts
+from jaxmc.envelopes.parts import Parts
 from jaxmc.measures.base import SHELL, edge, farthest_edge
 from jaxmc.measures.product import finest
 from jaxmc.search import magnitudes
@@ -64,6 +64,7 @@ class Logarithms(NamedTuple):
 
 class Whitening(NamedTuple):
     shear: Array | None  # [D, D], or None for the identity
+    inverse: Array | None
     center: Array  # [D], where cuts start from
     scale: Array  # [D], the target's spread along each axis
     low: Array  # [D], the root cell
@@ -78,6 +79,10 @@ class Whitening(NamedTuple):
     def to_x(self, z: Array) -> Array:
         """For `z` of shape `[D]` or `[D, count]`."""
         return z if self.shear is None else matmul(self.shear, z)
+
+    def to_z(self, x: Array) -> Array:
+        """For `x` of shape `[D, count]`."""
+        return x if self.inverse is None else matmul(self.inverse, x)
 
     def in_logarithms(self, low: Array, high: Array) -> Logarithms:
         assert self.singular is not None
@@ -103,6 +108,13 @@ class Whitening(NamedTuple):
         return remote | (self.singular & close).any()
 
 
+def _inverse(shear: Array, scale: Array) -> Array:
+    """Between coordinates of any magnitudes, the shear is moderate in units of their scales."""
+    ratios = jnp.where(jnp.isfinite(r := scale[:, None] / scale[None]) & (r > 0), r, 1)
+    sheared = (shear != 0).sum(1, keepdims=True) > 1
+    return jnp.where(sheared, jnp.linalg.inv(shear / ratios) * ratios, shear)
+
+
 def image(matrix: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """A box around the image of a box, with room for rounding in rows that mix coordinates."""
     ends = matrix * low[None], matrix * high[None]
@@ -125,13 +137,10 @@ def whiten(problem: Problem) -> Whitening:
     low, high = support = jnp.stack(list(map(parts.flatten, problem.base.root())))
     open_low, open_high = (jnp.isinf(parts.flatten(end)) for end in problem.base.support())
     center, scale = parts.landmarks()
-    base_center, base_scale, shear, singular = center, scale, None, None
+    base_center, base_scale, shear, inverse, singular = center, scale, None, None, None
     if parts.size > 1 and problem.given_bound is None:
         shear, mode, scale, singular = _from_laplace(problem, parts, center, scale, low, high)
-        sheared = (shear != 0).sum(1) > 1
-        # Between coordinates of any magnitudes, the shear is moderate in units of their scales.
-        ratios = jnp.where(jnp.isfinite(r := scale[:, None] / scale[None]) & (r > 0), r, 1)
-        inverse = jnp.where(sheared[:, None], jnp.linalg.inv(shear / ratios) * ratios, shear)
+        sheared, inverse = (shear != 0).sum(1) > 1, _inverse(shear, scale)
         center, base_center = matmul(inverse, mode), matmul(inverse, base_center)
         # Keep every `x` of the root small enough to square. An end that this moves in counts as
         # infinite, and so gets a shell.
@@ -152,7 +161,17 @@ def whiten(problem: Problem) -> Whitening:
     shells = jnp.where(open_low, low * SHELL, -jnp.inf), jnp.where(open_high, high * SHELL, jnp.inf)
     center = jnp.clip(center, low, high)
     return Whitening(
-        shear, center, scale, low, high, *shells, base_center, base_scale, support, singular
+        shear,
+        inverse,
+        center,
+        scale,
+        low,
+        high,
+        *shells,
+        base_center,
+        base_scale,
+        support,
+        singular,
     )
 
 
@@ -160,8 +179,10 @@ def unsheared(problem: Problem, whitening: Whitening) -> Whitening:
     """The same centre and scales, with z = x."""
     parts, (low, high) = Parts(problem.base), whitening.support
     open_low, open_high = (jnp.isinf(parts.flatten(end)) for end in problem.base.support())
+    identity = jnp.eye(parts.size, dtype=parts.float_dtype)
     return whitening._replace(
-        shear=jnp.eye(parts.size, dtype=parts.float_dtype),
+        shear=identity,
+        inverse=identity,
         center=jnp.clip(whitening.to_x(whitening.center), low, high),
         base_center=whitening.to_x(whitening.base_center),
         low=low,

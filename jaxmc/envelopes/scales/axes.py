@@ -26,6 +26,13 @@ def outer_at(structure: Structure, u: list[Array], signs: Array) -> Outer:
     return Outer(values, [own if scales[k] else jnp.log(jnp.abs(own)) for k, own in enumerate(u)])
 
 
+def of_outer(structure: Structure, theta: Array) -> tuple[Array, Array]:
+    """u and the signs, for `[points, D]` values of θ."""
+    is_scale = np.array([structure.scales])
+    signs = jnp.where(is_scale & (theta < 0), -1, 1).astype(theta.dtype)
+    return jnp.where(is_scale, jnp.log(jnp.abs(theta)), theta), signs
+
+
 def log_jacobian(structure: Structure, u: list[Array]) -> Array:
     """log |dθ / du|."""
     return sum(itertools.compress(u, structure.scales), jnp.zeros((), u[0].dtype))

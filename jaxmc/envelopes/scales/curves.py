@@ -19,7 +19,7 @@ from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.protocol import Cause
 from jaxmc.envelopes.scales import axes, cells, projection
 from jaxmc.envelopes.scales.cells import Cell
-from jaxmc.envelopes.scales.inner import Conditional, Setting, ceiling_of_priors
+from jaxmc.envelopes.scales.inner import Conditional, Setting, Solved, ceiling_of_priors
 from jaxmc.envelopes.transport import gaussian
 from jaxmc.envelopes.transport.fit import Quadratic
 from jaxmc.tracing.problem import Problem
@@ -34,11 +34,6 @@ _QUANTILES = np.array([1, 5, 7, 3]) / 8
 _BEYOND_SHELL = 6.0
 # Stands for an infinite gap.
 _HUGE = 1e30
-
-
-def _gaussian(ridges: RidgeSum, outer: Outer) -> Quadratic:
-    roots, (rows, targets) = jnp.exp(ridges.log_weights(outer)[0] / 2), ridges.design(outer)
-    return Quadratic(roots[:, None] * rows, roots * targets, None, roots > 0)
 
 
 def _planes(ridges: RidgeSum, signs: Array, box: cells.Box) -> tuple[Plane, Array]:
@@ -74,12 +69,16 @@ def _planes(ridges: RidgeSum, signs: Array, box: cells.Box) -> tuple[Plane, Arra
 
 
 @dataclasses.dataclass(frozen=True)
-class Curves:
-    """Given θ, the proposal is the Gaussian that the rows make."""
+class Curves(Solved):
+    """The directions of some rows depend on θ."""
 
     floor: bool
     #: What bounding a cell costs, in proposals, and how many cells a round cuts.
     cell_cost, together = 30.0, 64
+
+    def quadratic(self, ridges: RidgeSum, outer: Outer) -> Quadratic:
+        roots, (rows, targets) = jnp.exp(ridges.log_weights(outer)[0] / 2), ridges.design(outer)
+        return Quadratic(roots[:, None] * rows, roots * targets, None, roots > 0)
 
     def setting(self, ridges: RidgeSum, problem: Problem, roots: axes.Roots) -> Setting:
         origin = roots.start[jnp.argmax((roots.low < roots.high).all(1))]
@@ -92,7 +91,7 @@ class Curves:
 
     def propose(self, ridges: RidgeSum, sites: None, outer: Outer, y: Array) -> Conditional:
         """Where a row overflows the density is 0, so the proposal is one to reject."""
-        quadratic = _gaussian(ridges, outer)
+        quadratic = self.quadratic(ridges, outer)
         (x, log_density), empty = gaussian.draw(quadratic, y), jnp.isinf(quadratic.rows).any()
         solved = jnp.isfinite(log_density) | empty
         return Conditional(jnp.where(empty, 1, x), jnp.where(empty, jnp.inf, log_density), solved)
@@ -118,7 +117,7 @@ class Curves:
         def compare(plane: Plane, uniforms: Array) -> tuple[Array, Array, Array]:
             u = jnp.clip(planes.descend(uniforms, *planes.descent(plane)), plane.low, plane.high)
             outer = axes.outer_at(structure, list(u), root.signs)
-            quadratic = _gaussian(ridges, outer)
+            quadratic = self.quadratic(ridges, outer)
             undefined = jnp.isnan(quadratic.rows).any() & ~jnp.isinf(quadratic.rows).any()
             marginal = gaussian.solve(quadratic).log_mass + ridges.rest(outer)
             marginal += axes.log_jacobian(structure, list(u)) + setting.ceiling

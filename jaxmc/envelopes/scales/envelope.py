@@ -18,9 +18,9 @@ from jax.scipy.special import logsumexp
 from jaxmc import noise, tuning
 from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes import planes
-from jaxmc.envelopes.lookup import Lookup
+from jaxmc.envelopes.lookup import Lookup, locate
 from jaxmc.envelopes.planes import Plane
-from jaxmc.envelopes.protocol import Cause, Proposals, Report, variates
+from jaxmc.envelopes.protocol import Cause, Claims, Proposals, Report, variates
 from jaxmc.envelopes.scales import axes, cells
 from jaxmc.envelopes.scales.cells import Cell
 from jaxmc.envelopes.scales.curves import Curves
@@ -58,7 +58,7 @@ class _State(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["ridges", "planes", "signs", "sites", "lookup", "report"],
+    data_fields=["ridges", "planes", "signs", "sites", "lookup", "typical", "report"],
     meta_fields=["inner"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +69,7 @@ class Scaled:
     signs: Array  # [cells, D]
     sites: Sites | None  # [cells]
     lookup: Lookup
+    typical: PyTree
     report: Report
     touches = True
 
@@ -122,7 +123,29 @@ class Scaled:
         return unflatten(problem, state.point.T)
 
     def typical_point(self, problem: Problem) -> PyTree:
-        return unflatten(problem, transport.feasible_start(problem))
+        return self.typical
+
+    def claims(self, problem: Problem, points: PyTree) -> Claims:
+        ridges, structure = self.ridges, self.ridges.structure
+        x = jax.vmap(flatten)(points)
+        u, signs = axes.of_outer(structure, x[:, np.array(structure.outer)])
+
+        def ends(numbers: Array) -> tuple[list, list]:
+            own = self.signs[numbers]
+            return [self.planes.low[numbers], own], [self.planes.high[numbers], own]
+
+        def at(x: Array, u: Array, signs: Array, cell: Array) -> Claims:
+            outer = axes.outer_at(structure, list(u), signs)
+            outer = outer._replace(values=[x[i] for i in structure.outer])  # exp(log θ) is rounded.
+            inner, log_jacobian = ridges.inner_of(problem, outer, x)
+            plane, sites = jax.tree.map(lambda a: a[cell], (self.planes, self.sites))
+            marginal = plane.at(u) - axes.log_jacobian(structure, list(u))
+            height = marginal + self.inner.least_log_density(ridges, sites, outer, inner)
+            height = jnp.where((cell < 0) | (plane.top == -jnp.inf), -jnp.inf, height)
+            reading = jnp.where(cell < 0, -jnp.inf, ridges.log_density(outer, inner))
+            return Claims(height - log_jacobian, reading=reading - log_jacobian)
+
+        return jax.vmap(at)(x, u, signs, locate([u, signs], ends, self.report.regions))
 
 
 class _Refinement(NamedTuple):
@@ -308,4 +331,10 @@ class Scales:
             coordinate=jnp.where(is_open, coordinate, -1),
         )
         signs, lookup = state.roots.signs[found.root], Lookup.of(found.log_mass)
-        return Scaled(self.inner, state.ridges, found.plane, signs, found.sites, lookup, report)
+        ridges, heaviest = state.ridges, jnp.argmax(found.log_mass - found.loss)
+        plane, sites = jax.tree.map(lambda a: a[heaviest], (found.plane, found.sites))
+        u = planes.descend(jnp.full_like(plane.low, 0.5), *planes.descent(plane))
+        outer = axes.outer_at(self.structure, list(u), signs[heaviest])
+        typical, _ = ridges.point(problem, outer, self.inner.centre(ridges, sites, outer))
+        typical = transport.unless_failed(problem, flatten(typical), report)
+        return Scaled(self.inner, ridges, found.plane, signs, found.sites, lookup, typical, report)

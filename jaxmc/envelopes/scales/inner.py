@@ -24,9 +24,10 @@ from jaxmc.envelopes.scales import axes
 from jaxmc.envelopes.transport import bound as bounding
 from jaxmc.envelopes.transport import gaussian, solve, terms
 from jaxmc.envelopes.transport.bound import Bound, Effort
-from jaxmc.envelopes.transport.envelope import feasible_start, quadratic_of
-from jaxmc.envelopes.transport.fit import Quadratic
+from jaxmc.envelopes.transport.envelope import feasible_start, least_log_density, quadratic_of
+from jaxmc.envelopes.transport.fit import Fit, Quadratic
 from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
+from jaxmc.envelopes.transport.solve import System
 from jaxmc.envelopes.transport.terms import Shapes
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.structure.evaluation import Outer
@@ -99,9 +100,23 @@ class _Search(NamedTuple):
     rounds: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class Conjugate:
+class Solved:
     """Given θ, the proposal is the Gaussian that the rows make."""
+
+    def quadratic(self, ridges: RidgeSum, outer: Outer) -> Quadratic:
+        rows = ridges.gaussians(outer)
+        return _quadratic(ridges, rows.log_weights, rows.targets)
+
+    def centre(self, ridges: RidgeSum, sites: None, outer: Outer) -> Array:
+        return gaussian.solve(self.quadratic(ridges, outer)).centre
+
+    def least_log_density(self, ridges: RidgeSum, sites: None, outer: Outer, x: Array) -> Array:
+        return gaussian.log_density(self.quadratic(ridges, outer), x)
+
+
+@dataclasses.dataclass(frozen=True)
+class Conjugate(Solved):
+    """The rows have fixed directions."""
 
     floor: bool
     #: What bounding a cell costs, in proposals, and how many cells a round cuts.
@@ -115,8 +130,7 @@ class Conjugate:
 
         def log_marginal(u: Array) -> tuple[Array, Array]:
             outer = axes.outer_at(structure, list(u), root.signs)
-            rows = ridges.gaussians(outer)
-            quadratic = _quadratic(ridges, rows.log_weights, rows.targets)
+            quadratic = self.quadratic(ridges, outer)
             found = gaussian.solve(quadratic)
             height = found.log_mass + ridges.rest(outer) + axes.log_jacobian(structure, list(u))
             # Far from the mass, the weights alone can make the rows singular.
@@ -170,8 +184,7 @@ class Conjugate:
         return Sites(log_p, targets, tilted, residuals, whole.leverages, *ends, None)
 
     def propose(self, ridges: RidgeSum, sites: None, outer: Outer, y: Array) -> Conditional:
-        rows = ridges.gaussians(outer)
-        x, log_density = gaussian.draw(_quadratic(ridges, rows.log_weights, rows.targets), y)
+        x, log_density = gaussian.draw(self.quadratic(ridges, outer), y)
         return Conditional(x, log_density, jnp.isfinite(log_density))
 
 
@@ -234,16 +247,28 @@ class Mixed:
             found,
         )
 
-    def propose(self, ridges: RidgeSum, sites: Sites, outer: Outer, y: Array) -> Conditional:
-        """A row's map is affine, with the slope γ = √(w / p)."""
+    def _system(self, ridges: RidgeSum, sites: Sites, outer: Outer) -> tuple[System, Fit, Array]:
+        """A row's map is affine, with the slope γ = √(w / p). The last result is Σ c_r log γ_r."""
         assert sites.transport is not None
-        rows = ridges.gaussians(outer)
-        roots, fit = jnp.exp(sites.log_precisions / 2), sites.transport.fit
+        rows, roots = ridges.gaussians(outer), jnp.exp(sites.log_precisions / 2)
         gains = jnp.exp((rows.log_weights - sites.log_precisions) / 2)
         moved = sites.residuals - roots * (rows.targets - sites.targets)
         shifts = gains * moved - jnp.where(sites.tilted, sites.residuals / gains, 0)
         scaled = roots[:, None] * ridges.gaussian_rows
-        found = solve.newton(bounding.system(ridges, sites.transport, scaled, gains, shifts), y, y)
+        system = bounding.system(ridges, sites.transport, scaled, gains, shifts)
+        return system, sites.transport.fit, (sites.leverages * jnp.log(gains)).sum()
+
+    def centre(self, ridges: RidgeSum, sites: Sites, outer: Outer) -> Array:
+        assert sites.transport is not None
+        return sites.transport.fit.centre
+
+    def least_log_density(self, ridges: RidgeSum, sites: Sites, outer: Outer, x: Array) -> Array:
+        system, fit, log_gain = self._system(ridges, sites, outer)
+        return least_log_density(system, fit.centre, fit.factor, x) + log_gain
+
+    def propose(self, ridges: RidgeSum, sites: Sites, outer: Outer, y: Array) -> Conditional:
+        system, fit, _ = self._system(ridges, sites, outer)
+        found = solve.newton(system, y, y)
         volume = jnp.log(jnp.diag(fit.factor)).sum() + len(y) * LOG_ROOT_TAU
         log_density = found.log_det - (found.theta**2).sum() / 2 - volume
         return Conditional(fit.centre + matmul(fit.factor, found.z), log_density, found.solved)

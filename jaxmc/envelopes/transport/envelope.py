@@ -14,11 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
 from jaxmc import noise, tuning
 from jaxmc.draws import PyTree, Status
-from jaxmc.envelopes.protocol import Cause, Method, Proposals, Report, variates
+from jaxmc.envelopes.protocol import Cause, Claims, Method, Proposals, Report, variates
 from jaxmc.envelopes.transport import bound as bounding
 from jaxmc.envelopes.transport import gaussian, solve, terms
 from jaxmc.envelopes.transport.bound import Effort
@@ -35,7 +34,6 @@ from jaxmc.xla.fusion import matmul
 _WORTH_A_SQUEEZE = 3e8
 # Newton's method waits for the slowest proposal of a pass, so a CPU's passes are short.
 _SHORTER_PASSES = 4
-_PILOT = 256
 
 
 def log_joint(problem: Problem, x: PyTree) -> Array:
@@ -62,6 +60,12 @@ def feasible_start(problem: Problem) -> Array:
     low, high = map(flatten, problem.base.support())
     margin = jnp.minimum(scale, high / 2 - low / 2)
     return jnp.clip(centre, low + margin, high - margin)
+
+
+def unless_failed(problem: Problem, typical: Array, report: Report) -> PyTree:
+    """This flattened point, or one inside the base if the envelope is of no use."""
+    usable = jnp.isfinite(typical).all() & (report.status == 0)
+    return unflatten(problem, jnp.where(usable, typical, feasible_start(problem)))
 
 
 def _is_nan(problem: Problem) -> Array:
@@ -100,11 +104,12 @@ class _State(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["centre", "factor", "system", "log_mass", "report"],
+    data_fields=["ridges", "centre", "factor", "system", "log_mass", "report"],
     meta_fields=["squeezes"],
 )
 @dataclasses.dataclass(frozen=True)
 class Transported:
+    ridges: RidgeSum
     centre: Array  # [d], m
     factor: Array  # [d, d], L
     system: System
@@ -145,8 +150,8 @@ class Transported:
         def squeeze(y: Array, z: Array) -> tuple[Array, Array]:
             theta, slopes = self.system.at(z)
             value, ratio = self._log_ratio_but_jacobian(problem, z, theta)
-            c = self.system.leverages * (self.system.directions**2).sum(1)  # u is 0 for a zero row.
-            floor, ceiling = ratio - (c * (slopes - 1)).sum(), ratio - (c * jnp.log(slopes)).sum()
+            floor = ratio - (self.system.weights * (slopes - 1)).sum()
+            ceiling = ratio - self.system.least_log_det(slopes)
             known = (jnp.abs(theta - y).max() <= 2 * solve.tolerance(dtype)) & (value < jnp.inf)
             return jnp.where(known, jnp.exp(floor), 0), jnp.where(known, jnp.exp(ceiling), 1)
 
@@ -169,8 +174,24 @@ class Transported:
         return jax.vmap(functools.partial(self._point, problem))(state.z.T)
 
     def typical_point(self, problem: Problem) -> PyTree:
-        usable = jnp.isfinite(self.centre).all() & (self.report.status == 0)
-        return unflatten(problem, jnp.where(usable, self.centre, feasible_start(problem)))
+        return unless_failed(problem, self.centre, self.report)
+
+    def claims(self, problem: Problem, points: PyTree) -> Claims:
+        def at(x: Array) -> Claims:
+            density = least_log_density(self.system, self.centre, self.factor, x)
+            return Claims(self.log_mass + density, reading=self.ridges.log_density(None, x))
+
+        return jax.vmap(at)(jax.vmap(flatten)(points))
+
+
+def least_log_density(system: System, centre: Array, factor: Array, x: Array) -> Array:
+    """A proposal's log density at x, with `System.least_log_det` in place of log det J."""
+    theta = z = lax.linalg.triangular_solve(factor, (x - centre)[:, None], left_side=True)[:, 0]
+    volume = jnp.log(jnp.diag(factor)).sum() + len(z) * LOG_ROOT_TAU
+    if system.maps is not None:
+        theta, slopes = system.at(z)
+        volume -= system.least_log_det(slopes)
+    return -volume - (theta**2).sum() / 2
 
 
 def quadratic_of(ridges: RidgeSum, rows: Array, targets: Array) -> Quadratic:
@@ -242,19 +263,4 @@ class Transport(Method):
         floor, log_mass = parts.log_floor + rest - margin, parts.log_mass + rest + margin
         known = report(problem, cause, -parts.loss, floor, log_mass)
         squeezes = self.draws * count * (size**2 + 50) > _WORTH_A_SQUEEZE
-        built = Transported(parts.centre, parts.factor, parts.system, log_mass, known, squeezes)
-        return _piloted(problem, built) if self.floor else built
-
-
-def _piloted(problem: Problem, built: Transported) -> Transported:
-    """With the mean ratio of a few proposals for its acceptance rate."""
-    seed, numbers = (jnp.uint32(0), jnp.uint32(0)), jnp.arange(_PILOT, dtype=np.uint32)
-    y = variates(seed, numbers, 0, problem.base.size, built.centre.dtype).normals
-    known = built.report
-    ratios = lax.cond(
-        known.status == 0,
-        lambda: built.log_ratio(problem, _State(y, y))[0],
-        lambda: jnp.full(_PILOT, known.log_acceptance),
-    )
-    rate = jnp.minimum(logsumexp(ratios) - math.log(_PILOT), 0)
-    return dataclasses.replace(built, report=known._replace(log_acceptance=rate))
+        return Transported(ridges, *parts[:3], log_mass, known, squeezes)

@@ -87,6 +87,13 @@ def draw(quadratic: Quadratic, normals: Array) -> tuple[Array, Array]:
     return _over(root, r + normals), -_log_volume(root) - (normals**2).sum() / 2
 
 
+def log_density(quadratic: Quadratic, x: Array) -> Array:
+    """The normalised log density of the Gaussian at a point, or NaN if rounding decides it."""
+    found = solve(quadratic)
+    value = quadratic.along(x) - (quadratic.residuals(x) ** 2).sum() / 2 - found.log_mass
+    return jnp.where(found.singular, jnp.nan, value)
+
+
 def project(quadratic: Quadratic) -> Projection:
     """These come from U and not from R⁻¹, so the residuals balance even if R is singular."""
     # The residual of a row of zeros is -y, which a singular R would share out.

@@ -38,6 +38,15 @@ class System(NamedTuple):
         general = matmul(self.leverages * value, self.directions)
         return general + matmul(self.curvature, z) + self.shift, slope
 
+    def least_log_det(self, slopes: Array) -> Array:
+        """Σ c log T′. With Σ |e|² log γ it is at most log det J."""
+        return (self.weights * jnp.log(slopes)).sum()
+
+    @property
+    def weights(self) -> Array:
+        """c, but 0 for a row of zeros, whose u is 0."""
+        return self.leverages * (self.directions**2).sum(1)
+
     def jacobian(self, slopes: Array) -> Array:
         weighted = self.directions.T * (self.leverages * slopes)[None]
         return matmul(weighted, self.directions) + self.curvature

@@ -9,6 +9,7 @@ also has rows in place of the base's ends, which make the right side an upper bo
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -97,18 +98,29 @@ class RidgeSum:
 
     def log_weights(self, outer: Outer) -> tuple[Array, Array]:
         """`[R]`, log |w|, and whether any weight is negative."""
-        logs, least_sign = self._log_weights(self.at(outer))
-        return logs, least_sign < 0
+        at = self.at(outer)
+        return self._log_weights(at), (self._signs(at) < 0).any()
 
-    def _log_weights(self, at: Evaluation) -> tuple[Array, Array]:
-        logs, least = [self.offsets[:0]], jnp.ones((), self.offsets.dtype)
+    def _by_row(self, of_family: Callable[[Monomial, Family], Any]) -> Array:
+        parts = [self.offsets[:0]]
         for (monomial, leaf), family in zip(self.kinds, self.families, strict=True):
             shape = family.values.shape if leaf is None else leaf.node.shape
-            log_weight = jnp.asarray(at.logs.of_monomial(monomial), logs[0].dtype)
-            logs.append(jnp.broadcast_to(log_weight, shape).ravel())
-            sign = jnp.min(monomials.sign(monomial, at.values) * family.sign).astype(least.dtype)
-            least = jnp.minimum(least, jnp.where(family.sign == 0, -1, sign))
-        return jnp.concatenate(logs), least
+            value = jnp.asarray(of_family(monomial, family), parts[0].dtype)
+            parts.append(jnp.broadcast_to(value, shape).ravel())
+        return jnp.concatenate(parts)
+
+    def _log_weights(self, at: Evaluation) -> Array:
+        return self._by_row(lambda monomial, _: at.logs.of_monomial(monomial))
+
+    def _signs(self, at: Evaluation) -> Array:
+        """`[R]`, of the weights. It is -1 throughout a family whose rows differ in it."""
+
+        def sign(monomial: Monomial, family: Family) -> Array:
+            return jnp.where(
+                family.sign == 0, -1, monomials.sign(monomial, at.values) * family.sign
+            )
+
+        return self._by_row(sign)
 
     def _residuals(self, at: Evaluation) -> Array:
         parts = [self.offsets[:0]]
@@ -131,8 +143,7 @@ class RidgeSum:
 
     def gaussians(self, outer: Outer | None = None) -> Gaussians:
         at = self.at(outer)
-        log_weights, least_sign = self._log_weights(at)
-        return Gaussians(log_weights, -self._residuals(at), least_sign > 0)
+        return Gaussians(self._log_weights(at), -self._residuals(at), (self._signs(at) > 0).all())
 
     def rest(self, outer: Outer | None = None) -> Array:
         """h(θ)."""
@@ -196,6 +207,24 @@ class RidgeSum:
                 count += _gather_up(known.astype(own.dtype), at, node, basis, len(own))
             parts.append(total / jnp.maximum(count, 1))
         return jnp.concatenate(parts)
+
+    def log_density(self, outer: Outer | None, inner: Array) -> Array:
+        """The whole sum, with the ends that its terms have, but no rows in place of ends."""
+        at = self.at(outer, inner)
+        squares = (jnp.exp(self._log_weights(at) / 2) * self._residuals(at)) ** 2
+        t = matmul(self.rows, inner) + self.offsets
+        terms = jnp.where((t < self.low) | (t > self.high), -jnp.inf, self.terms(t))
+        total = self.rest(outer) + terms.sum()
+        if self.structure.bent:
+            squares, total = squares[: -len(inner)], total - self.families[-1].constant
+        total += 0 if self.linear is None else matmul(self.linear, inner)
+        return total - (self._signs(at)[: len(squares)] * squares).sum() / 2
+
+    def inner_of(self, problem: Problem, outer: Outer, x: Array) -> tuple[Array, Array]:
+        """The inverse of `point`, for the user's flattened coordinates. `point` only rescales."""
+        own = np.array(self.structure.inner)
+        units, log_jacobian = self.point(problem, outer, jnp.ones(len(own), x.dtype))
+        return x[own] / flatten(units)[own], log_jacobian
 
     def point(self, problem: Problem, outer: Outer, inner: Array) -> tuple[PyTree, Array]:
         """The user's point for these coordinates, and the log Jacobian of that change."""

@@ -1,0 +1,209 @@
+"""Holds what an envelope claims against the user's own function, at points that it did not propose.
+
+A proposal shows an envelope that is too low only where that envelope has mass. One that was built
+on a misread program, or that leaves part of the base out, has none where it is wrong. So the audit
+takes points across the base and many magnitudes of its scale, and points that differ from a
+typical one in the sign or the size of some coordinates. They do not depend on the key.
+
+With v the log density at a point and D how far v is below the highest of them, a claim fails if it
+misses v by more than the rounding of v and 0.01 + D / 1000. The audit is a second defence, and no
+proof rests on that tolerance.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxmc.batching.stages import select
+from jaxmc.draws import PyTree, Status
+from jaxmc.envelopes.parts import Parts
+from jaxmc.envelopes.protocol import Cause, Envelope, Report, Witness
+from jaxmc.measures.base import is_discrete
+from jaxmc.tracing import rounding
+from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.rounding import Rounding
+from jaxmc.xla.compaction import take
+
+_LEAST_MISS, _SHARE_OF_DEPTH = 0.01, 1e-3
+# This many nats below the highest point, either side may have overflowed, so all values are alike.
+_DEEPEST = 1e10
+# Further down than this, a density of 0 may be an underflow, and says nothing against a floor.
+_SHALLOW = 30.0
+# Powers of 2 by which the points are far from the centre, or by which coordinates are rescaled.
+_MAGNITUDES = (0, 2, -2, 1, 5, -1, 10, -6, 3, 20, -20, 7, 14, -12, 30, -30, 45)
+# One point in this many stays beyond any end that it has crossed, where a floor must be -inf.
+_LEFT_OUTSIDE = 13
+_PILOT = 256
+
+
+class Excess(NamedTuple):
+    """The highest log ratio among some proposals, and its point. It should be at most 0."""
+
+    log_ratio: Array
+    x: PyTree
+
+    @staticmethod
+    def of(problem: Problem, envelope: Envelope, log_ratios: Array, state: PyTree) -> "Excess":
+        """A ratio that is NaN has passed no check, so it counts as the highest."""
+        log_ratios = jnp.where(jnp.isnan(log_ratios), jnp.inf, log_ratios)
+        worst = lax.argmax(log_ratios, 0, np.int32)[None]
+        log_ratio, state = jax.tree.map(lambda leaf: take(leaf, worst), (log_ratios, state))
+        return jax.tree.map(
+            lambda leaf: leaf[0], Excess(log_ratio, envelope.points(problem, state))
+        )
+
+    def violates(self, found: Rounding) -> Array:
+        """Whether rounding cannot explain it. `x` is the last of the points of `found`."""
+        allowance = found.allowance[-1]
+        return self.log_ratio > jnp.where(allowance < jnp.inf, allowance, 0)
+
+
+def size(draws: float) -> int:
+    """How many points to take. A point costs about as much as eight proposals."""
+    return 24 if draws < 256 else 64 if draws < np.inf else 256
+
+
+@functools.lru_cache(maxsize=8)
+def _recipes(count: int, size: int) -> np.ndarray:
+    """`[4, count, size]`: the multiples of the typical point, the centre and the scale that make
+    each point, and a uniform. The first point is the typical one."""
+    rng, number = np.random.default_rng(0), np.arange(count)[:, None]
+    normals, uniforms, dice = rng.normal(size=(count, size)), *rng.random((2, count, size))
+    magnitudes = 2.0 ** np.take(_MAGNITUDES, number // 4, mode="wrap")
+    # Of four points in turn, one is new in every coordinate. The others change some or only one,
+    # by its sign, by its size, or to a new value.
+    kind = number % 4
+    share = np.where(kind == 1, 0.5, np.take([0.5, 0.0, 0.15], number // 4, mode="wrap"))
+    changed = (dice <= np.maximum(share, dice.min(1, keepdims=True))) & (number > 0)
+    new = changed & (kind == 3) | (kind == 0) & (number > 0)
+    factors = np.where(kind == 1, -np.exp(normals / 10), magnitudes * np.exp(normals / 2))
+    typical = np.where(new, 0, np.where(changed, factors, 1))
+    return np.stack([typical, new, new * magnitudes * normals, uniforms])
+
+
+def points(problem: Problem, typical: PyTree, count: int) -> PyTree:
+    """`[count, *x.shape]`. Most that fall beyond an end are reflected in it, or else uniform."""
+    base, dtype = problem.base, problem.base.float_dtype
+    examples = jax.tree.leaves(base.example())
+
+    def flat(x: PyTree) -> Array:
+        return jnp.concatenate([a.ravel().astype(dtype) for a in jax.tree.leaves(x)])[None]
+
+    centre, scale = map(flat, zip(*base.each(lambda own: own.landmarks()), strict=True))
+    (low, high), typical = map(flat, base.support()), flat(typical)
+    a, b, c, uniforms = _recipes(count, base.size).astype(dtype)
+    x = a * jnp.where(jnp.isfinite(typical), typical, centre) + b * centre + c * scale
+    inside = jnp.where(x < low, low + (low - x), jnp.where(x > high, high - (x - high), x))
+    uniform = low * (1 - uniforms) + high * uniforms
+    inside = jnp.where((inside < low) | (inside > high), uniform, inside)
+    x = jnp.where(np.arange(count)[:, None] % _LEFT_OUTSIDE == 0, x, inside)
+    leaves = jnp.split(x, np.cumsum([leaf.size for leaf in examples])[:-1], axis=1)
+
+    def cast(own: PyTree, leaf: Array, like: Array) -> Array:
+        leaf = leaf.reshape(count, *like.shape)
+        if not is_discrete(like):
+            return leaf.astype(like.dtype)
+        whole = jax.vmap(own.around)(jnp.round(leaf).astype(like.dtype))[0]
+        return jnp.clip(whole, *(end[None] for end in own.support()))
+
+    return base.unflatten(base.each(cast, leaves, examples))
+
+
+def _voided(report: Report, failed: Array, witness: Witness) -> Report:
+    status, cause = np.int32(Status.BOUND_VIOLATED), np.int32(Cause.AUDIT)
+    void = report._replace(status=status, cause=cause, log_bounds=(np.nan, np.nan), witness=witness)
+    return select(failed, void, report)
+
+
+def _judge(problem: Problem, envelope: Envelope, x: PyTree, found: Rounding) -> Report:
+    def log_base(x: PyTree) -> Array:
+        """-inf beyond an end, and NaN on one, where no draw is."""
+        density, gap = Parts(problem.base).log_density(x), np.float32(1)
+        for v, low, high in zip(*map(jax.tree.leaves, (x, *problem.base.support())), strict=True):
+            if not is_discrete(v):
+                signs = jnp.sign(jnp.minimum(v - low, high - v)).astype(np.float32)
+                gap = jnp.minimum(gap, signs.min(initial=1))
+        return jnp.where(gap > 0, density, jnp.where(gap < 0, -jnp.inf, jnp.nan))
+
+    prior, claims = jax.vmap(log_base)(x), envelope.claims(problem, x)
+    value = jnp.where(prior == -jnp.inf, prior, found.value + prior)
+    known = value < jnp.inf
+    highest = jnp.where(known, value, -jnp.inf).max()
+    bottom = highest - _DEEPEST * (1 + jnp.abs(highest))
+    room = _LEAST_MISS + found._replace(value=value).allowance + _SHARE_OF_DEPTH * (highest - value)
+
+    def above(claim: Array) -> Array:
+        return jnp.where(known & (value > bottom) & (value - claim > room), value - claim, 0)
+
+    def below(claim: Array) -> Array:
+        misses = jnp.where(value > bottom, claim - value > room, claim > highest - _SHALLOW)
+        return jnp.where(known & misses & (claim > value), value - claim, 0)
+
+    misses, report = above(claims.height), envelope.report
+    lower, upper = report.log_bounds
+    if claims.squeeze is not None:
+        misses = jnp.where(misses == 0, below(claims.squeeze), misses)
+    if claims.reading is not None:
+        # A reading that is NaN counts as no mass. One that is too high spoils only the floor.
+        reading = jnp.where(jnp.isnan(claims.reading), -jnp.inf, claims.reading)
+        misses = jnp.maximum(misses, above(reading))
+        lower = jnp.where(below(reading).any(), -jnp.inf, lower)
+    at = jnp.argmax(jnp.where(misses != 0, jnp.maximum(value, bottom), -jnp.inf))
+    witness = Witness(jax.tree.map(lambda leaf: leaf[at], x), misses[at])
+    report = report._replace(log_bounds=(lower, upper), witness=witness)
+    # An envelope with no finite mass has failed already, and has claimed nothing.
+    return _voided(report, misses.any() & (upper < jnp.inf), witness)
+
+
+def examine(
+    problem: Problem, envelope: Envelope, count: int, others: PyTree
+) -> tuple[Report, Rounding]:
+    """The envelope's report after an audit at `count` points, and the rounding at `others`.
+
+    One batch serves both, so that the audit compiles no further copy of the density.
+    """
+    own = points(problem, envelope.typical_point(problem), count)
+    found = rounding.at_points(problem, jax.tree.map(lambda *a: jnp.concatenate(a), own, others))
+    report = _judge(problem, envelope, own, jax.tree.map(lambda leaf: leaf[:count], found))
+    return report, jax.tree.map(lambda leaf: leaf[count:], found)
+
+
+def _pilot(problem: Problem, envelope: Envelope) -> tuple[Array, Excess]:
+    """The log of the mean ratio of a few proposals, and their excess."""
+    seed, together = (jnp.uint32(0), jnp.uint32(0)), envelope.pass_size(problem, _PILOT)[0]
+
+    def block(numbers: Array) -> tuple[Array, Excess]:
+        state = envelope.propose(problem, seed, numbers).state
+        log_ratios, status, new = envelope.log_ratio(problem, state)
+        # The draws will report a density that is NaN, or an equation that is not solved.
+        log_ratios = jnp.where(status == 0, log_ratios, -jnp.inf)
+        return log_ratios, Excess.of(problem, envelope, log_ratios, state if new is None else new)
+
+    numbers = np.arange(max(_PILOT, together), dtype=np.uint32).reshape(-1, together)
+    log_ratios, excesses = lax.map(block, numbers)
+    worst = jax.tree.map(lambda leaf: leaf[jnp.argmax(excesses.log_ratio)], excesses)
+    return logsumexp(log_ratios) - math.log(numbers.size), worst
+
+
+def for_keeps(problem: Problem, envelope: Envelope) -> Envelope:
+    """The envelope with a report that can be relied on before any draw, as a bracket is."""
+    typical, excess, known = envelope.typical_point(problem), None, envelope.report
+    rate = known.log_acceptance
+    if envelope.touches:
+        none = rate, Excess(jnp.full_like(rate, -jnp.inf), typical)
+        rate, excess = lax.cond(known.status == 0, lambda: _pilot(problem, envelope), lambda: none)
+    last = jax.tree.map(lambda leaf: leaf[None], typical if excess is None else excess.x)
+    report, found = examine(problem, envelope, size(math.inf), last)
+    if excess is not None:
+        failed = excess.violates(found) & (report.status == 0)
+        report = _voided(report, failed, Witness(excess.x, excess.log_ratio))
+    # What is left of a rate above 1 is rounding.
+    report = report._replace(log_acceptance=jnp.minimum(rate, 0))
+    return dataclasses.replace(envelope, report=report)  # type: ignore[type-var]
