@@ -88,33 +88,15 @@ class BoundGraph(graph.Graph):
         jaxpr, name = compat.callee(equation.params)
         if self._verifying or name is None:
             return self.inline(jaxpr, inputs)
-        for fn, apply in reversed(CUSTOM.get(name, ())):
-            if fn is None or self._computes(fn, jaxpr, inputs):
-                settings = {"rule": apply, "name": name, "params": {}}
-                return self._picks(self._add("custom", inputs, settings, avals))
+        if apply := users_rule(name, jaxpr, inputs):
+            settings = {"rule": apply, "name": name, "params": {}}
+            return self._picks(self._add("custom", inputs, settings, avals))
         if name == "searchsorted" and compat.calls_jax(equation) and len(avals) == 1:
             # Its side, method and batch axes are all in the jaxpr, which the rule runs as it is.
             return [self.make(name, *inputs, like=avals[0], jaxpr=jaxpr)]
-        name = name.lstrip("_")
-        if name in COMPOSITES and self._computes(COMPOSITES[name], jaxpr, inputs):
-            return [self.make(name, *inputs, like=avals[0])]
+        if is_composite(name, jaxpr, inputs):
+            return [self.make(name.lstrip("_"), *inputs, like=avals[0])]
         return self.inline(jaxpr, inputs)
-
-    def _computes(self, fn: Callable[..., Any], jaxpr: Any, inputs: list[Node]) -> bool:
-        """Whether `jaxpr` is, operation for operation, `fn` or a `vmap` of it."""
-        scratch = BoundGraph()
-        scratch._verifying = True
-        inputs = [scratch.argument(x, x.varies) for x in inputs]
-        results = scratch.inline(jaxpr, inputs)
-        rank = max(len(x.shape) for x in inputs)
-        for depth in range(rank + 1):
-            try:
-                if _signature(scratch.trace_all(fn, inputs)) == _signature(results):
-                    return True
-            except (TypeError, ValueError, IndexError):
-                pass  # it does not take operands of these shapes
-            fn = jax.vmap(fn, tuple(0 if len(x.shape) >= rank - depth else None for x in inputs))
-        return False
 
     def _rewrite(self, node: Node) -> Node:
         self.origins[node] = self._origin
@@ -127,3 +109,32 @@ class BoundGraph(graph.Graph):
             if better is not None and (better.shape, better.dtype) == (node.shape, node.dtype):
                 return better
         return node
+
+
+def _computes(fn: Callable[..., Any], jaxpr: Any, inputs: list[Node]) -> bool:
+    """Whether `jaxpr` is, operation for operation, `fn` or a `vmap` of it."""
+    scratch = BoundGraph()
+    scratch._verifying = True
+    inputs = [scratch.argument(x, x.varies) for x in inputs]
+    results = scratch.inline(jaxpr, inputs)
+    rank = max(len(x.shape) for x in inputs)
+    for depth in range(rank + 1):
+        try:
+            if _signature(scratch.trace_all(fn, inputs)) == _signature(results):
+                return True
+        except (TypeError, ValueError, IndexError):
+            pass  # it does not take operands of these shapes
+        fn = jax.vmap(fn, tuple(0 if len(x.shape) >= rank - depth else None for x in inputs))
+    return False
+
+
+def users_rule(name: str, jaxpr: Any, inputs: list[Node]) -> Callable[..., Any] | None:
+    """The latest rule that a user has registered for a call."""
+    rules = reversed(CUSTOM.get(name, ()))
+    return next((apply for fn, apply in rules if fn is None or _computes(fn, jaxpr, inputs)), None)
+
+
+def is_composite(name: str, jaxpr: Any, inputs: list[Node]) -> bool:
+    """Whether a call is a function that is bounded as a whole. Its name only says which to try."""
+    fn = COMPOSITES.get(name.lstrip("_"))
+    return fn is not None and _computes(fn, jaxpr, inputs)

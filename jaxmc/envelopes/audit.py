@@ -143,13 +143,15 @@ def _judge(problem: Problem, envelope: Envelope, x: PyTree, found: Rounding) -> 
         return jnp.where(known & (value > bottom) & (value - claim > room), value - claim, 0)
 
     def below(claim: Array) -> Array:
-        misses = jnp.where(value > bottom, claim - value > room, claim > highest - _SHALLOW)
-        return jnp.where(known & misses & (claim > value), value - claim, 0)
+        """A density that is NaN counts as no mass."""
+        least = jnp.where(jnp.isnan(value), -jnp.inf, value)
+        misses = jnp.where(least > bottom, claim - least > room, claim > highest - _SHALLOW)
+        return jnp.where(~jnp.isnan(prior) & misses & (claim > least), least - claim, 0)
 
     misses, report = above(claims.height), envelope.report
     lower, upper = report.log_bounds
     if claims.squeeze is not None:
-        misses = jnp.where(misses == 0, below(claims.squeeze), misses)
+        misses = jnp.where(known & (misses == 0), below(claims.squeeze), misses)
     if claims.reading is not None:
         # A reading that is NaN counts as no mass. One that is too high spoils only the floor.
         reading = jnp.where(jnp.isnan(claims.reading), -jnp.inf, claims.reading)
@@ -204,6 +206,8 @@ def for_keeps(problem: Problem, envelope: Envelope) -> Envelope:
     if excess is not None:
         failed = excess.violates(found) & (report.status == 0)
         report = _voided(report, failed, Witness(excess.x, excess.log_ratio))
+    (lower, upper), (_, most) = report.log_bounds, rounding.of_log_z(problem, typical)
     # What is left of a rate above 1 is rounding.
-    report = report._replace(log_acceptance=jnp.minimum(rate, 0))
+    ends, rate = (lower - most, upper + most), jnp.minimum(rate, 0)
+    report = report._replace(log_acceptance=rate, log_bounds=ends)
     return dataclasses.replace(envelope, report=report)  # type: ignore[type-var]

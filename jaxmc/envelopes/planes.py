@@ -26,7 +26,7 @@ class Plane(NamedTuple):
 
     def at(self, z: Array) -> Array:
         fall = (self.slope * (z - self.corner)).sum()
-        return jnp.where(self.top > -jnp.inf, self.top + fall, -jnp.inf)
+        return jnp.where(self.top == -jnp.inf, -jnp.inf, self.top + fall)
 
     def on(self, low: Array, high: Array) -> "Plane":
         """The same plane on a part of its box, with room for rounding."""

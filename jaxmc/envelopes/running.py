@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxmc import noise
 from jaxmc.batching.pacing import LITTLE_WORK, News, in_slices
 from jaxmc.batching.rows import Rows, configured_jit, runs_eagerly, solve_one
-from jaxmc.draws import Draws, PyTree
+from jaxmc.draws import Draws, PyTree, Status
 from jaxmc.envelopes import audit, thinning
 from jaxmc.envelopes.progress import Progress
 from jaxmc.envelopes.protocol import Envelope, Method, Report
@@ -27,6 +27,7 @@ _SHARED_PROPOSALS, _SHARED_BLOCKS = 4, 8
 # Among so few rows, finishing the slow ones alone is cheaper than those further blocks.
 _FEW_ROWS = 256
 _MANY = 1 << 30
+_PILOT_DRAWS = 12
 # The operations that it takes to write one coordinate of a draw.
 _CLOSING_WORK = 100
 
@@ -196,26 +197,45 @@ def _build_eagerly(method: Method, problem: Problem, bar: Progress) -> Envelope:
         return jax.block_until_ready(_finish(method, problem, state, quick=brief))
 
 
-def _thin_eagerly(solver: _Thin, inputs: tuple, each: float, bar: Progress) -> Outcome:
-    """A draw is expected to take `each` operations."""
+def _is_brief(solver: _Thin, problem: Problem) -> bool:
+    """Opening and closing the stream only write the draws once."""
+    return solver.count * problem.base.size * _CLOSING_WORK < LITTLE_WORK
+
+
+def _stream(
+    solver: _Thin, inputs: tuple, each: float, show: Callable, patience: int | None = None
+) -> Stream:
+    """A draw is expected to take `each` operations.
+
+    With `patience` it is a pilot, which ends after a few draws, or that many proposals for each.
+    It starts with all other draws done, so that it needs no program of its own.
+    """
     problem, envelope, _ = inputs
-    # Opening and closing the stream only write the draws once.
-    brief = solver.count * problem.base.size * _CLOSING_WORK < LITTLE_WORK
-    start = functools.partial(_open_stream, solver.count, problem, envelope, quick=brief)
+
+    def start() -> Stream:
+        stream = _open_stream(solver.count, problem, envelope, quick=_is_brief(solver, problem))
+        done = np.int32(solver.count - _PILOT_DRAWS)
+        return stream._replace(done=jax.device_put(done)) if patience else stream
 
     def thin(stream: Stream, rounds: np.int32, quick: bool) -> tuple:
         stream, news = _thin_slice(solver, stream, inputs, rounds, quick=quick)
         unfinished, done, (high, low) = jax.device_get(news)
         proposed = (int(high) << 32) + int(low)
         spent = proposed * (each + problem.density.operations)
+        unfinished = unfinished and (not patience or proposed < _PILOT_DRAWS * patience)
         return stream, News(unfinished, spent, (solver.count, done, proposed))
 
     stream = start()
-    if not np.asarray(stream.status):
-        stream = in_slices(thin, stream, start, bar.drawn, solver.count * each)
+    if np.asarray(stream.status):
+        return stream
+    return in_slices(thin, stream, start, show, solver.count * each)
+
+
+def _thin_eagerly(solver: _Thin, inputs: tuple, each: float, bar: Progress) -> Outcome:
+    stream = _stream(solver, inputs, each, bar.drawn)
     # The draws take over the stream's memory if it is of their shape.
     reuses = stream.gumbel.shape == solver.shape and stream.excess is None
-    return _close_stream[reuses](solver, stream, inputs, quick=brief)
+    return _close_stream[reuses](solver, stream, inputs, quick=_is_brief(solver, inputs[0]))
 
 
 def build(method: Method, problem: Problem, progress: bool = False) -> Envelope:
@@ -228,6 +248,36 @@ def build(method: Method, problem: Problem, progress: bool = False) -> Envelope:
         envelope = _build_eagerly(method, problem, bar)
         brief = audit.size(math.inf) * method.work(problem)[1] < LITTLE_WORK
         return jax.block_until_ready(_audit(None, problem, envelope, quick=brief))
+
+
+class Candidate(NamedTuple):
+    """An envelope that a method has built for one eager call."""
+
+    solver: _Thin
+    problem: Problem
+    envelope: Envelope
+    each: float  # the operations that a draw is expected to take
+
+    @staticmethod
+    def of(
+        method: Method, problem: Problem, shape: tuple[int, ...], max_steps: int, bar: Progress
+    ) -> "Candidate":
+        problem = jax.device_put(lax.stop_gradient(problem))
+        envelope, each = _build_eagerly(method, problem, bar), method.work(problem)[1]
+        return Candidate(_Thin(None, shape, max_steps), problem, envelope, each)
+
+    def pilot(self, key: Array, patience: int) -> float:
+        """About how many proposals a draw takes. It stops once that is more than `patience`."""
+        inputs = self.problem, self.envelope, key
+        stream = _stream(self.solver, inputs, self.each, lambda *_: None, patience)
+        done, (high, low), status = jax.device_get((stream.done, stream.proposed, stream.status))
+        if status > Status.OUT_OF_STEPS:  # That is no matter of speed.
+            return 0.0
+        found = int(done) - (self.solver.count - _PILOT_DRAWS)
+        return ((int(high) << 32) + int(low)) / found if found else math.inf
+
+    def draw(self, key: Array, bar: Progress) -> Outcome:
+        return _thin_eagerly(self.solver, (self.problem, self.envelope, key), self.each, bar)
 
 
 def draw(
@@ -243,9 +293,8 @@ def draw(
     solver, problem = _Thin(method, shape, max_steps), lax.stop_gradient(problem)  # type: ignore[arg-type]
     if not runs_eagerly((key, problem, given)):
         return _solve_traced(solver, key, problem, given)
-    problem = jax.device_put(problem)
     with Progress(progress) as bar:
-        envelope = given or _build_eagerly(method, problem, bar)  # type: ignore[arg-type]
+        if method is not None:
+            return Candidate.of(method, problem, shape, max_steps, bar).draw(key, bar)  # type: ignore[arg-type]
         # An envelope that is kept will serve many calls, so its loop is always optimised.
-        each = math.inf if method is None else method.work(problem)[1]  # type: ignore[union-attr]
-        return _thin_eagerly(_Thin(None, shape, max_steps), (problem, envelope, key), each, bar)
+        return _thin_eagerly(solver, (jax.device_put(problem), given, key), math.inf, bar)

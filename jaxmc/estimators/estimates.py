@@ -21,6 +21,7 @@ from jaxmc.estimators.gradients import Inputs, Quantity, ScoreRule, averaged
 from jaxmc.samplers import choice
 from jaxmc.samplers.entry import MAX_STEPS, check
 from jaxmc.target import Target
+from jaxmc.tracing import rounding
 from jaxmc.tracing.closure import Closure
 from jaxmc.tracing.problem import Problem, require_scalar
 
@@ -55,7 +56,7 @@ def log_normalizer(
     """An unbiased estimate of log Z, the log of the target's total mass, from one draw or more.
 
     Over a prior such as `Normal` that is the log marginal likelihood. The standard error is about
-    `1 / sqrt(num_draws)` at the most, whatever the target. The gradient is the mean score.
+    `1 / sqrt(num_draws)` at the most, unless rounding adds to it. The gradient is the mean score.
 
     Args:
         key: a random key.
@@ -190,10 +191,23 @@ class _Average:
         return rows.map(average, tune.fit(count * elements, tune.max_lanes))
 
 
+@dataclasses.dataclass(frozen=True)
+class _Rounding:
+    """Solves rows of `(problem, point)`. In an entropy, the rounding of constant terms cancels."""
+
+    def __call__(self, rows: Rows) -> Array:
+        tune = tuning.current()
+        together = tune.fit(rows.first()[0].elements, tune.max_lanes)
+        return rows.map(lambda inputs: rounding.of_log_z(*inputs)[0], together)
+
+
 @configured_jit
 def _summarise(quantity: Quantity, problem: Problem, fn: Closure | None, drawn: race.Race) -> tuple:
-    moments, pairs = [], [(drawn.log_z, drawn.variance)]
-    if quantity != "log_normalizer":
+    moments, pairs = [], []
+    if quantity == "log_normalizer":
+        first = jax.tree.map(lambda leaf: leaf[0], drawn.points)
+        pairs = [(drawn.log_z, drawn.variance + solve_one(_Rounding(), (problem, first)) ** 2)]
+    else:
         moments = solve_one(_Average(quantity), (problem, fn, drawn.points))
         pairs = [(moment.mean, moment.variance) for moment in moments]
     if quantity == "entropy":

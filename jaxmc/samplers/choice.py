@@ -4,8 +4,10 @@ The order of the methods depends on the target's program and shapes alone. Under
 is used. An eager call goes on to the next if the values show that a method cannot serve.
 """
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +20,9 @@ from jaxmc.batching.rows import runs_eagerly
 from jaxmc.draws import Draws, Status, blank_failures
 from jaxmc.envelopes import running
 from jaxmc.envelopes.boxes.partition import MOST_OPERATIONS, Boxes, default_capacity
+from jaxmc.envelopes.progress import Progress
 from jaxmc.envelopes.protocol import Cause, Envelope, Method, Report
-from jaxmc.envelopes.running import Outcome
+from jaxmc.envelopes.running import Candidate, Outcome
 from jaxmc.envelopes.scales.envelope import Scales
 from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.samplers.astar import astar_solver
@@ -35,8 +38,12 @@ REACH_OF_BOXES, _EASY_FOR_BOXES = 12, 6
 # against transport, and against a linear solve. Where boxes are quick, a traced call, which is
 # likely to run often, takes them from a tenth of these draws on.
 _MANY_DRAWS, _AGAINST_TRANSPORT, _AGAINST_SOLVE = 100_000, 10, 3
-# A method that takes more proposals than this for a draw gives way to the next.
-_PATIENCE = 2000
+# A structure that takes more proposals than this for a draw gives way to boxes that may serve.
+_PATIENCE = 250
+# With a smaller budget of proposals there is no second method, and the default is never smaller.
+_FEWEST_STEPS = 2000
+# A run that fits its budget with this many mean waits to spare fails once in e to that power.
+_SPARE_WAITS = 8
 
 
 def most_searches(problem: Problem) -> int:
@@ -107,7 +114,7 @@ def methods(
 
 def _gives_way(status: Array) -> bool:
     """Whether a failure may be the method's own. Any other is a fact about the target."""
-    return int(np.asarray(status).max(initial=0)) == Status.OUT_OF_STEPS
+    return int(status) in (Status.OUT_OF_STEPS, Status.BOUND_VIOLATED)
 
 
 def build(problem: Problem, max_regions: int | None, progress: bool) -> Envelope:
@@ -117,7 +124,9 @@ def build(problem: Problem, max_regions: int | None, progress: bool) -> Envelope
     built = running.build(first, problem, progress)
     if eager and others and _gives_way(built.report.status):
         rival = running.build(others[0], problem, progress)
-        return rival if rival.report.status == 0 else built
+        # Even an envelope that is too loose for draws has a bracket, and a wrong one has none.
+        wrong = built.report.status == Status.BOUND_VIOLATED.value
+        return rival if wrong or rival.report.status == 0 else built
     return built
 
 
@@ -152,24 +161,49 @@ def draw(
     if not found:
         return _refusal(problem, shape)
 
-    def attempt(method: Method, key: Array, steps: int) -> Outcome:
-        if steps == MAX_STEPS:
-            steps = int(min(steps, max(_PATIENCE, MOST_WORK / method.work(problem)[1])))
-        return running.draw(method, key, problem, shape, steps, progress)
+    def steps(method: Method) -> int:
+        affordable = max(_FEWEST_STEPS, MOST_WORK / method.work(problem)[1])
+        return int(min(max_steps, affordable)) if max_steps == MAX_STEPS else max_steps
 
-    if not eager or len(found) == 1 or max_steps < _PATIENCE:
-        return attempt(found[0], key, max_steps)
-    # The counts of proposals decide, and they are independent of the values of the draws.
-    impatient = not isinstance(found[0], Boxes) and problem.base.size <= REACH_OF_BOXES
-    first = attempt(found[0], key, _PATIENCE if impatient else max_steps)
-    if not _gives_way(first.draws.status):
-        return first
-    try:
-        second = attempt(found[1], jax.random.fold_in(key, 1), max_steps)
-    except bounds.NoRuleError:  # Boxes need a bound on the whole density, and structure does not.
-        second = first
-    if not _gives_way(second.draws.status):
-        return second
-    if impatient and first.report is not None and first.report.status == 0:
-        return attempt(found[0], jax.random.fold_in(key, 2), max_steps)
-    return first
+    if not eager or len(found) == 1 or max_steps < _FEWEST_STEPS:
+        return running.draw(found[0], key, problem, shape, steps(found[0]), progress)
+
+    def candidates(bar: Progress) -> Iterator[Candidate]:
+        yield Candidate.of(found[0], problem, shape, steps(found[0]), bar)
+        # Boxes need a bound on the whole density, and structure does not.
+        with contextlib.suppress(bounds.NoRuleError):
+            yield Candidate.of(found[1], problem, shape, steps(found[1]), bar)
+
+    with Progress(progress) as bar:
+        impatient = not isinstance(found[0], Boxes) and problem.base.size <= REACH_OF_BOXES
+        return _by_pilots(key, candidates(bar), impatient, bar)
+
+
+def _by_pilots(
+    key: Array, candidates: Iterator[Candidate], impatient: bool, bar: Progress
+) -> Outcome:
+    """Draws from the first envelope that is all but sure to finish, or else from the faster one.
+
+    log Z is made of a run's counts of proposals. To keep a run or drop it by those counts would
+    bias it, so pilots with keys of their own decide. Only a wrong envelope is dropped afterwards.
+    """
+    slow: list[tuple[float, Candidate]] = []
+    outcome = None
+    for number, candidate in enumerate(candidates):
+        status, solver = int(candidate.envelope.report.status), candidate.solver
+        # The longest of n waits is about log n times their mean.
+        patience = int(solver.max_steps / (math.log(solver.count) + _SPARE_WAITS))
+        patience = min(patience, _PATIENCE) if impatient and not number else patience
+        if status in (Status.EXACT, Status.OUT_OF_STEPS):
+            proposals = candidate.pilot(jax.random.fold_in(key, 2 * number + 1), patience)
+            if proposals > patience:
+                slow.append((proposals, candidate))
+                continue
+        outcome = candidate.draw(jax.random.fold_in(key, 2 * number) if number else key, bar)
+        if np.asarray(outcome.draws.status).max() != Status.BOUND_VIOLATED:
+            return outcome
+    proposals, best = min(slow, key=lambda pair: pair[0], default=(math.inf, None))
+    if best is None or (outcome is not None and proposals == math.inf):
+        assert outcome is not None
+        return outcome
+    return best.draw(key, bar)

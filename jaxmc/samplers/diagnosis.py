@@ -31,9 +31,10 @@ _CAUSES = {
     Cause.LOW_ACCEPTANCE: "With {regions} regions the envelope reached an acceptance rate {rate}. "
     + _EASIER,
     Cause.NO_HULL: (
-        "The log density is a sum of terms on linear forms, but a term has heavy tails or is "
-        "convex, as in a Student-t likelihood, so it has no transport envelope. Boxes serve such a "
-        "target in up to about twelve dimensions. Beyond that, use an MCMC method such as NUTS."
+        "The log density is a sum of terms on linear forms, but a term does not fall off at least "
+        "linearly, so it has no transport envelope. A Student-t likelihood is such a term, and so "
+        "is the logarithm of a clipped probability, for which jax.nn.log_sigmoid needs no clip. "
+        "Boxes serve up to about twelve dimensions. Beyond that, use an MCMC method such as NUTS."
     ),
     Cause.COLLINEAR: (
         "The covariates are collinear, to within rounding, and the prior is flat along that "
@@ -52,6 +53,16 @@ _CAUSES = {
     Cause.IMPROPER_SCALE: (
         "The mass does not fall off towards an end of {coordinate}, as far as floats reach. Give "
         "it a prior that does, such as a half-normal or half-Cauchy one on a standard deviation."
+    ),
+    Cause.NEGATIVE_DATA: (
+        "The log density takes the logarithm of exponentials mixed with data, and some of those "
+        "data are negative, so it cannot be read in logarithms. Replace negative fillers by 1, or "
+        "in up to about twelve dimensions give max_regions, which selects boxes."
+    ),
+    Cause.FREE_SLOPE: (
+        "A scale multiplies a linear term along a direction in which the quadratic that it "
+        "multiplies is flat. Write that term as part of a square, or in up to about twelve "
+        "dimensions give max_regions, which selects boxes."
     ),
     Cause.BEYOND_LIMIT: (
         "The target has too many coordinates for boxes, and {obstacle}. Fix or share some scales, "

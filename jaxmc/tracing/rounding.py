@@ -7,7 +7,9 @@ To first order the log density f then has an error of variance
 
     Σ (ε/5)² (∂f/∂δ)²,
 
-and one backward pass gives every ∂f/∂δ. What does not depend on x is data, and is taken as exact.
+and one backward pass gives every ∂f/∂δ. What does not depend on x changes no law, so it counts
+only towards the error of log Z. A compiler may order the operations otherwise than they were
+written, so the error is also measured, between x and a neighbouring float.
 """
 
 import functools
@@ -71,8 +73,9 @@ class _Perturbed:
     Without `deltas` it only records their types in `made`, a list that nests as the loops do.
     """
 
-    def __init__(self, deltas: list | None) -> None:
+    def __init__(self, deltas: list | None, constants: bool) -> None:
         self.deltas, self.made = None if deltas is None else iter(deltas), list[Any]()
+        self.constants = constants  # whether what does not depend on x is rounded too
 
     def run(self, closed: Any, operands: Sequence, varies: Sequence[bool]) -> tuple[list, list]:
         jaxpr, consts = compat.open_jaxpr(closed)
@@ -90,8 +93,9 @@ class _Perturbed:
         return read(jaxpr.outvars)
 
     def _equation(self, eqn: Any, operands: list, varies: list[bool]) -> tuple[list, list]:
-        op, params, flags = eqn.primitive.name, eqn.params, [any(varies)] * len(eqn.outvars)
-        if any(varies) and op in compat.CALLS:
+        counts = self.constants or any(varies)
+        op, params, flags = eqn.primitive.name, eqn.params, [counts] * len(eqn.outvars)
+        if counts and op in compat.CALLS:
             callee = compat.callee(params)[0]
             source = compat.open_jaxpr(callee)[0].debug_info.func_src_info
             # JAX's own functions with a derivative rule, such as `logaddexp`, are stable.
@@ -99,14 +103,14 @@ class _Perturbed:
                 return self.run(callee, operands, varies)
         if op == "stop_gradient":
             return operands, flags
-        if any(varies) and op == "scan":
+        if counts and op == "scan":
             return self._scan(params, operands, varies), flags
-        if any(varies) and op == "cond":
+        if counts and op == "cond":
             cases = [self.run(b, operands[1:], varies[1:])[0] for b in params["branches"]]
             return [lax.select_n(operands[0], *own) for own in zip(*cases, strict=True)], flags
         results = compat.bind(eqn.primitive, operands, params)
         results = results if eqn.primitive.multiple_results else [results]
-        if any(varies) and _rounds(eqn):
+        if counts and _rounds(eqn):
             results = [self._round(eqn, operands, result) for result in results]
         return results, flags
 
@@ -125,10 +129,10 @@ class _Perturbed:
         first, carried = compat.scan_layout(params)
         stop, length = first + carried, params["length"]
         varies = [*varies[:first], *[True] * carried, *varies[stop:]]
-        inner = _Perturbed(None)
+        inner = _Perturbed(None, self.constants)
 
         def step(carry: list, sliced: tuple) -> tuple[list, list]:
-            own = inner if self.deltas is None else _Perturbed(sliced[1])
+            own = inner if self.deltas is None else _Perturbed(sliced[1], self.constants)
             own.made.clear()
             results, _ = own.run(params["jaxpr"], [*operands[:first], *carry, *sliced[0]], varies)
             return results[:carried], results[carried:]
@@ -171,40 +175,62 @@ def _norm(arrays: list[Array], dtype: Any) -> Array:
     return jnp.sqrt(sum(sums, jnp.zeros((), dtype)))
 
 
-def _at_point(density: Closure, x: PyTree, dtype: Any) -> Rounding:
-    """The rounding of `density` at `x`."""
-    leaves = jax.tree.leaves(x)
+def _effects(
+    density: Closure, leaves: list[Array], dtype: Any, constants: bool
+) -> tuple[list[Array], dict[int, Array]] | None:
+    """Each ∂f/∂δ, and the gradient by the number of the leaf. None if there is no derivative."""
     reals = {i: leaf for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)}
     closed = jax.make_jaxpr(lambda leaves: jnp.asarray(density(leaves), dtype))(leaves)
-    recorder = _Perturbed(None)
+    recorder = _Perturbed(None, constants)
 
     def perturbed(run: _Perturbed, reals: dict[int, Array]) -> Array:
         point = list((dict(enumerate(leaves)) | reals).values())
         return run.run(closed, point, [True] * len(point))[0][0]
 
-    spacings = {i: jnp.abs(leaf) * (jnp.finfo(leaf.dtype).eps * 0.75) for i, leaf in reals.items()}
     try:
         jax.eval_shape(functools.partial(perturbed, recorder), reals)
-        zeros = jax.tree.map(jnp.zeros_like, recorder.made)
-        value, (effects, slopes) = jax.value_and_grad(
-            lambda deltas, reals: perturbed(_Perturbed(deltas), reals), (0, 1)
-        )(zeros, reals)
-        error = _norm(jax.tree.leaves(effects), dtype)
-        shift = _norm([slopes[i] * spacings[i] for i in reals], dtype)
-    except (NotImplementedError, TypeError, ValueError):  # It has no derivative.
-        value = jnp.asarray(density(leaves), dtype)
-        error, shift = _DEVIATION * jnp.finfo(dtype).eps * jnp.abs(value), jnp.zeros((), dtype)
+        effects, slopes = jax.grad(
+            lambda deltas, reals: perturbed(_Perturbed(deltas, constants), reals), (0, 1)
+        )(jax.tree.map(jnp.zeros_like, recorder.made), reals)
+    except (NotImplementedError, TypeError, ValueError):
+        return None
+    return jax.tree.leaves(effects), slopes
 
+
+def _at_point(density: Closure, x: PyTree, dtype: Any) -> Rounding:
+    """The rounding of `density` at `x`."""
     # A neighbouring float shows what a gradient cannot: a peak that is narrower than the spacing.
     # The signs alternate, since a difference of two coordinates may be what is narrow.
-    neighbour, start = list(leaves), 0
-    for i, leaf in reals.items():
-        signs = 1 - 2 * ((start + np.arange(leaf.size)) % 2).reshape(leaf.shape)
-        neighbour[i], start = leaf + spacings[i] * signs.astype(leaf.dtype), start + leaf.size
-    step = jnp.abs(jnp.asarray(density(neighbour), dtype) - value)
-    step = jnp.where(jnp.isfinite(step), step, 0)
+    leaves, start = jax.tree.leaves(x), 0
+    neighbour = list(leaves)
+    for i, leaf in enumerate(leaves):
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            signs = 1 - 2 * ((start + np.arange(leaf.size)) % 2).reshape(leaf.shape)
+            spacing = jnp.abs(leaf) * (jnp.finfo(leaf.dtype).eps * 0.75)
+            neighbour[i], start = leaf + spacing * signs.astype(leaf.dtype), start + leaf.size
+    pair = list(map(jnp.stack, zip(leaves, neighbour, strict=True)))
+    value, beside = jnp.asarray(jax.vmap(density)(pair), dtype)
+    step = jnp.where(jnp.isfinite(beside - value), beside - value, 0)
+    error, shift = _DEVIATION * jnp.finfo(dtype).eps * jnp.abs(value), jnp.zeros((), dtype)
+    if found := _effects(density, leaves, dtype, constants=False):
+        changes = [(g * (neighbour[i] - leaves[i])).astype(dtype) for i, g in found[1].items()]
+        noise = jnp.abs(step - sum(change.sum() for change in changes)) / math.sqrt(2)
+        error = jnp.maximum(_norm(found[0], dtype), jnp.where(jnp.isfinite(noise), noise, 0))
+        shift = _norm(changes, dtype)
     # The midpoint rule misses the integral of exp(step · t) over a spacing by step² / 24.
-    return Rounding(value, jnp.maximum(error, step**2 / 24), jnp.maximum(shift, step))
+    return Rounding(value, jnp.maximum(error, step**2 / 24), jnp.maximum(shift, jnp.abs(step)))
+
+
+def of_log_z(problem: Problem, typical: PyTree) -> tuple[Array, Array]:
+    """The deviation that rounding adds to log Z, constant terms and all, and the most it adds.
+
+    For the second every rounding goes the same way, as those of tied rows do.
+    """
+    dtype = problem.base.float_dtype
+    found = _effects(problem.density, jax.tree.leaves(typical), dtype, constants=True)
+    effects = found[0] if found else []
+    sizes = (jnp.where(jnp.isfinite(a), jnp.abs(a), 0).sum().astype(dtype) for a in effects)
+    return _norm(effects, dtype), sum(sizes, jnp.zeros((), dtype)) * (0.5 / _DEVIATION)
 
 
 def at_points(problem: Problem, points: PyTree) -> Rounding:

@@ -14,6 +14,7 @@ _KEEP_LITERAL = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "convert
 _FOLDS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_KEEP_LITERAL | compat.VARYING_CASTS, lambda x: x),
     "neg": np.negative,
+    "abs": np.abs,
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,

@@ -29,10 +29,8 @@ CASES = {
 }
 
 
-# JAX 0.12 compiles "large counts" with more error than its written operations have: see the manual.
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.portable] * (n != "large counts")) for n in CASES]
-)
+@pytest.mark.portable
+@pytest.mark.parametrize("name", CASES)
 def test_the_estimate_is_of_the_size_of_the_true_error(name, lenient):
     fn, centre, spread = CASES[name]
     points = (centre + spread * np.random.default_rng(1).normal(size=64)).astype(np.float32)

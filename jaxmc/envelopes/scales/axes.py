@@ -1,9 +1,16 @@
-"""The coordinates u in which boxes are cut: θ = ±exp(u) for a scale, and otherwise θ = u."""
+"""The coordinates u in which boxes are cut: θ = ±exp(u) for a scale, and otherwise θ = u.
+
+The cells reach every finite end of the base. Towards an infinite end they reach the last float of a
+scale, and for any other coordinate as far as a sum of many multiples of it stays finite. The far
+part of that range is the *shell*. It is bounded like the rest, but draws there would overflow, and
+a tail that is still heavy there may be improper. So its bound must be negligible.
+"""
 
 import itertools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,13 +18,13 @@ from jax import Array
 from jaxmc.envelopes.transport.envelope import feasible_start
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.structure.evaluation import Outer
-from jaxmc.tracing.structure.ridge_sum import flatten
+from jaxmc.tracing.structure.ridge_sum import RidgeSum, flatten
 from jaxmc.tracing.structure.split import Structure
 
-# An infinite end is searched this far, where the square of a scale still fits a float32.
-_EDGE = 2.0**60
-# The last factor of 16 before the edge is the shell. Mass there means that the tail is open.
-_SHELL = _EDGE / 16
+# The shell starts here, where the square of a scale still fits a float32.
+_SHELL = 2.0**56
+# The edge of a coordinate that is no scale leaves room for a sum of this many multiples of it.
+_MOST_TERMS = 2.0**28
 
 
 def outer_at(structure: Structure, u: list[Array], signs: Array) -> Outer:
@@ -49,23 +56,41 @@ class Roots(NamedTuple):
     start: Array  # a point in the box
 
 
-def roots(structure: Structure, problem: Problem) -> Roots:
+def roots(ridges: RidgeSum, problem: Problem) -> Roots:
+    structure = ridges.structure
     at, is_scale = np.array(structure.outer), np.array([structure.scales])
     low, high = (flatten(end)[at][None] for end in problem.base.support())
     choices = [
         (1, -1) if scale and not structure.ends.positive[i] else (1,)
         for i, scale in zip(structure.outer, structure.scales, strict=True)
     ]
-    signs = jnp.asarray(list(itertools.product(*choices)), low.dtype)
+    signs, limits = jnp.asarray(list(itertools.product(*choices)), low.dtype), jnp.finfo(low.dtype)
     ends = jnp.stack([jnp.where(signs > 0, low, -high), jnp.where(signs > 0, high, -low)])
-    low, high = jnp.where(is_scale[None], jnp.log(jnp.maximum(ends, 0)), ends)
-    is_log = is_scale | np.array([structure.log_scales])
-    edge, shell = (np.where(is_log, math.log(v), v).astype(low.dtype) for v in (_EDGE, _SHELL))
-    shells = jnp.where(low < -edge, -shell, -jnp.inf), jnp.where(high > edge, shell, jnp.inf)
-    low, high = jnp.maximum(low, -edge), jnp.minimum(high, edge)
+    ends = jnp.where(is_scale[None], jnp.log(jnp.maximum(ends, 0)), ends)
+    sides = np.array([-1, 1], low.dtype)[:, None, None]
+    floats = np.log([limits.tiny, limits.max / 2], dtype=low.dtype)[:, None, None]
+    edges = np.where(is_scale[None], floats, sides * (limits.max / _MOST_TERMS))
+    low, high = jnp.where(ends == sides * np.inf, edges.astype(low.dtype), ends)
     start = jnp.where(is_scale, 0, feasible_start(problem)[at][None])
     margin = jnp.minimum(1, high / 2 - low / 2)
-    return Roots(signs, low, high, *shells, jnp.clip(start, low + margin, high - margin))
+    start = jnp.clip(start, low + margin, high - margin)
+    reach = jnp.where(is_scale, math.log(_SHELL), _reach(ridges, start[0], signs[0])[None])
+    shells = jnp.where(is_scale, 0, start)[None] + sides * reach[None]
+    shell_low, shell_high = jnp.where(ends == sides * np.inf, shells, sides * np.inf)
+    return Roots(signs, low, high, shell_low, shell_high, start)
+
+
+def _reach(ridges: RidgeSum, start: Array, signs: Array) -> Array:
+    """`[D]`, from the start to the shell. A log scale is there once a weight has moved by 2¹¹²."""
+    structure, usual = ridges.structure, _SHELL + 16 * jnp.abs(start)
+    if not any(structure.log_scales):
+        return usual
+    steps = start[None] + np.eye(len(start) + 1, len(start), -1, start.dtype)
+    logs = jax.vmap(lambda u: ridges.log_weights(outer_at(structure, list(u), signs))[0])(steps)
+    rates = jnp.nan_to_num(jnp.abs(logs[1:] - logs[:1]), posinf=0).max(1)
+    return jnp.where(
+        np.array(structure.log_scales), jnp.fmin(2 * math.log(_SHELL) / rates, usual), usual
+    )
 
 
 def middle(low: Array, high: Array, origin: Array) -> Array:

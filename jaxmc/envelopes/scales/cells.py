@@ -30,6 +30,8 @@ _MOST_SHORTFALL = 0.5
 _PLANE_ULPS = 16
 # The estimate of the waste takes δ to be within this, so that nothing overflows.
 _WIDEST_LOG_RATIO = 30.0
+# A cell that is this many roundings wide is too narrow to cut.
+_ATOM_ULPS = 2
 # This share of the loss is added to the score of the widest axis, and less to the others.
 _BLAME_ON_WIDTH = 0.5
 
@@ -112,29 +114,33 @@ class _Marginal(NamedTuple):
         return rest + (squares - jnp.log(spread) - jnp.maximum(delta - near, 0)).sum() / 2
 
 
-def _waste(marginal: _Marginal, plane: Plane, level: Array, anchor: Array) -> tuple[Array, Array]:
-    """The plane's loss, and the axis along which the loss changes most. `level` is its own top."""
+def _waste(
+    marginal: _Marginal, plane: Plane, level: Array, anchor: Array
+) -> tuple[Array, Array, Array]:
+    """The plane's loss, the axis along which that changes most, and the highest estimate seen.
+
+    `level` is the plane's top without the sites' constant, which the estimates lack too.
+    """
     length, share = plane.falls()
     inwards = jnp.where(plane.slope > 0, length, -length)
     quantiles = np.array([[0.5], [0.1], [0.9]], length.dtype)
     likely = plane.corner[None] + inwards[None] * jnp.log1p(-quantiles * share[None])
     places = jnp.concatenate([likely, jnp.stack([plane.low, anchor, plane.high])])
 
-    def gap(u: Array) -> Array:
-        height = level + (plane.slope * (u - plane.corner)).sum()
-        return height - marginal.estimate(*marginal.parts(list(u)))
+    def compare(u: Array) -> tuple[Array, Array]:
+        estimate = marginal.estimate(*marginal.parts(list(u)))
+        return level + (plane.slope * (u - plane.corner)).sum() - estimate, estimate
 
     # [axis, place, D]: the median, with one coordinate moved.
     points = jnp.where(np.eye(len(anchor), dtype=bool)[:, None], places[None], likely[:1, None])
-    gaps = jax.vmap(gap)(points.reshape(-1, len(anchor))).reshape(points.shape[:2])
-    gaps = jnp.where(gaps < 1e30, gaps, 1e30)
+    gaps, estimates = jax.vmap(compare)(points.reshape(-1, len(anchor)))
+    gaps = jnp.where(gaps < 1e30, gaps, 1e30).reshape(points.shape[:2])
     widths = jnp.log1p(plane.high - plane.low)
     scores = gaps[:, :3].max(1) - gaps.min(1)
     # A gap that no axis explains comes from the bounds, which any wide axis loosens.
     loss = jnp.maximum(gaps[0, 0] + 0.5 * (gaps[:, 1:3].mean(1) - gaps[0, 0]).sum(), 0)
-    return loss, jnp.argmax(scores + _BLAME_ON_WIDTH * loss * widths / widths.max()).astype(
-        np.int32
-    )
+    axis = jnp.argmax(scores + _BLAME_ON_WIDTH * loss * widths / widths.max()).astype(np.int32)
+    return loss, axis, jnp.where(estimates < jnp.inf, estimates, -jnp.inf).max()
 
 
 def shell(plane: Plane, root: axes.Roots) -> tuple[Array, Array]:
@@ -160,10 +166,10 @@ def bound(
     anchor = axes.middle(low, high, setting.origin)
     at_anchor = ridges.gaussians(axes.outer_at(structure, list(anchor), root.signs))
 
-    def log_weights(u: list[Array]) -> Array:
-        return ridges.gaussians(axes.outer_at(structure, u, root.signs)).log_weights
+    def log_weights(u: list[Array]) -> tuple[Array, Array]:
+        return ridges.log_weights(axes.outer_at(structure, u, root.signs))
 
-    least = bounds.enclose(log_weights, list(low), list(high))[0]
+    (least, _), (_, negative) = bounds.enclose(log_weights, list(low), list(high))
     log_p = jnp.fmin(at_anchor.log_weights, least + _MOST_SHORTFALL)
     tilted, log_p = log_p >= setting.window[0], jnp.clip(log_p, *setting.window)
     sites = inner.sites(ridges, setting, log_p, at_anchor.targets, tilted)
@@ -181,19 +187,25 @@ def bound(
     )
     masses = sloped[0].log_mass(), flat[0].log_mass()
     plane, level = jax.tree.map(lambda a, b: jnp.where(masses[1] < masses[0], b, a), sloped, flat)
-    # With a negative weight there is no bound, unless the density is 0 there.
-    unbounded = (plane.top == jnp.inf) | (~at_anchor.positive & (plane.top > -jnp.inf))
-    loss, axis = _waste(marginal, plane, level, anchor)
+    # Where a weight may be negative there is no bound, unless the density is 0 there.
+    unbounded = (plane.top == jnp.inf) | (negative & (plane.top > -jnp.inf))
+    loss, axis, highest = _waste(marginal, plane, level, anchor)
     log_floor = jnp.full_like(level, -jnp.inf)
     for floor in floors:
         log_floor = box.plane(floor.slope, floor.below, sites.log_floor, -1).log_mass()
+    # A weight may be infinite at a wall. As for any pole (search/limits.py), the last few floats
+    # around it get no proposals, and what they seem to hold must be as negligible as a shell.
+    is_atom = (high - low <= _ATOM_ULPS * jnp.finfo(low.dtype).eps * jnp.abs(anchor)).all()
+    pole = is_atom & (plane.top == jnp.inf) & ~negative & (sites.log_mass < jnp.inf)
+    in_shell, shell_axis = shell(plane, root)
     return Cell(
-        plane,
+        plane._replace(top=jnp.where(pole, jnp.nan, plane.top)),
         jnp.int32(0),
-        jnp.where(unbounded, jnp.inf, jnp.minimum(*masses)),
+        jnp.where(pole, -jnp.inf, jnp.where(unbounded, jnp.inf, jnp.minimum(*masses))),
         jnp.where(unbounded, jnp.inf, loss),
         jnp.where(unbounded, jnp.argmax(high - low).astype(np.int32), axis),
-        *shell(plane, root),
+        jnp.where(pole, highest + sites.log_mass + jnp.log(high - low).sum(), in_shell),
+        shell_axis,
         jnp.where(unbounded, -jnp.inf, log_floor),
         sites if sites.transport is not None else None,
     )

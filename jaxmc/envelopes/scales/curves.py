@@ -87,7 +87,7 @@ class Curves(Solved):
             b, (low, high) = ridges.linear, inner_ends(ridges.structure, problem)
             ceiling += jnp.where(b == 0, 0, b * jnp.where(b > 0, high, low)).sum()
             cause = jnp.where(ceiling < jnp.inf, cause, np.int32(Cause.NO_HULL))
-        return Setting(origin, origin[:0], cause, ceiling, origin[:0], None, origin[:0])
+        return Setting(origin, origin[:0], cause, ceiling, None, origin[:0])
 
     def propose(self, ridges: RidgeSum, sites: None, outer: Outer, y: Array) -> Conditional:
         """Where a row overflows the density is 0, so the proposal is one to reject."""
@@ -140,7 +140,7 @@ class Curves(Solved):
         # Among lines without any bound, the widest is cut.
         scores = jnp.where(scores >= _HUGE, _HUGE * (2 + jnp.log1p(high - low)), scores)
         axis = jnp.argmax(jnp.where(cuttable, scores, -jnp.inf)).astype(np.int32)
-        others = len(ridges.offsets) or ridges.linear is not None or structure.model.rescaled
+        others = len(ridges.offsets) or ridges.linear is not None
         has_floor = ~unbounded & (self.floor and not others)
         log_mass = jnp.where(unbounded, jnp.inf, plane.log_mass())
         # A row may be ∞ / ∞ far out. One proposal there would void all draws.

@@ -166,24 +166,30 @@ class _Outlook(NamedTuple):
     improper: Array
 
 
-def _outlook(all_cells: Cell, together: int) -> _Outlook:
-    masses, losses = all_cells.log_mass, all_cells.loss
+def _outlook(all_cells: Cell, roots: axes.Roots, together: int) -> _Outlook:
+    plane, losses, shells = all_cells.plane, all_cells.loss, all_cells.shell
+    shell_low, shell_high = roots.shell_low[all_cells.root], roots.shell_high[all_cells.root]
+    far = ((plane.high <= shell_low) | (plane.low >= shell_high)).any(1)
+    masses, widths = jnp.where(far, -jnp.inf, all_cells.log_mass), plane.high - plane.low
     log_z = logsumexp(jnp.where(masses < jnp.inf, masses - losses, -jnp.inf))
     total, wastes = logsumexp(masses), masses + jnp.log(-jnp.expm1(-losses - 1e-6))
-    worst = jnp.argmax(all_cells.shell).astype(np.int32)
-    is_open = all_cells.shell[worst] > log_z - MARGIN
+    # Of the cells that lie in the shell the narrow ones go first, as only they can show that the
+    # mass is really there.
+    urgency = jnp.where(far, log_z - jnp.log1p(widths.max(1)) / 16, shells)
+    urgency = jnp.where(shells > log_z - MARGIN, jnp.maximum(urgency, -1e30), -jnp.inf)
+    worst = jnp.argmax(urgency).astype(np.int32)
+    is_open = urgency[worst] > -jnp.inf
     # The shell is cleared once the bulk is known, since it is measured against the bulk's mass.
-    clearing = is_open & (all_cells.shell[worst] + MARGIN > wastes.max()) & (total - log_z < 3)
-    priorities = jnp.where(clearing, all_cells.shell, wastes)
+    clearing = is_open & (shells[worst] + MARGIN > wastes.max()) & (total - log_z < 3)
+    priorities = jnp.where(clearing, urgency, wastes)
     if together == 1:
         chosen = jnp.argmax(priorities).astype(np.int32)[None]
     else:
         highest, chosen = lax.top_k(priorities, together)
         least = jnp.minimum(highest.max(), jnp.where(clearing, log_z - MARGIN, log_z)) - _WORTHWHILE
         chosen = jnp.where((highest >= least) & (highest > -jnp.inf), chosen, len(masses))
-    plane = jax.tree.map(lambda a: a[worst], all_cells.plane)
-    improper = clearing & (losses[worst] < 1) & ((plane.high - plane.low).min() < 4)
-    improper &= all_cells.shell[worst] > masses[worst] - 2
+    improper = clearing & (losses[worst] < 1) & (widths[worst].min() < 4)
+    improper &= shells[worst] > all_cells.log_mass[worst] - 2
     log_acceptance = jnp.where(total < jnp.inf, log_z - total, -jnp.inf)
     saving = jnp.where(total < jnp.inf, wastes.max() - total, 0) + math.log(_SAVING)
     return _Outlook(chosen, log_z, log_acceptance, saving, jnp.where(is_open, worst, -1), improper)
@@ -243,7 +249,8 @@ class Scales:
         return setup, 2 * solve.work(count, problem.base.size) + 10 * problem.elements
 
     def start(self, problem: Problem) -> _Refinement:
-        ridges, roots = ridge_sum.of(self.structure, problem), axes.roots(self.structure, problem)
+        ridges = ridge_sum.of(self.structure, problem)
+        roots = axes.roots(ridges, problem)
         setting, blank = self.inner.setting(ridges, problem, roots), self._blank(ridges, roots)
         first, unknown = jnp.argmax(blank.log_mass).astype(np.int32), blank.shell[0]
         first = jnp.full(self.inner.together, len(blank.loss), np.int32).at[0].set(first)
@@ -262,6 +269,7 @@ class Scales:
         ends = plane.low[at], plane.high[at]
         cut = axes.middle(*ends, state.setting.origin)
         possible &= ((ends[0] < cut) & (cut < ends[1]))[state.cells.axis[at]]
+        possible &= functools.reduce(jnp.logical_and, state.ridges.conditions)
         possible &= (state.cells.log_mass[at] > -jnp.inf) & (problem.base.status() == 0)
         return possible & ~outlook.improper & (pays | (outlook.open_cell >= 0))
 
@@ -295,7 +303,9 @@ class Scales:
             halves = jax.vmap(bound)(boxes, which)
             new = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), old, halves)
         used = state.used + live.sum(dtype=np.int32)
-        return state._replace(cells=new, used=used, outlook=_outlook(new, inner.together))
+        return state._replace(
+            cells=new, used=used, outlook=_outlook(new, state.roots, inner.together)
+        )
 
     def spent(self, problem: Problem, state: _Refinement) -> Array:
         """Only hulls count, as in `work`."""
@@ -317,9 +327,12 @@ class Scales:
             ],
             np.int32(0),
         )
-        report = transport.report(
-            problem, cause, outlook.log_acceptance, logsumexp(found.log_floor), total
-        )
+        # The reading leaves out the ends of a rescaled coordinate, so it is no floor if it has any.
+        rescaled = np.array(sorted(self.structure.model.rescaled), int)
+        walls = jnp.isfinite(jnp.stack(list(map(flatten, problem.base.support())))[:, rescaled])
+        floor = jnp.where(walls.any(), -jnp.inf, logsumexp(found.log_floor))
+        ridges = state.ridges
+        report = transport.report(problem, ridges, cause, outlook.log_acceptance, floor, total)
         coordinate = jnp.asarray(self.structure.outer, np.int32)[
             found.shell_axis[outlook.open_cell]
         ]
@@ -331,7 +344,7 @@ class Scales:
             coordinate=jnp.where(is_open, coordinate, -1),
         )
         signs, lookup = state.roots.signs[found.root], Lookup.of(found.log_mass)
-        ridges, heaviest = state.ridges, jnp.argmax(found.log_mass - found.loss)
+        heaviest = jnp.argmax(found.log_mass - found.loss)
         plane, sites = jax.tree.map(lambda a: a[heaviest], (found.plane, found.sites))
         u = planes.descend(jnp.full_like(plane.low, 0.5), *planes.descent(plane))
         outer = axes.outer_at(self.structure, list(u), signs[heaviest])

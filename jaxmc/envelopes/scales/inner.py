@@ -18,7 +18,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import bounds
-from jaxmc.batching.stages import select
 from jaxmc.envelopes.protocol import Cause
 from jaxmc.envelopes.scales import axes
 from jaxmc.envelopes.transport import bound as bounding
@@ -48,7 +47,6 @@ class Setting(NamedTuple):
     window: Array  # [2, R], the least and the most log p
     cause: Array
     ceiling: Array  # but for `Mixed`: the sum of the general terms' suprema
-    margin: Array  # for `Conjugate`: room for rounding, as found at the mode
     shapes: Shapes | None  # for `Mixed`
     start: Array  # [d]
 
@@ -95,7 +93,6 @@ def ceiling_of_priors(ridges: RidgeSum) -> tuple[Array, Array]:
 class _Search(NamedTuple):
     u: Array  # [D]
     height: Array
-    margin: Array
     steps: Array  # [D]
     rounds: Array
 
@@ -126,43 +123,38 @@ class Conjugate(Solved):
         """The mode of θ's marginal is found by a compass search (Kolda et al. 2003)."""
         structure = ridges.structure
         root = jax.tree.map(lambda a: a[jnp.argmax((roots.low < roots.high).all(1))], roots)
-        directions = np.kron(np.eye(len(root.start)), [[1], [-1]]).astype(root.start.dtype)
+        # The point itself is tried too, since the first steps may all go beyond a wall.
+        directions = np.kron(np.eye(len(root.start)), [[1], [-1]])
+        directions = np.pad(directions, ((0, 1), (0, 0))).astype(root.start.dtype)
 
-        def log_marginal(u: Array) -> tuple[Array, Array]:
+        def log_marginal(u: Array) -> Array:
             outer = axes.outer_at(structure, list(u), root.signs)
-            quadratic = self.quadratic(ridges, outer)
-            found = gaussian.solve(quadratic)
+            found = gaussian.solve(self.quadratic(ridges, outer))
             height = found.log_mass + ridges.rest(outer) + axes.log_jacobian(structure, list(u))
             # Far from the mass, the weights alone can make the rows singular.
-            height = jnp.where(jnp.isfinite(height) & ~found.singular, height, -jnp.inf)
-            return height, gaussian.margin(quadratic, found.centre, found.factor)
+            return jnp.where(jnp.isfinite(height) & ~found.singular, height, -jnp.inf)
 
         def advance(state: _Search) -> _Search:
             trials = state.u[None] + directions * state.steps[None]
             trials = jnp.clip(trials, root.low[None], root.high[None])
-            heights, margins = jax.vmap(log_marginal)(trials)
+            heights = jax.vmap(log_marginal)(trials)
             best = jnp.argmax(heights)
-            gains = (heights > state.height).reshape(-1, 2).any(1)
+            gains = (heights[:-1] > heights[-1]).reshape(-1, 2).any(1)
             steps = state.steps * jnp.where(gains | (heights[best] == -jnp.inf), 1.5, 0.5)
-            better = trials[best], heights[best], margins[best]
-            u, height, margin = select(gains.any(), better, state[:3])
-            return _Search(u, height, margin, steps, state.rounds + 1)
+            best = jnp.where(gains.any(), best, len(heights) - 1)
+            return _Search(trials[best], heights[best], steps, state.rounds + 1)
 
         def unfinished(state: _Search) -> Array:
             return (state.steps.max() > _LAST_STEP) & (state.rounds < _SEARCH_ROUNDS)
 
         lowest = jnp.full((), -jnp.inf, root.start.dtype)
-        first = _Search(
-            root.start, lowest, lowest, jnp.full_like(root.start, _FIRST_STEP), jnp.int32(0)
-        )
+        first = _Search(root.start, lowest, jnp.full_like(root.start, _FIRST_STEP), jnp.int32(0))
         mode = lax.while_loop(unfinished, advance, first)
         reference = ridges.gaussians(axes.outer_at(structure, list(mode.u), root.signs))
         window = _window(ridges, reference.log_weights, _AROUND_MODE)
         ceiling, cause = ceiling_of_priors(ridges)
         cause = jnp.where(mode.height > -jnp.inf, cause, np.int32(Cause.NO_FIT))
-        return Setting(
-            mode.u, window, cause, ceiling, mode.margin, None, jnp.zeros(0, lowest.dtype)
-        )
+        return Setting(mode.u, window, cause, ceiling, None, jnp.zeros(0, lowest.dtype))
 
     def sites(
         self, ridges: RidgeSum, setting: Setting, log_p: Array, targets: Array, tilted: Array
@@ -179,8 +171,12 @@ class Conjugate(Solved):
         residuals = jnp.where(tilted, part.residuals, whole.residuals)
         log_mass = whole.log_volume + part.linear_height
         has_floor = tilted.all() & (len(ridges.offsets) == 0)
-        floor = jnp.where(has_floor, log_mass - setting.margin, -jnp.inf)
-        ends = log_mass + setting.ceiling + setting.margin, floor
+        factor = gaussian.inverse(whole.root)
+        margin = gaussian.margin(quadratic, matmul(factor, whole.peak), factor, ridges.written_rows)
+        ends = (
+            log_mass + setting.ceiling + margin,
+            jnp.where(has_floor, log_mass - margin, -jnp.inf),
+        )
         return Sites(log_p, targets, tilted, residuals, whole.leverages, *ends, None)
 
     def propose(self, ridges: RidgeSum, sites: None, outer: Outer, y: Array) -> Conditional:
@@ -205,7 +201,7 @@ class Mixed:
         start = feasible_start(problem)[np.array(ridges.structure.inner)]
         window, zero = _window(ridges, reference, _AROUND_TERMS), jnp.zeros((), start.dtype)
         origin = roots.start[jnp.argmax((roots.low < roots.high).all(1))]
-        return Setting(origin, window, jnp.int32(0), zero, zero, terms.shapes(ridges), start)
+        return Setting(origin, window, jnp.int32(0), zero, terms.shapes(ridges), start)
 
     def sites(
         self, ridges: RidgeSum, setting: Setting, log_p: Array, targets: Array, tilted: Array

@@ -176,7 +176,7 @@ def _fit(entries: Affine, log_weights: Array, log_least: Array) -> _Fit:
     a, r, moved = both.centre[:, :-1], both.centre[:, -1], _movement(both)
     volume = size * LOG_ROOT_TAU + jnp.log(jnp.diag(factor)).sum()
     skew = _norm(matmul(a.T, a) - np.eye(size, dtype=dtype)) + _ENTRY_ULPS * jnp.finfo(dtype).eps
-    margin = gaussian.margin(quadratic, centre, factor) + size * skew
+    margin = gaussian.margin(quadratic, centre, factor, len(log_weights)) + size * skew
     margin = jnp.where(jnp.isfinite(volume), margin, jnp.inf)
 
     inside = jnp.minimum(moved.g**2, (moved.eta * _norm(r) + _norm(matmul(r, a))) ** 2)

@@ -6,6 +6,11 @@ at most
     log det L + Σ_i c_i log M_i + Σ_r (c_r log √2π - e_r² / 2) + b · m,
 
 where c_r is a row's leverage. A term that is left out adds its supremum in place of c_i log M_i.
+
+The proof needs Σ c u uᵀ = I and tilts that cancel, and floats give neither exactly. The bound is
+charged for the trace that is missing, for the rounding of the rows, and for the remainder
+ρ = Lᵀ Σ λ a. That adds ρ · z to the log density, so |ρ| (√d + 5.7) pays for it in a ball that holds
+all but 1e-7 of a standard normal. A proposal beyond that ball is still held against the bound.
 """
 
 import math
@@ -18,7 +23,7 @@ from jax import Array, lax
 
 from jaxmc.envelopes.protocol import Cause
 from jaxmc.envelopes.transport import fit as fitting
-from jaxmc.envelopes.transport import hulls, maps
+from jaxmc.envelopes.transport import gaussian, hulls, maps
 from jaxmc.envelopes.transport.fit import Fit, Quadratic
 from jaxmc.envelopes.transport.hulls import Hull, Lines, Resolution
 from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU, Maps
@@ -99,7 +104,8 @@ def build(
     effort: Effort,
     floor: bool,
 ) -> Bound:
-    fit, cause = fitting.fit(ridges, quadratic, shapes, start, effort.tolerance, effort.points)
+    settings = effort.tolerance, effort.points
+    fit, imbalance, cause = fitting.fit(ridges, quadratic, shapes, start, *settings)
     hull, kept = hulls.build(ridges, shapes, fit, effort.resolution), shapes.kept
     found, log_masses = maps.build(hull, jnp.where(kept, fit.leverages, 1), effort.resolution)
     # A map that is never used must still be finite, as it is multiplied by a leverage of 0.
@@ -108,10 +114,10 @@ def build(
     middle = hull.bulk.above[effort.resolution.pieces // 2, 0]
     idle_loss = jnp.where(kept, 0, suprema - middle).sum()
     volume = jnp.log(jnp.diag(fit.factor)).sum() + quadratic.along(fit.centre)
-    # Rounding leaves Σ c u uᵀ a little short of I, which the proof needs.
-    leverages = jnp.where((ridges.rows != 0).any(1), fit.leverages, 0)
-    trace = leverages.sum() + (matmul(quadratic.rows, fit.factor) ** 2).sum()
-    margin = (LOG_ROOT_TAU + 1) * (jnp.abs(len(start) - trace) + (fit.leverages - leverages).sum())
+    trace = fit.leverages.sum() + (matmul(quadratic.rows, fit.factor) ** 2).sum()
+    margin = (LOG_ROOT_TAU + 1) * jnp.abs(len(start) - trace)
+    margin += imbalance * (math.sqrt(len(start)) + _NEGLIGIBLE)
+    margin += gaussian.margin(quadratic, fit.centre, fit.factor, ridges.written_rows)
     log_mass = volume + jnp.where(kept, log_masses, suprema).sum() + margin
     log_floor = None
     if floor:

@@ -76,10 +76,20 @@ def _is_nan(problem: Problem) -> Array:
 
 
 def report(
-    problem: Problem, cause: Array, log_acceptance: Array, floor: Array, log_mass: Array
+    problem: Problem,
+    ridges: RidgeSum,
+    cause: Array,
+    log_acceptance: Array,
+    floor: Array,
+    log_mass: Array,
 ) -> Report:
-    invalid = _is_nan(problem) | ((cause == 0) & jnp.isnan(log_mass))
-    cause = jnp.where(invalid, 0, cause)
+    empty = ridges.constant == -jnp.inf
+    cause, log_mass = jnp.where(empty, 0, cause), jnp.where(empty, -jnp.inf, log_mass)
+    invalid = ~(ridges.constant < jnp.inf) | ((cause == 0) & jnp.isnan(log_mass))
+    causes = np.int32(Cause.NEGATIVE_DATA), np.int32(Cause.FREE_SLOPE)
+    misread = jnp.select([~holds for holds in ridges.conditions], causes, np.int32(0))
+    invalid = _is_nan(problem) | (invalid & (misread == 0))
+    cause = jnp.where(invalid, 0, jnp.where(misread != 0, misread, cause))
     statuses = {
         Status.INVALID_DENSITY: invalid,
         Status.UNBOUNDED: (cause == Cause.COLLINEAR.value) | (cause == Cause.SEPARABLE.value),
@@ -93,6 +103,7 @@ def report(
     )
     # The sums behind each end are rounded in proportion to their size.
     room = jnp.finfo(floor.dtype).eps * (64 + 16 * jnp.abs(jnp.nan_to_num(log_mass, neginf=0)))
+    floor = jnp.where(empty, -jnp.inf, floor)
     ends = jnp.where(sound, floor - room, -jnp.inf), jnp.where(sound, log_mass + room, jnp.inf)
     return Report(status, log_acceptance, jnp.int32(1), ends, cause, jnp.int32(-1))
 
@@ -150,9 +161,9 @@ class Transported:
         def squeeze(y: Array, z: Array) -> tuple[Array, Array]:
             theta, slopes = self.system.at(z)
             value, ratio = self._log_ratio_but_jacobian(problem, z, theta)
-            floor = ratio - (self.system.weights * (slopes - 1)).sum()
+            floor = ratio - (self.system.leverages * (slopes - 1)).sum()
             ceiling = ratio - self.system.least_log_det(slopes)
-            known = (jnp.abs(theta - y).max() <= 2 * solve.tolerance(dtype)) & (value < jnp.inf)
+            known = (jnp.abs(theta - y).max() <= solve.tolerance(dtype)) & (value < jnp.inf)
             return jnp.where(known, jnp.exp(floor), 0), jnp.where(known, jnp.exp(ceiling), 1)
 
         z = solve.descend(self.system, y.T)
@@ -208,12 +219,13 @@ class _Parts(NamedTuple):
     cause: Array
 
 
-def _normal(quadratic: Quadratic) -> _Parts:
+def _normal(ridges: RidgeSum, quadratic: Quadratic) -> _Parts:
     """With no general terms, the envelope is the target."""
     found, none = gaussian.solve(quadratic), quadratic.targets[:0]
     system = System(quadratic.rows[:0], none, None, none, none)
     cause = jnp.where(found.singular, np.int32(Cause.COLLINEAR), 0)
-    ends = found.log_mass, found.log_mass
+    margin = gaussian.margin(quadratic, found.centre, found.factor, ridges.written_rows)
+    ends = found.log_mass - margin, found.log_mass + margin
     return _Parts(found.centre, found.factor, system, *ends, none.sum(), cause)
 
 
@@ -255,12 +267,12 @@ class Transport(Method):
         ridges = ridge_sum.of(self.structure, problem)
         gaussians, (count, size) = ridges.gaussians(), ridges.rows.shape
         quadratic = quadratic_of(ridges, ridges.gaussian_rows, gaussians.targets)
-        parts = self._general(problem, ridges, quadratic) if count else _normal(quadratic)
+        parts = self._general(problem, ridges, quadratic) if count else _normal(ridges, quadratic)
         hopeless = (parts.cause == 0) & (parts.loss > math.log(self.max_steps))
         cause = jnp.where(hopeless, np.int32(Cause.LOW_ACCEPTANCE), parts.cause)
         cause = jnp.where(gaussians.positive, cause, np.int32(Cause.NO_HULL))
-        rest, margin = ridges.rest(), gaussian.margin(quadratic, parts.centre, parts.factor)
-        floor, log_mass = parts.log_floor + rest - margin, parts.log_mass + rest + margin
-        known = report(problem, cause, -parts.loss, floor, log_mass)
+        rest = ridges.rest()
+        floor, log_mass = parts.log_floor + rest, parts.log_mass + rest
+        known = report(problem, ridges, cause, -parts.loss, floor, log_mass)
         squeezes = self.draws * count * (size**2 + 50) > _WORTH_A_SQUEEZE
         return Transported(ridges, *parts[:3], log_mass, known, squeezes)

@@ -49,7 +49,8 @@ _NORMAL_ENTROPY = 0.5 * math.log(math.tau * math.e)
 _TO_WALL = 0.9
 # Newton's method ends when its step is this many deviations long, and the precisions have settled.
 _NEAR = 0.3
-# The tilts cancel to within this, in nats per deviation, and the leverages add up to d within it.
+# A fit is of no use unless the tilts cancel to within this, in nats per deviation, and the
+# leverages add up to d within it. `bound` charges for what is left of either.
 _BALANCE = 5e-3
 # Beyond this condition number times the precision, rounding makes collinear columns look distinct.
 SINGULAR = 0.03
@@ -365,8 +366,8 @@ def fit(
     start: Array,
     tolerance: float,
     points: int,
-) -> tuple[Fit, Array]:
-    """The fit, and the `Cause` for which it cannot be used, if any.
+) -> tuple[Fit, Array, Array]:
+    """The fit, the length of what is left of Lᵀ Σ λ a, and the `Cause` if it cannot be used.
 
     Moments are taken on `points` points, and matched until less than `tolerance` nats are left to
     gain.
@@ -392,4 +393,5 @@ def fit(
         jnp.abs(imbalance).max() < _BALANCE + rounding
     )
     usable = (newton.settled | matching.balanced) & balanced & (condition * eps < SINGULAR)
-    return found, jnp.where(usable, 0, _why_not(ridges, quadratic, shapes, first, newton.fit))
+    cause = jnp.where(usable, 0, _why_not(ridges, quadratic, shapes, first, newton.fit))
+    return found, jnp.sqrt((imbalance**2).sum()), cause

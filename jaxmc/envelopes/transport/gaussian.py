@@ -5,6 +5,7 @@ m = R⁻¹ (r + β) for β = R⁻ᵀ b, and the log mass is d log √2π - log d
 Householder reflections never square the condition number, so the rows' weights may differ hugely.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -30,6 +31,8 @@ class Projection(NamedTuple):
     residuals: Array  # [R], Q m - y
     log_volume: Array  # d log √2π - log det R
     linear_height: Array  # b · m
+    root: Array  # [d, d], R
+    peak: Array  # [d], R m
 
 
 def _augmented(quadratic: Quadratic) -> Array:
@@ -51,13 +54,17 @@ def _over(root: Array, vector: Array, transposed: bool = False) -> Array:
     return lax.linalg.triangular_solve(root, column, left_side=True, transpose_a=transposed)[:, 0]
 
 
+def inverse(root: Array) -> Array:
+    return lax.linalg.triangular_solve(root, jnp.eye(len(root), dtype=root.dtype), left_side=True)
+
+
 def _log_volume(root: Array) -> Array:
     return len(root) * LOG_ROOT_TAU - jnp.log(jnp.abs(jnp.diag(root))).sum()
 
 
 def solve(quadratic: Quadratic) -> Gaussian:
     root, r, rho = _triangle(quadratic)
-    factor = lax.linalg.triangular_solve(root, jnp.eye(len(r), dtype=r.dtype), left_side=True)
+    factor = inverse(root)
     beta = jnp.zeros_like(r) if quadratic.linear is None else matmul(quadratic.linear, factor)
     log_mass = _log_volume(root) + (beta * (r + beta / 2)).sum() - rho**2 / 2
     condition = jnp.sqrt(((root**2).sum(0) * (factor**2).sum(1)).max())
@@ -65,18 +72,19 @@ def solve(quadratic: Quadratic) -> Gaussian:
     return Gaussian(matmul(factor, r + beta), factor, log_mass, singular)
 
 
-def margin(quadratic: Quadratic, centre: Array, factor: Array) -> Array:
-    """Room for the rounding of the Gaussian rows, which no hull has.
+def margin(quadratic: Quadratic, centre: Array, factor: Array, written: int) -> Array:
+    """Room for the rounding of the Gaussian rows, which no hull has. They stand for `written` rows.
 
     A factorisation is exact for rows that are off by a rounding. That moves a residual by ε times
     the size of the terms that cancel in it, and the log density by as much again for each
-    deviation.
+    deviation. Over the residuals at the centre, these errors add up as independent ones do.
     """
     reach = jnp.abs(centre) + _DEVIATIONS * jnp.sqrt((factor**2).sum(1))
     sizes = jnp.sqrt(((quadratic.rows * reach[None]) ** 2).sum())
-    distance = _DEVIATIONS + jnp.sqrt((quadratic.residuals(centre) ** 2).sum())
+    share = min(1, _DEVIATIONS / math.sqrt(written or 1))
+    distance = _DEVIATIONS + share * jnp.sqrt((quadratic.residuals(centre) ** 2).sum())
     margin = 2 * jnp.finfo(sizes.dtype).eps * sizes * distance
-    return jnp.minimum(jnp.nan_to_num(margin), 1)
+    return jnp.where(margin < jnp.inf, margin, jnp.inf)
 
 
 def draw(quadratic: Quadratic, normals: Array) -> tuple[Array, Array]:
@@ -101,10 +109,12 @@ def project(quadratic: Quadratic) -> Projection:
     basis, upper = jnp.linalg.qr(_augmented(quadratic._replace(targets=jnp.where(is_zero, 0, y))))
     basis, root = basis[: len(quadratic.rows)], upper[:-1, :-1]
     residuals, height = -basis[:, -1] * upper[-1, -1], jnp.zeros((), upper.dtype)
+    peak = upper[:-1, -1]
     if quadratic.linear is not None:
         nudge = jnp.where(jnp.diag(root) == 0, jnp.finfo(root.dtype).eps, 0).astype(root.dtype)
         beta = _over(root + jnp.diag(nudge), quadratic.linear, transposed=True)
         residuals += matmul(basis[:, :-1], beta)
-        height = (beta * (upper[:-1, -1] + beta)).sum()
+        peak += beta
+        height = (beta * peak).sum()
     residuals = jnp.where(is_zero, -y, residuals)
-    return Projection((basis[:, :-1] ** 2).sum(1), residuals, _log_volume(root), height)
+    return Projection((basis[:, :-1] ** 2).sum(1), residuals, _log_volume(root), height, root, peak)

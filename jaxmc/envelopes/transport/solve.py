@@ -40,12 +40,7 @@ class System(NamedTuple):
 
     def least_log_det(self, slopes: Array) -> Array:
         """Σ c log T′. With Σ |e|² log γ it is at most log det J."""
-        return (self.weights * jnp.log(slopes)).sum()
-
-    @property
-    def weights(self) -> Array:
-        """c, but 0 for a row of zeros, whose u is 0."""
-        return self.leverages * (self.directions**2).sum(1)
+        return (self.leverages * jnp.log(slopes)).sum()
 
     def jacobian(self, slopes: Array) -> Array:
         weighted = self.directions.T * (self.leverages * slopes)[None]
@@ -86,11 +81,12 @@ def newton(system: System, y: Array, start: Array) -> Solution:
         residual, jacobian = theta - y, system.jacobian(slopes)
         lower = lax.linalg.cholesky(jacobian, symmetrize_input=False)
         step = -jax.scipy.linalg.cho_solve((lower, True), residual)
-        # On a steep wall, J magnifies the rounding of z itself.
-        noise = 8 * eps * jnp.diag(jacobian).max() * (1 + jnp.abs(state.trial).max())
-        noise = jnp.minimum(noise, _MOST_NOISE)
+        # On a steep wall no float z does better, as |J_jk| ≤ √(J_jj J_kk) magnifies its rounding.
+        roots = jnp.sqrt(jnp.diag(jacobian))
+        noise = 8 * eps * roots * roots.max() * (1 + jnp.abs(state.trial).max())
+        allowed = tolerance(y.dtype) + jnp.minimum(noise, _MOST_NOISE)
         log_det = 2 * jnp.log(jnp.diag(lower)).sum()
-        solved = (jnp.abs(residual).max() <= tolerance(y.dtype) + noise) & jnp.isfinite(log_det)
+        solved = (jnp.abs(residual) <= allowed).all() & jnp.isfinite(log_det)
         solution, count = Solution(state.trial, theta, log_det, solved), state.rounds + 1
         onwards = _Newton(solution, state.trial + step, step, (residual * step).sum(), count)
         back = _Newton(

@@ -3,6 +3,9 @@
 There the direction of a linear form depends on the scale τ. In the coordinates x′ = k(θ) ⊙ x, with
 k = τ for η and 1 elsewhere, it does not: the product becomes x′ itself, every other use of x
 becomes x′ / k, and the log density gains the log Jacobian -Σ log |k|.
+
+That needs k ≠ 0. Where k vanishes on a whole cell of θ the Jacobian is infinite, so that cell has
+no bound and the envelope fails. A rescaled coordinate loses its ends, which can only add mass.
 """
 
 from typing import NamedTuple
@@ -80,8 +83,7 @@ def centred(dependence: Dependences, model: Model) -> Model | None:
         if ((which[coordinates] == 0) | (which[coordinates] == own)).all():
             factors += [factor] * (factor not in factors)
             which[coordinates] = own
-            ones = {a: graph.trace(jnp.ones_like, a) for a in monomials.atoms(multiplier)}
-            plain = graph.substitute(multiplier, ones, lambda x: x.varies)
+            plain = monomials.coefficient_node(graph, multiplier)
             absorbed[node] = graph.remake(node, [x if x is effects else plain for x in node.inputs])
     if not absorbed:
         return None

@@ -2,7 +2,8 @@
 
 The transport envelope is exact for any terms, but it needs light tails to exist. This reading only
 chooses between methods before any value is known. A factor that is data is taken to have the sign
-that makes its term concave, as the counts and weights of a likelihood do.
+that makes its term concave, as the counts and weights of a likelihood do. It is a guess, and no
+bound rests on it.
 """
 
 import math

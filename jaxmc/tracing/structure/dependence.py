@@ -59,7 +59,8 @@ def positions_of(graph: Graph, node: Node, given: dict[Node, Positions]) -> Posi
     known = operations.move_statically(node, arrays) if len(arrays) == len(parts) else None
     if known is not None:
         return np.asarray(known)
-    if not node.is_float:
+    # Positions travel as floats, which must hold each of them exactly.
+    if not operations.is_precise(node) or any(part.max(initial=0) >= 2**24 for part in arrays):
         return None
 
     def as_node(part: Positions, x: Node) -> Node:
@@ -148,7 +149,9 @@ class Dependences:
         if not others:
             return None
         factor = monomials.of(others[0])
-        passes = node.op in operations.PRODUCTS and monomials.is_scalar(factor)
+        # A unit diagonal does not scale with the rest of its matrix.
+        passes = node.op in operations.PRODUCTS and not node.params.get("unit_diagonal")
+        passes = passes and monomials.is_scalar(factor)
         if node.op not in ("mul", "div") and not passes:
             return others[0], None
         inverts = node.op in ("div", "triangular_solve")

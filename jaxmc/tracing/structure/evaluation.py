@@ -1,5 +1,6 @@
 """The nodes of a `Structure` as JAX functions of the coordinates."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -62,7 +63,7 @@ class Evaluation:
                 return x
             order = np.argsort([*structure.inner, *structure.outer])
             return jnp.concatenate([x, jnp.stack(self.outer.values)])[order]
-        if node.op == "log" and not self.dependence.on_inner(node):
+        if node.op == "log" and not self.dependence.on_inner(node) and structure.splits(node):
             return self.logs(node.inputs[0])
         return self._select(node, self.outer.values)
 
@@ -90,14 +91,23 @@ class Evaluation:
         terms = self.structure.terms
         leaves = terms.leaves("general", "square", "product", "linear")
 
+        def factor(node: Node, x: Node) -> Array:
+            """Missing data under a mask would give 0 · NaN, and spoil the other uses of a leaf.
+
+            Unmasked, they make the density NaN or infinite everywhere, which its own check finds.
+            """
+            c = self._coefficient(x)
+            if not x.is_float or x.literal is not None or node.op == "triangular_solve":
+                return c
+            return jnp.where(jnp.isnan(c) | (c == 0 if node.op == "div" else jnp.isinf(c)), 1, c)
+
         def total(values: list[Array]) -> Array:
             found: dict[Place, Any] = dict(zip(leaves, values, strict=True))
             for place, step in terms.steps.items():
                 children = {i: found.get(child) for i, child in step.children}
                 if step.kind == "sum":
-                    found[place] = self._linear(
-                        place.node, children, lambda _: None, self._coefficient
-                    )
+                    own = functools.partial(factor, place.node)
+                    found[place] = self._linear(place.node, children, lambda _: None, own)
                 elif step.kind in ("same", "mask"):
                     (child,) = children.values()
                     found[place] = (
@@ -107,10 +117,7 @@ class Evaluation:
             return jnp.zeros((), self.dtype) if result is None else result.astype(self.dtype)
 
         weights = jax.grad(total)([jnp.zeros(x.shape, x.dtype) for x, _ in leaves])
-        # Missing data under a mask give 0 · NaN. Unmasked, they show in the density itself.
-        return {
-            leaf: jnp.where(jnp.isnan(w), 0, w) for leaf, w in zip(leaves, weights, strict=True)
-        }
+        return dict(zip(leaves, weights, strict=True))
 
     def rest(self) -> Array:
         """The result without its leaves: all of it that depends on θ alone."""

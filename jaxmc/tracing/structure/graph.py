@@ -1,5 +1,10 @@
-"""A log density as a graph, with the spellings that would hide its structure undone."""
+"""A log density as a graph, with the spellings that would hide its structure undone.
 
+Each rewrite is an identity of real numbers, and its docstring gives the condition. One that data
+decide goes into `Graph.nonnegative_data`, and is checked when their values are known.
+"""
+
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,21 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmc.bounds.graph import is_composite, users_rule
 from jaxmc.bounds.rewrites.matching import match
-from jaxmc.bounds.tables import COMPOSITES, CUSTOM
 from jaxmc.tracing.structure import operations
 from jaxmc.xla import compat, graph
 from jaxmc.xla.node import Node, ancestry
 
-_SAME_UNDER = {
-    ("add", 0),
-    ("sub", 0),
-    ("mul", 1),
-    ("div", 1),
-    ("pow", 1),
-    ("and", True),
-    ("or", False),
-}
+# The operand that leaves the other as it is, on the right and on either side.
+_RIGHT_UNITS = {"sub": 0, "div": 1, "pow": 1}
+_UNITS = {"add": 0, "mul": 1, "and": True, "or": False}
 
 _IN_LOGS: dict[str, Callable] = {
     "add": jnp.logaddexp,
@@ -37,6 +36,9 @@ class Graph(graph.Graph):
 
     def __init__(self) -> None:
         super().__init__()
+        #: Arrays of data that some rewrite needs to have no negative element.
+        self.nonnegative_data: list[Node] = []
+        self._logs_of: dict[Node, list[Node]] = {}
         self._affine: dict[Node, bool] = {}
         self._tables: dict[tuple, np.ndarray] = {}
 
@@ -54,17 +56,13 @@ class Graph(graph.Graph):
         if op in ("split", "unstack"):
             return self._slices(equation, *inputs)
         results = super()._equation(equation, inputs)
-        name = (compat.callee(params)[1] or "") if op in compat.CALLS else ""
-        if name in CUSTOM or name.lstrip("_") in COMPOSITES:
-            inside = ancestry(results, lambda node: node.varies and node not in inputs)
-            elementwise = len(results) == 1 and all(
-                operations.is_elementwise(node) or node.inputs[0].size == 1 for node in inside
-            )
-            call = self._opaque(equation, inputs)
-            if elementwise:
-                return [self.make("whole", *inputs, like=call[0], call=call[0], elementwise=True)]
-            return call
-        return results
+        jaxpr, name = compat.callee(params) if op in compat.CALLS else (None, None)
+        if not name or not (users_rule(name, jaxpr, inputs) or is_composite(name, jaxpr, inputs)):
+            return results
+        call = self._opaque(equation, inputs)
+        if len(results) == 1 and _is_elementwise(results[0], inputs):
+            return [self.make("whole", *inputs, like=call[0], call=call[0], elementwise=True)]
+        return call
 
     def table(self, values: np.ndarray) -> Node:
         """A constant. Equal tables are the same node."""
@@ -99,73 +97,92 @@ class Graph(graph.Graph):
             return node
         attempts: tuple[Callable[[Node], Node | None], ...] = (self._fold,)
         if node.varies:
-            attempts += (self._finite, self._unclamped, self._product, self._square)
+            attempts += (self._finite, self._unfilled, self._product, self._square)
             attempts += (self._unguarded, self._in_logs, self._factored)
-        for attempt in attempts:
-            better = attempt(node)
-            if better is not None and (better.shape, better.dtype) == (node.shape, node.dtype):
-                return better
-        return node
+        tried = (better for attempt in attempts if (better := attempt(node)) is not None)
+        best = next((x for x in tried if (x.shape, x.dtype) == (node.shape, node.dtype)), node)
+        if node.op in ("log", "log1p"):
+            self._logs_of.setdefault(node.inputs[0], []).append(best)
+        return best
 
     def _filled(self, value: Any, like: Node) -> Node:
         filled = np.broadcast_to(np.asarray(value, like.dtype), like.shape)
         return Node("constant", (), {"value": filled}, like.shape, like.dtype, literal=value)
 
     def _fold(self, node: Node) -> Node | None:
+        """Operations with a literal that decides the result, or that changes nothing."""
         first, last = node.inputs[0], node.inputs[-1]
         if node.op == "select_n" and first.literal is not None:
             return node.inputs[1 + int(np.clip(first.literal, 0, len(node.inputs) - 2))]
-        keeps = node.op in operations.READS or node.op in ("reduce_and", "reduce_or", "not")
-        if keeps and first.dtype == bool and first.literal is not None:
+        # A gather may fill in another value, and a reduction of nothing has its own.
+        keeps = node.op in operations.READS - {"gather"} | {"reduce_and", "reduce_or", "not"}
+        if keeps and first.dtype == bool and first.literal is not None and first.size:
             return self._filled(first.literal != (node.op == "not"), node)
-        # numpyro's LocScaleReparam multiplies by 0 and raises to the power 0.
+        # numpyro's LocScaleReparam multiplies by 0 and raises to the power 0. If data make an
+        # affine factor infinite, only a NaN is lost, which the proposals still find.
         if node.op == "mul" and 0 in (first.literal, last.literal) and node.is_float:
             is_finite = all(self._is_affine(x) for x in node.inputs if x.literal != 0)
             return self._filled(0, node) if is_finite else None
         if node.op == "pow" and last.literal == 0:
             return self._filled(1, node)
-        if (node.op, last.literal) in _SAME_UNDER:
+        if node.op in ("and", "or") and node.dtype != bool:  # On integers they go bit by bit.
+            return None
+        if last.literal == (_UNITS | _RIGHT_UNITS).get(node.op, math.nan):
             return first
-        if node.op not in ("sub", "div") and (node.op, first.literal) in _SAME_UNDER:
-            return last
-        return None
+        return last if first.literal == _UNITS.get(node.op, math.nan) else None
 
     def _finite(self, node: Node) -> Node | None:
-        """An affine function of x is finite, so numpyro's tests of that are constants."""
+        """Whether an affine function is NaN or infinite depends on its data, and not on x."""
         x, other = node.inputs[0], node.inputs[-1]
         if node.op not in ("is_finite", "eq", "ne") or not x.is_float or not self._is_affine(x):
             return None
-        if other is x:
-            return self._filled(node.op != "ne", node)
-        return self._filled(node.op == "ne", node) if other.literal in (np.inf, -np.inf) else None
-
-    def _unclamped(self, node: Node) -> Node | None:
-        """A link's probability that is kept within rounding of 0 and 1 is that probability.
-
-        The clamp guards a logarithm. Taken literally, it makes a likelihood flat far from its mass.
-        """
-        if node.op not in ("max", "min") or not node.is_float:
+        if other is not x and other.literal not in (np.inf, -np.inf):
             return None
-        limit, p = sorted(node.inputs, key=lambda x: x.varies)
-        if limit.literal is None or not _is_link(p):
+        path = ancestry([x], lambda y: y.varies)
+        data = [y for step in path for y in step.inputs if y.is_float and not y.varies]
+        finite = all(y.literal is not None and math.isfinite(y.literal) for y in data)
+        if finite and not any(step.op in ("div", "gather", "triangular_solve") for step in path):
+            return self._filled((node.op != "ne") == (other is x), node)
+        ones = {y: self.trace(jnp.ones_like, y) for y in path if y.op == "argument"}
+        return self.substitute(node, ones, lambda y: y.varies)
+
+    def _unfilled(self, node: Node) -> Node | None:
+        """A gather that fills in a number for an index out of range is no copy, but a selection."""
+        fill = node.params.get("fill_value") if node.op == "gather" and node.is_float else None
+        if fill is None or math.isnan(fill):
             return None
-        gap = limit.literal if node.op == "max" else 1 - limit.literal
-        return p if 0 <= gap <= 2 * float(jnp.finfo(node.dtype).eps) else None
+
+        def selection(x: Any, indices: Any) -> Any:
+            in_range = node.bind(jnp.ones_like(x), indices, fill_value=0) > 0
+            copies = node.bind(x, indices, mode=lax.GatherScatterMode.CLIP, fill_value=None)
+            return jnp.where(in_range, copies, fill)
+
+        return self.trace(selection, *node.inputs)
 
     def _unguarded(self, node: Node) -> Node | None:
-        """`xlogy(c, y)` passes on a NaN in y, and guards against 0 · inf where c is 0.
+        """`xlogy(c, y)` guards against 0 · inf where c is 0, and passes on a NaN in y.
 
-        The density's own check finds the NaN, and log(1 + exp(x)) is never infinite.
+        To drop the test for NaN only turns a NaN into 0, which the proposals still find. The guard
+        is idle where the logarithm is finite, as log(1 + exp(t)) is for an affine t.
         """
-        if (found := match(node, ("or", "data", ("ne", "y", "y")))) and not found["data"].varies:
-            return self.trace(lambda data: jnp.broadcast_to(data, node.shape), found["data"])
-        found = match(node, ("select_n", ("ne", "c", 0), 0, ("mul", "c", "log")))
-        return node.inputs[2] if found and match(found["log"], ("log1p", ("exp", "x"))) else None
+        test = ("or", "guard", ("ne", "y", "y"))
+        found = match(node, ("select_n", test, "zero", "product"))
+        if found and self._passes_nan(found["product"], found["y"]):
+            guard = self.trace(lambda g: jnp.broadcast_to(g, node.shape), found["guard"])
+            return self.remake(node, [guard, *node.inputs[1:]])
+        found = match(node, ("select_n", ("ne", "c", 0), 0, ("mul", "c", ("log1p", ("exp", "t")))))
+        return node.inputs[2] if found and self._is_affine(found["t"]) else None
+
+    def _passes_nan(self, product: Node, y: Node) -> bool:
+        """Whether `product` is a multiple of log(y) or log1p(y), however those were rewritten."""
+        logs = self._logs_of.get(y, ())
+        return product in logs or (product.op == "mul" and any(x in logs for x in product.inputs))
 
     def _in_logs(self, node: Node) -> Node | None:
         """A mean exp(t) overflows long before its logarithm does, and a tail is bounded out there.
 
-        If a factor that is data is negative, the result is NaN and no envelope is found.
+        Logarithms of sums and products split if their data are not negative. log(c exp(t)) needs no
+        such condition, since for a negative c both sides are NaN.
         """
         if found := match(node, ("div", "c", ("exp", "t"))):
             is_data = not found["c"].varies and self._is_affine(found["t"])
@@ -176,21 +193,26 @@ class Graph(graph.Graph):
             )
         if node.op not in ("log", "log1p") or (node.op, node.inputs[0].op) == ("log1p", "exp"):
             return None
-        logarithm = self._logarithm(node.inputs[0])
-        if logarithm is None or node.op == "log":
-            return logarithm
-        return self.trace(jax.nn.softplus, logarithm)
+        data: list[Node] = []
+        logarithm = self._logarithm(node.inputs[0], data)
+        if logarithm is None:
+            return None
+        found = match(node, ("log", ("mul", "c", ("exp", "t"))))
+        if not found or found["c"].varies:
+            self.nonnegative_data += [x for x in data if not x.nonnegative]
+        return logarithm if node.op == "log" else self.trace(jax.nn.softplus, logarithm)
 
-    def _logarithm(self, node: Node) -> Node | None:
-        """Of sums, products and powers of data and of exponentials of affine nodes."""
+    def _logarithm(self, node: Node, data: list[Node]) -> Node | None:
+        """Of sums, products and powers of exponentials of affine nodes, and of `data` it lists."""
         if not node.varies:
+            data.append(node)
             negative = node.op == "neg" or (node.literal or 0) < 0
             return None if negative else self.trace(jnp.log, node)
         if node.op == "exp":
             return node.inputs[0] if self._is_affine(node.inputs[0]) else None
-        if node.op not in _IN_LOGS:
+        if node.op not in _IN_LOGS or node.params.get("y") == 0:
             return None
-        logs: list[Any] = [self._logarithm(x) for x in node.inputs]
+        logs: list[Any] = [self._logarithm(x, data) for x in node.inputs]
         if node.op == "integer_pow":
             logs.append(self.number(node.params["y"], node))
         return None if None in logs else self.trace(_IN_LOGS[node.op], *logs)
@@ -220,19 +242,23 @@ class Graph(graph.Graph):
         return self.trace(written_out, *node.inputs)
 
     def _square(self, node: Node) -> Node | None:
+        """One spelling for squares. |x|² = x² for a real x, and (√x)² = x if x is not negative."""
         x, last = node.inputs[0], node.inputs[-1]
         power = {"integer_pow": node.params.get("y"), "pow": last.literal}.get(node.op)
         if node.is_float and (power == 2 or (node.op == "mul" and x is last)):
             return self.trace(lax.square, x)
-        if node.op == "square" and x.op in ("abs", "neg"):
+        if node.op != "square" or not x.inputs or not x.inputs[0].is_float:
+            return None
+        if x.op in ("abs", "neg"):
             return self.remake(node, x.inputs)
-        return x.inputs[0] if node.op == "square" and x.op == "sqrt" else None
+        return x.inputs[0] if x.op == "sqrt" and x.inputs[0].nonnegative else None
 
 
-def _is_link(p: Node) -> bool:
-    """Whether `p` reaches 0 and 1 only in the limit, since it is made of exponentials."""
-    if p.op in ("logistic", "exp", "expm1", "erf", "erfc", "tanh", "whole"):
-        return True
-    passes = p.op in operations.READS or p.op in ("add", "sub", "mul", "div", "neg", "select_n")
-    inner = [x for x in p.inputs if x.varies and x.is_float]
-    return passes and all(map(_is_link, inner))
+def _is_elementwise(result: Node, operands: list[Node]) -> bool:
+    """Whether each element of a call's result depends on that element alone of each operand."""
+    inside = ancestry([result], lambda node: node.varies and node not in operands)
+    aligned = all(len(x.shape) in (0, len(result.shape)) for x in operands if x.varies)
+    return aligned and all(
+        operations.is_elementwise(node) or all(x.size == 1 for x in node.inputs if x.varies)
+        for node in inside
+    )

@@ -2,12 +2,16 @@
 
 A node k is read as C · Π atom^power, where C is made of data alone and each atom is a scalar or has
 the shape of k. Its logarithm is then a sum, which stays linear in the logarithm of a scale.
+
+The reading holds wherever k is not NaN. A root takes the magnitudes of its factors: where √k is
+real, it is √|C| · Π |atom|^(power / 2), so √(s²) is |s|.
 """
 
 import functools
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxmc.tracing.structure import operations
 from jaxmc.tracing.structure.operations import Values
@@ -18,6 +22,7 @@ Monomial = frozenset[tuple[Node, float]]
 ONE: Monomial = frozenset()
 
 _POWERS = {"neg": 1, "square": 2, "sqrt": 0.5, "rsqrt": -0.5, "convert_element_type": 1}
+_POWERS |= {"cholesky": 0.5}
 
 
 def times(a: Monomial, b: Monomial, power: float = 1) -> Monomial:
@@ -32,17 +37,31 @@ def is_scalar(monomial: Monomial) -> bool:
     return all(atom.size == 1 for atom, _ in monomial)
 
 
+def _exponent(k: Node) -> float | None:
+    """The literal power that k is of its first operand. A matrix's factor counts as its root."""
+    last = k.inputs[-1].literal if k.inputs else None
+    return {**_POWERS, "integer_pow": k.params.get("y"), "pow": last}.get(k.op)
+
+
+def _magnitude(atom: Node) -> Node:
+    if not atom.nonnegative and "magnitude" not in vars(atom):
+        vars(atom)["magnitude"] = Node("abs", (atom,), {}, atom.shape, atom.dtype, lax.abs_p)
+    return vars(atom).get("magnitude", atom)
+
+
 def _factored(k: Node) -> Monomial | None:
     first, last = k.inputs[0], k.inputs[-1]
-    if not first.is_float and k.op != "select_n":
+    if not operations.is_precise(k) or (not first.is_float and k.op != "select_n"):
         return None
     if k.op in ("mul", "div"):
         return times(of(first), of(last), 1 if k.op == "mul" else -1)
-    power = {**_POWERS, "integer_pow": k.params.get("y"), "pow": last.literal}.get(k.op)
-    if power is not None:
-        return times(ONE, of(first), power)
-    if k.op == "cholesky":
-        return times(ONE, of(first), 0.5) if is_scalar(of(first)) else None
+    if (power := _exponent(k)) is not None:
+        if k.op == "cholesky" and not is_scalar(of(first)):
+            return None
+        parts = [
+            {(_magnitude(a) if power % 1 else a, own * power)} for a, own in _in_order(of(first))
+        ]
+        return functools.reduce(times, map(frozenset, parts), ONE)
     # A scalar factor of every operand passes through a linear operation.
     positions = operations.linear_operands(k, lambda x: x.varies)
     if positions is None:
@@ -67,9 +86,17 @@ def coefficient(k: Node, data: Values) -> Any:
     def source(node: Node) -> Any:
         if not node.varies:
             return data(node)
-        return jnp.ones(node.shape, node.dtype) if of(node) == {(node, 1)} else None
+        if of(node) == {(node, 1)}:
+            return jnp.ones(node.shape, node.dtype)
+        if not (_exponent(node) or 0) % 1:
+            return None
+        operand, *others = map(values, node.inputs)
+        # The sign of a definite matrix is that of its diagonal.
+        signs = operand[..., :1, :1] if node.op == "cholesky" else operand
+        return node.bind(jnp.where(signs < 0, -operand, operand), *others)
 
-    return Values({}, source)(k)
+    values = Values({}, source)
+    return values(k)
 
 
 def _in_order(monomial: Monomial) -> list[tuple[Node, float]]:
@@ -92,7 +119,7 @@ def value(monomial: Monomial, values: Values) -> Any:
 
 
 def sign(monomial: Monomial, values: Values) -> Any:
-    """Negative where the product is. A root of a negative number is not taken to be."""
+    """Negative where the product is."""
     signs = [
         jnp.sign(_plain(values(atom))) for atom, power in _in_order(monomial) if power % 2 == 1
     ]
@@ -122,18 +149,18 @@ class Logarithms:
             return self(atom.inputs[0])
         if atom.op in operations.READS:
             return atom.bind(self(atom.inputs[0]), *map(self.values, atom.inputs[1:]))
-        if atom.op in operations.JOINS:
+        is_extreme = atom.op in ("min", "max") and all(x.nonnegative for x in atom.inputs)
+        if atom.op in operations.JOINS or is_extreme:
             return atom.bind(*map(self, atom.inputs))
         if atom.op == "select_n" and not atom.inputs[0].varies:
             return atom.bind(self.values(atom.inputs[0]), *map(self, atom.inputs[1:]))
         return jnp.log(jnp.abs(self.values(atom)))
 
 
-def atoms(k: Node) -> list[Node]:
-    """Every atom behind `k`, even one whose powers cancel."""
+def coefficient_node(graph: Graph, k: Node) -> Node:
     products = ancestry([k], lambda x: x.varies and of(x) != {(x, 1)})
-    behind = [k, *(x for product in products for x in product.inputs)]
-    return [x for x in behind if of(x) == {(x, 1)}]
+    data = list(dict.fromkeys(x for product in products for x in product.inputs if not x.varies))
+    return graph.trace(lambda *v: coefficient(k, Values(dict(zip(data, v, strict=True)))), *data)
 
 
 def as_node(graph: Graph, monomial: Monomial) -> Node:

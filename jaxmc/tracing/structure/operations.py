@@ -33,11 +33,16 @@ def is_elementwise(node: Node) -> bool:
     return node.op in ELEMENTWISE or bool(node.params.get("elementwise"))
 
 
+def is_precise(node: Node) -> bool:
+    """Whether a node may be read as real numbers. In half precision its steps are visible."""
+    return node.is_float and node.dtype.itemsize >= 4
+
+
 def linear_operands(node: Node, varies: Callable[[Node], bool]) -> Sequence[int] | None:
     """The positions of the operands in which `node` is jointly linear, if no others vary."""
     every = range(len(node.inputs))
     positions: Sequence[int]
-    if not node.is_float:
+    if not is_precise(node):
         return None
     if node.op in JOINS or node.op in ("add", "add_any", "sub", "neg"):
         positions = every

@@ -28,7 +28,8 @@ from jaxmc.tracing.structure.terms import Place
 from jaxmc.xla.fusion import matmul
 from jaxmc.xla.node import Node, ancestry
 
-# An eigenvalue of a matrix with a unit diagonal is 0 if it is within this many roundings of it.
+# An eigenvalue of a matrix with a unit diagonal is 0 if it is within this many roundings of it, and
+# so is a slope along its eigenvector.
 _NULL_ULPS = 16
 
 
@@ -48,13 +49,23 @@ class Gaussians(NamedTuple):
     positive: Array  # whether all weights are
 
 
+class Conditions(NamedTuple):
+    """What the reading needs of the data. If one is false, the sum is not the target's."""
+
+    nonnegative: Array  # the data whose logarithms it takes
+    curved: Array  # a linear term that θ multiplies has no part along which its quadratic is flat
+
+
 def flatten(x: PyTree) -> Array:
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)])
 
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["data", "weights", "rows", "offsets", "low", "high", "families", "linear"],
+    data_fields=[
+        *("data", "weights", "rows", "offsets", "low", "high", "families", "linear"),
+        *("live", "constant", "conditions"),
+    ],
     meta_fields=["structure", "kinds"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +81,9 @@ class RidgeSum:
     high: Array
     families: list[Family]
     linear: Array | None  # [d], b
+    live: Array  # [n], false for a term that x cannot move, such as that of a row of zeros
+    constant: Array  # the part of h that such terms, and Gaussian rows of infinite data, make
+    conditions: Conditions
 
     def at(self, outer: Outer | None = None, inner: Array | None = None) -> Evaluation:
         return Evaluation(self.structure, self.data, outer, inner)
@@ -78,6 +92,11 @@ class RidgeSum:
     def gaussian_rows(self) -> Array:
         """`[R, d]`, the q_r."""
         return jnp.concatenate([self.rows[:0], *(family.rows for family in self.families)])
+
+    @property
+    def written_rows(self) -> int:
+        """How many squares the program adds up, before any are merged."""
+        return sum(leaf.node.size for leaf in self.structure.terms.leaves("square"))
 
     @property
     def weight_varies(self) -> np.ndarray:
@@ -148,7 +167,7 @@ class RidgeSum:
     def rest(self, outer: Outer | None = None) -> Array:
         """h(θ)."""
         at = self.at(outer)
-        total = at.rest()
+        total = at.rest() + self.constant
         walls = self.families[-1] if self.structure.bent else None
         if walls is not None:
             total += walls.constant
@@ -185,7 +204,7 @@ class RidgeSum:
                 for x, w in leaves
             ]
             parts.append(functools.reduce(jnp.add, sums) if sums else jnp.zeros_like(own))
-        return jnp.concatenate(parts) if len(parts) != 2 else parts[1]
+        return jnp.where(self.live, jnp.concatenate(parts) if len(parts) != 2 else parts[1], 0)
 
     def landmarks(self) -> Array:
         """`[n]`, the mean of the arguments at which a term compares or bends, or else 0.
@@ -296,7 +315,6 @@ def _sign(weights: Array) -> Array:
 def _compressed(rows: Array, targets: Array, weights: Array) -> Family:
     """The same sum of squares in at most d + 1 rows, from a QR factorisation."""
     both = jnp.sqrt(jnp.abs(weights))[:, None] * jnp.column_stack([rows, targets])
-    both = jnp.where(jnp.isfinite(both).all(1, keepdims=True), both, 0)
     if len(both) > both.shape[1]:
         both = jnp.linalg.qr(both, mode="r")
     return Family(both[:, :-1], both[:, -1], _sign(weights), jnp.zeros((), both.dtype))
@@ -304,7 +322,7 @@ def _compressed(rows: Array, targets: Array, weights: Array) -> Family:
 
 def _diagonalised(quadratic: Any, zero: Array) -> tuple[Family, Array]:
     """A quadratic function as squares along its eigenvectors, and the linear part that is left."""
-    slope, along = jax.linearize(jax.grad(quadratic), zero)
+    at_zero, along = jax.linearize(jax.grad(quadratic), zero)
     curvature = -jax.vmap(along)(jnp.eye(len(zero), dtype=zero.dtype))
     sign = jnp.where(jnp.trace(curvature) < 0, -1, 1).astype(zero.dtype)
     unit = jnp.sqrt(jnp.abs(jnp.diag(curvature)))
@@ -315,10 +333,12 @@ def _diagonalised(quadratic: Any, zero: Array) -> tuple[Family, Array]:
     rows = roots[:, None] * vectors.T * unit[None]
     inverse = jnp.where(roots > 0, 1 / roots, 0)[:, None] * vectors.T / unit[None]
     # Expanded around the origin, a distant peak would lose its height to cancellation.
-    peak = matmul(matmul(inverse, sign * slope), inverse)
+    peak = matmul(matmul(inverse, sign * at_zero), inverse)
     height, slope = jax.value_and_grad(quadratic)(peak)
     shift = matmul(inverse, sign * slope)
-    left = matmul(jnp.where(roots > 0, 0, matmul(slope / unit, vectors)), vectors.T) * unit
+    flat = matmul(slope / unit, vectors)
+    noise = _NULL_ULPS * jnp.finfo(zero.dtype).eps * jnp.sqrt(((at_zero / unit) ** 2).sum())
+    left = matmul(jnp.where((roots > 0) | (jnp.abs(flat) <= noise), 0, flat), vectors.T) * unit
     constant = height + sign * (shift**2).sum() / 2 - (left * peak).sum()
     sign = jnp.where(values.min() < -null, 0, sign)
     return Family(rows, matmul(rows, peak) + shift, sign, constant), left
@@ -363,7 +383,8 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
 
     (offsets, starts), along = jax.linearize(forms, zero)
     rows, slopes = jax.vmap(along, out_axes=1)(jnp.eye(len(zero), dtype=dtype))
-    usable = jnp.isfinite(rows).all(1) & jnp.isfinite(offsets)
+    live = jnp.isfinite(rows).all(1) & jnp.isfinite(offsets) & (rows != 0).any(1)
+    constant, curved = jnp.zeros((), dtype), jnp.bool(True)
 
     kinds: list[tuple[Monomial, Place | None]] = []
     families: list[Family] = []
@@ -377,10 +398,13 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
             kinds.append((monomial, leaf))
             families.append(Family(scaled, roots, _sign(weight), zero[:0].sum()))
         else:
-            fixed.setdefault(monomial, []).append((slope, -start, weight))
+            usable = jnp.isfinite(start) & (weight != 0)
+            constant -= jnp.where(usable | (weight == 0), 0, weight * start**2).sum()
+            parts = jnp.where(usable[:, None], slope, 0), jnp.where(usable, -start, 0), weight
+            fixed.setdefault(monomial, []).append(parts)
 
     plain = Place(structure.vector, ONE)
-    linear = weights[plain][np.array(structure.inner)] if plain in weights else None
+    linear = weights[plain][np.array(structure.inner)] if plain in terms.leaves("linear") else None
     for monomial, parts in fixed.items():
         kinds.append((monomial, None))
         if monomial not in _dense(structure):
@@ -399,6 +423,8 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
         family, left = _diagonalised(quadratic, zero)
         if monomial == ONE:
             linear = left if linear is None else linear + left
+        else:
+            curved &= (left == 0).all()
         families.append(family)
 
     if structure.bent:
@@ -410,15 +436,20 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
         jnp.concatenate([end, jnp.full(len(offsets) - len(own), side * np.inf, dtype)])
         for end, side in zip(ends, (-1, 1), strict=True)
     )
-    return RidgeSum(
+    negative = [(origin.values(x) < 0).any() for x in structure.dependence.graph.nonnegative_data]
+    found = RidgeSum(
         structure,
         tuple(kinds),
         data,
         [weights[leaf] for leaves in structure.general.values() for leaf in leaves],
-        jnp.where(usable[:, None], rows, 0),
-        jnp.where(usable, offsets, 0),
+        jnp.where(live[:, None], rows, 0),
+        jnp.where(live, offsets, 0),
         low,
         high,
         families,
         linear,
+        ~live,
+        constant,
+        Conditions(~functools.reduce(jnp.logical_or, negative, jnp.bool(False)), curved),
     )
+    return dataclasses.replace(found, live=live, constant=constant + found.terms(offsets).sum())

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -111,8 +112,21 @@ class Structure:
         positions = (
             self.dependence(x).positions for x in ancestry(roots, self.dependence.on_inner)
         )
+        read += self.dependence.graph.nonnegative_data
         read += [self.model.output, *(p for p in positions if isinstance(p, Node))]
         return [x for x in dict.fromkeys(read) if not x.varies and x.literal is None]
+
+    @functools.cached_property
+    def _compared(self) -> set[Node]:
+        """The nodes behind a comparison or a cast to integers, either of which can hide a NaN."""
+        order = ancestry([self.model.output], lambda x: x.varies)
+        return set(ancestry([x for x in order if not x.is_float], lambda x: x.varies))
+
+    def splits(self, log: Node) -> bool:
+        """Whether log k may be taken as log |k|: k is not negative, or its NaN would stay a NaN."""
+        (k,), reach = log.inputs, self.dependence.reach
+        positive = all(self.ends.positive[i] for i in reach(k)) and k in reach.selections
+        return positive or k.nonnegative or log not in self._compared
 
     @property
     def only_priors(self) -> bool:
@@ -128,7 +142,7 @@ class Structure:
         pending = [atom for leaf in leaves for atom, _ in self.weight(leaf)]
         while pending:
             node = pending.pop()
-            copies = node.op in operations.READS | operations.JOINS | {"abs"}
+            copies = node.op in operations.READS | operations.JOINS | {"abs", "min", "max"}
             if copies and node not in self.dependence.reach.selections:
                 pending += [atom for x in node.inputs for atom, _ in monomials.of(x)]
             else:
@@ -164,6 +178,7 @@ class Finding(NamedTuple):
     obstacle: str = ""
     coordinates: tuple[int, ...] = ()  # that the obstacle concerns
     beyond_limit: bool = False
+    is_fault: bool = False  # of the reader itself, which then says nothing about the target
 
 
 def _terms(dependence: Dependences, model: Model) -> Terms:
@@ -317,8 +332,9 @@ def _find(tree: Any, types: tuple, ends: Ends, rules: int) -> Finding:
         try:
             (output,) = graph.inline(jaxpr, [*arguments, vector])
             return _search(arguments, Reach(graph, vector), Model(output, vector), ends)
-        except Exception as error:  # Structure decides only the speed, so boxes may still serve.
-            return Finding(None, f"its program could not be read ({type(error).__name__})")
+        except Exception as error:
+            fault = f"reading its program raised {error!r}, which is a fault in jaxmc"
+            return Finding(None, fault, is_fault=True)
 
 
 def find(problem: Problem) -> Finding:
@@ -334,4 +350,8 @@ def find(problem: Problem) -> Finding:
         return Finding(None, "its coordinates have different dtypes")
     leaves, tree = jax.tree.flatten(problem)
     types = tuple(map(abstract, map(jax.typeof, leaves)))
-    return _find(tree, types, _ends(problem), bounds.rules_version())
+    finding = _find(tree, types, _ends(problem), bounds.rules_version())
+    if finding.is_fault:  # Boxes need no reading, so a small target still gets its draws.
+        message = f"Only boxes can serve this target: {finding.obstacle}. Please report it."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return finding

@@ -154,7 +154,8 @@ class Terms:
             conjunction = ("and", "reduce_and") if needed else ("or", "reduce_or")
             if test.op == "not" and test.dtype == bool:
                 return penalty(test.inputs[0], not needed)
-            if test.varies and (test.op in conjunction or test.op == "broadcast_in_dim"):
+            splits = test.op in conjunction or test.op == "broadcast_in_dim"
+            if splits and test.varies and test.dtype == bool:
                 parts = [penalty(x, needed) for x in test.inputs]
                 if test.op == "broadcast_in_dim":
                     return self.graph.trace(test.bind, *parts)

@@ -1,0 +1,103 @@
+"""Random programs against NumPy: the reading, the envelope's height and the bracket.
+
+For a longer run: `python -m tests.tracing.structure.test_random_programs reading 0 3000`, or
+`envelope` in place of `reading`.
+"""
+
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from jaxmc import Status
+from jaxmc.envelopes import audit, running
+from jaxmc.envelopes.protocol import Cause
+from jaxmc.envelopes.scales.envelope import Scales
+from jaxmc.envelopes.transport.envelope import Transport
+from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.structure import ridge_sum, split
+from jaxmc.tracing.structure.evaluation import Outer
+from tests.bounds import quick
+from tests.tracing.structure import programs
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+
+def points_of(program, count):
+    points = program.points(np.random.default_rng(0).random((count, 3)))[0]
+    return np.float32(points[np.abs(points).max(1) < 8])
+
+
+def reading(seed):
+    """Wherever the density is positive, the reading equals it."""
+    program, data = programs.Program(seed), programs.data(seed)
+    problem = Problem.of(program.target(data), "")
+    finding, points = split.find(problem), points_of(program, 200)
+    assert not finding.is_fault, finding.obstacle
+    if (structure := finding.structure) is None:
+        return "no structure"
+
+    def read(x):
+        ridges, theta = ridge_sum.of(structure, problem), [x[i] for i in structure.outer]
+        outer = Outer(theta, [jax.numpy.log(abs(own)) for own in theta])
+        inner, log_jacobian = ridges.inner_of(problem, outer, x)
+        return ridges.log_density(outer, inner) - log_jacobian, log_jacobian, ridges.conditions
+
+    found, log_jacobians, conditions = quick.run(read, points)
+    if not np.all(conditions):
+        return "a condition fails"
+    truth = program.log_joint(points, data)
+    # Where a scale vanishes the reading is singular, and `envelope` shows that no cell is bounded.
+    counts = (truth > -200) & (truth < np.inf) & np.isfinite(log_jacobians)
+    np.testing.assert_allclose(found[counts], truth[counts], rtol=2e-3, atol=2e-3)
+    return "right"
+
+
+def envelope(seed, datasets=3):
+    """The bracket holds log Z, and the height is above the density, with no help from the audit."""
+    program, outcomes = programs.Program(seed), []
+    structure = split.find(Problem.of(program.target(programs.data(0)), "")).structure
+    if structure is None:
+        return ["no structure"]
+    method, points = (Scales if structure.outer else Transport), points_of(program, 2000)
+
+    @jax.jit
+    def build(problem):
+        built = running.build_row(method(structure, 1000, 100_000, True), problem)
+        claims = built.claims(problem, split.unflatten(problem, points))
+        return built.report, audit.for_keeps(problem, built).report, claims.height
+
+    for data in map(programs.data, range(datasets)):
+        report, audited, height = jax.device_get(build(Problem.of(program.target(data), "")))
+        outcomes.append(Cause(report.cause).name if report.cause else Status(report.status).name)
+        if not report.log_bounds[1] < np.inf:
+            continue
+        truth, (log_z, error) = program.log_joint(points, data), program.log_z(data)
+        assert not (truth > height + 2e-3 * (1 + np.abs(truth)))[truth > -200].any()
+        assert audited.cause != Cause.AUDIT, audited.witness
+        # Without the audit, a floor knows nothing of where the density is NaN.
+        assert not audited.log_bounds[0] > log_z + error and not log_z - error > report.log_bounds[1]
+    return outcomes
+
+
+@pytest.mark.parametrize("first", range(0, 60, 20))
+def test_readings(first):
+    outcomes = [reading(seed) for seed in range(first, first + 20)]
+    assert outcomes.count("right") >= 10
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_envelopes(seed):
+    assert envelope(seed)
+
+
+if __name__ == "__main__":
+    check = {"reading": reading, "envelope": lambda seed: envelope(seed, 12)}[sys.argv[1]]
+    for seed in range(*map(int, sys.argv[2:])):
+        try:
+            print(seed, programs.Program(seed).choices, check(seed), flush=True)
+        except AssertionError as error:
+            print(seed, programs.Program(seed).choices, "WRONG", repr(str(error)[:400]), flush=True)
+        if seed % 20 == 0:
+            jax.clear_caches()
