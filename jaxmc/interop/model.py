@@ -48,9 +48,14 @@ class _Latent(NamedTuple):
 
 @contextlib.contextmanager
 def _settings() -> Iterator[None]:
-    """numpyro needs JAX's default promotion."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
+    """numpyro needs JAX's default promotion. Its clamp of `probs` is a guard against rounding
+    that the user did not write, and would make a likelihood flat far out."""
+    clamp, dist.discrete.clamp_probs = dist.discrete.clamp_probs, jnp.asarray
+    try:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            yield
+    finally:
+        dist.discrete.clamp_probs = clamp
 
 
 class _IfBounded:

@@ -241,6 +241,20 @@ def test_data_outside_a_moving_support_are_impossible(observe):
     np.testing.assert_allclose(heights, [-np.inf, -4 * np.log(3)], 1e-5)
 
 
+@pytest.mark.parametrize("family", [dist.Bernoulli, lambda p: dist.Binomial(1, p)])
+def test_only_the_models_own_clip_bounds_a_probability(family):
+    def model(floor):
+        p = jnp.exp(sample("u", dist.ImproperUniform(constraints.less_than(0.0), (), ())))
+        sample("miss", family(p), obs=0)
+        sample("hit", family(p if floor is None else jnp.clip(p, floor)), obs=1)
+
+    at = {"u": np.array([-30.0, 0.0], np.float32)}
+    for floor, expected in (None, -30), (1e-3, np.log(1e-3)):
+        heights = jax.jit(jax.vmap(jaxmc.from_numpyro(model, floor).evaluate))(at)
+        np.testing.assert_allclose(heights, [expected, -np.inf], 1e-5)
+    assert dist.discrete.clamp_probs is dist.util.clamp_probs
+
+
 def test_a_logarithm_stops_short_of_overflow_only_where_its_prior_has_no_mass():
     def model(centres):
         top = sample("mass", dist.LogNormal(centres, 1.0))
