@@ -72,3 +72,15 @@ def test_the_error_gives_the_size_and_the_remedies():
 def test_a_peak_between_two_floats_is_imprecise():
     problem = Problem.of(Target(lambda x: -((x - 1e8) ** 2) / 2, Box(0.0, 2e8)), "")
     assert rounding.at_points(problem, jnp.array([1e8])).error > rounding.TOLERATED
+
+
+def test_rounding_in_a_constant_term_is_in_the_error_of_log_z():
+    """In float32 the two log factorials, of size 6e7, are each off by a few nats."""
+
+    def log_density(x, n):
+        return jax.scipy.special.gammaln(n + 1) - jax.scipy.special.gammaln(n) - x
+
+    constant = Target(log_density, Box(0.0, jnp.inf), (4.1e6,))
+    value, stderr = jaxmc.log_normalizer(KEY, constant, 500)
+    lower, upper = jaxmc.envelope(constant).log_normalizer_bounds
+    assert abs(value - np.log(4.1e6)) < 4 * stderr < 40 and lower < np.log(4.1e6) < upper

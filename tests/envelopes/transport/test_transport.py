@@ -248,7 +248,7 @@ def test_every_map_holds_its_term(name):
         ridges = ridge_sum.of(structure, problem)
         quadratic = quadratic_of(ridges, ridges.gaussian_rows, ridges.gaussians().targets)
         shapes = terms.shapes(ridges)
-        found, cause = fit.fit(ridges, quadratic, shapes, jnp.zeros(3), 0.01, 25)
+        found, _, cause = fit.fit(ridges, quadratic, shapes, jnp.zeros(3), 0.01, 25)
         hull = hulls.build(ridges, shapes, found, effort.resolution)
         own, log_mass = maps.build(hull, found.leverages, effort.resolution)
         value, slope = jax.vmap(own)(v)
@@ -283,3 +283,37 @@ def test_an_eager_call_falls_back_when_only_the_values_show_a_convex_term():
     values = jaxmc.sample(KEY, target, (2000,)).value
     laws.assert_cdf(np.abs(values), stats.truncnorm(-3, np.inf, 3).cdf)
     laws.assert_mean(values > 0, 0.5)
+
+
+def test_a_linear_density_counts_once():
+    target = Target(lambda x: -3 * x.sum(), Box(jnp.zeros(2), 2.0))
+    draws = jaxmc.sample(KEY, target, (2000,))
+    laws.assert_cdf(draws.value, stats.truncexpon(6, scale=1 / 3).cdf)
+    laws.assert_gumbel(draws.gumbel, 2 * np.log(-np.expm1(-6) / 3))
+
+
+def test_rows_that_x_cannot_move_are_constants():
+    """A row of zeros, and an infinite offset, add to log Z and change nothing else."""
+    rows, offsets = (
+        np.vstack([MIXING, 0 * MIXING[:1], MIXING[:1]]),
+        np.float32([0] * 15 + [-np.inf]),
+    )
+
+    def log_density(x):
+        t = rows @ x + offsets
+        return (jnp.where(offsets == 0, 2.5 * t, 0) - jnp.exp(t)).sum()
+
+    draws = jaxmc.sample(KEY, Target(log_density, Box(jnp.full(14, -jnp.inf), jnp.inf)), (1000,))
+    laws.assert_gumbel(draws.gumbel, LOG_Z - 1)
+
+
+def test_tilts_that_do_not_cancel_are_paid_for(monkeypatch):
+    problem = Problem.of(gammas(MIXING, 2.5), "")
+    method, honest = Transport(split.find(problem).structure, 1, 100_000), fit.fit
+
+    def log_mass(remainder):
+        monkeypatch.setattr(fit, "fit", lambda *a: (lambda f, _, c: (f, remainder, c))(*honest(*a)))
+        return method.finish(problem, None).log_mass
+
+    masses = jax.jit(jax.vmap(log_mass))(jnp.array([0.0, 0.01]))
+    assert masses[1] - masses[0] > 0.01 * stats.chi(14).isf(1e-7)

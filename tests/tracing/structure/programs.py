@@ -111,7 +111,7 @@ TERMS = (
     lambda np, t, k, d: t - 2 * np.log(abs(np.exp(t) + d.x) + 1),
     lambda np, t, k, d: -np.log(np.exp(t) + d.x + 1.5) * 0.2 - t**2,
     lambda np, t, k, d: np.log(np.clip(sigmoid(np, 8 * t), 1e-7, 1 - 1e-7)) / 8,
-    lambda np, t, k, d: -abs(d.y - t) ** 1.5,
+    lambda np, t, k, d: -(abs(d.y - t) ** 1.5),
     lambda np, t, k, d: -np.sqrt((d.y - t) ** 2),
     lambda np, t, k, d: np.minimum(t, 0.5) - np.maximum(t, 0.0) ** 2,
     lambda np, t, k, d: -t / 3,
@@ -134,14 +134,17 @@ PRIORS = (
 # The deviation of a normal or None for a flat base, and the two ends.
 BASES_OF_W = ((1.0, -np.inf, np.inf),) * 3 + ((1.5, 0.0, np.inf), (None, -1.0, 2.0))
 BASES_OF_S = ((1.0, -np.inf, np.inf), (1.0, 0.0, np.inf), (None, 0.4, 2.0), (None, -1.5, 1.0))
+TABLES = SCALES, MEANS, TERMS, WALLS, PRIORS, BASES_OF_W, BASES_OF_S
 
 
 class Program:
-    def __init__(self, seed):
-        rng = np.random.default_rng(seed)
-        tables = SCALES, MEANS, TERMS, WALLS, PRIORS, BASES_OF_W, BASES_OF_S
-        self.choices = [int(rng.integers(len(table))) for table in tables]
-        *self.parts, w, s = (table[at] for table, at in zip(tables, self.choices, strict=True))
+    def __init__(self, choices):
+        """An entry of each of the `TABLES`, or a seed to pick them with."""
+        if isinstance(choices, int):
+            rng = np.random.default_rng(choices)
+            choices = [int(rng.integers(len(table))) for table in TABLES]
+        self.choices = choices
+        *self.parts, w, s = (table[at] for table, at in zip(TABLES, choices, strict=True))
         self.bases = s, w, w  # in the order of the flattened coordinates
 
     def _log_density(self, np, s, w, d):

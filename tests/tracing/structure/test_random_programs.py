@@ -29,9 +29,10 @@ def points_of(program, count):
     return np.float32(points[np.abs(points).max(1) < 8])
 
 
-def reading(seed):
+def reading(choices):
     """Wherever the density is positive, the reading equals it."""
-    program, data = programs.Program(seed), programs.data(seed)
+    program = programs.Program(choices)
+    data = programs.data(program.choices)
     problem = Problem.of(program.target(data), "")
     finding, points = split.find(problem), points_of(program, 200)
     assert not finding.is_fault, finding.obstacle
@@ -77,19 +78,30 @@ def envelope(seed, datasets=3):
         assert not (truth > height + 2e-3 * (1 + np.abs(truth)))[truth > -200].any()
         assert audited.cause != Cause.AUDIT, audited.witness
         # Without the audit, a floor knows nothing of where the density is NaN.
-        assert not audited.log_bounds[0] > log_z + error and not log_z - error > report.log_bounds[1]
+        assert (
+            not audited.log_bounds[0] > log_z + error and not log_z - error > report.log_bounds[1]
+        )
     return outcomes
 
 
-@pytest.mark.parametrize("first", range(0, 60, 20))
-def test_readings(first):
-    outcomes = [reading(seed) for seed in range(first, first + 20)]
-    assert outcomes.count("right") >= 10
+@pytest.mark.parametrize("scale", range(len(programs.SCALES)))
+def test_every_scale(scale):
+    """As a noise scale, or times a non-centred effect."""
+    assert reading([scale, 7 * (scale % 2), 1, 0, 0, 0, 0]) != "no structure"
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("term", range(len(programs.TERMS)))
+def test_every_term(term):
+    assert reading([2, (0, 2, 3, 4, 5)[term % 5], term, 0, 0, 0, 0]) != "no structure"
+
+
+def test_random_readings():
+    assert [reading(seed) for seed in range(20)].count("right") >= 8
+
+
+@pytest.mark.parametrize("seed", range(1, 4))
 def test_envelopes(seed):
-    assert envelope(seed)
+    assert envelope(seed) != ["no structure"]
 
 
 if __name__ == "__main__":

@@ -26,6 +26,12 @@ GROUP = np.arange(12) % 3
 COVARIANCE = np.float32(0.5 + np.eye(4))
 log_sigmoid = jax.nn.log_sigmoid
 
+
+@jax.jit
+def ndtr(x, w):
+    return log_sigmoid(x @ w).sum()
+
+
 CONCAVE = {
     "matmul": lambda w, x: log_sigmoid(x @ w).sum(),
     "einsum, masked": lambda w, x: jnp.where(
@@ -41,13 +47,16 @@ CONCAVE = {
     "quadratic form": lambda w, x: -w @ (x.T @ x) @ w / 2 + x[0] @ w,
     "constraints": lambda w, x: jnp.where((x @ w > -50).all(), 0.0, -jnp.inf),
     "binomial": lambda w, x: dist.Binomial(9, logits=x @ w).log_prob(COUNTS).sum(),
-    "bernoulli": lambda w, x: dist.Bernoulli(jax.nn.sigmoid(x @ w)).log_prob(BINARY).sum(),
+    "bernoulli": lambda w, x: stats.bernoulli.logpmf(BINARY, jax.nn.sigmoid(x @ w)).sum(),
+    "another function's name": lambda w, x: ndtr(x, w),
+    "a row of zeros": lambda w, x: log_sigmoid(x.at[3].set(0) @ w + 1).sum(),
     "poisson": lambda w, x: stats.poisson.logpmf(COUNTS, jnp.exp(x @ w)).sum(),
     "negative binomial": lambda w, x: (
         dist.NegativeBinomial2(jnp.exp(x @ w), 3.0, validate_args=False).log_prob(COUNTS).sum()
     ),
 }
 NOT_CONCAVE = {
+    "clipped": lambda w, x: jnp.log(jnp.clip(jax.nn.sigmoid(9 * x @ w), 1e-7, 1)).sum(),
     "cauchy": lambda w, x: -jnp.log1p((x @ w - REAL) ** 2).sum(),
     "two modes": lambda w, x: jnp.logaddexp(x @ w, -(x @ w)).sum(),
     "outliers": lambda w, x: jnp.log(0.1 + 0.8 * jax.nn.sigmoid(x @ w)).sum(),
@@ -145,3 +154,24 @@ def test_a_fourth_scale_is_beyond_the_limit():
 def test_a_softmax_has_no_structure():
     problem = problem_of(lambda w, x: jax.nn.log_softmax(x @ w.reshape(4, 5))[:, 0].sum(), 20)
     assert split.find(problem).structure is None
+
+
+@pytest.mark.parametrize(
+    ("fn", "broken"),
+    [
+        (lambda w, x: jnp.log(jnp.exp(x @ w) + x[:, 0]).sum(), "nonnegative"),
+        (lambda w, x: w[3] * (w[1] - w[0] * w[2] - w[0] ** 2 - w[2] ** 2), "curved"),
+    ],
+)
+def test_conditions_that_only_values_decide(fn, broken):
+    problem = problem_of(fn)
+    conditions = jax.jit(ridge_sum.of, static_argnums=0)(
+        split.find(problem).structure, problem
+    ).conditions
+    assert [name for name, holds in conditions._asdict().items() if not holds] == [broken]
+
+
+def test_a_fault_in_the_reader_is_not_taken_for_no_structure(monkeypatch):
+    monkeypatch.setattr(split, "_search", lambda *_: [][1])
+    with pytest.warns(RuntimeWarning, match="raised IndexError.*fault in jaxmc"):
+        assert split.find(problem_of(lambda w, x: -(w**6).sum(), 7)).is_fault

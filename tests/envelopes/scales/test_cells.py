@@ -1,0 +1,122 @@
+"""One cell's plane against the marginal in closed form, and the cover of the base by cells."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import special, stats
+
+import jaxmc
+from jaxmc import Box, Normal, SamplingError, Target
+from jaxmc.envelopes.scales import axes, cells
+from jaxmc.envelopes.scales.inner import Conjugate, Mixed
+from jaxmc.envelopes.transport.bound import Effort
+from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.structure import ridge_sum, split
+from tests import laws
+
+KEY = jax.random.key(0)
+Y, X = np.float32([0.3, -1.2, 2.5]), np.float32([1.0, -2.0, 0.5])
+REAL = Box(-jnp.inf, jnp.inf)
+
+
+def bound_cells(target, inner, boxes):
+    problem = Problem.of(target, "")
+    structure = split.find(problem).structure
+
+    @jax.jit
+    def bound(problem, boxes):
+        ridges = ridge_sum.of(structure, problem)
+        roots = axes.roots(ridges, problem)
+        setting, root = inner.setting(ridges, problem, roots), jax.tree.map(lambda a: a[0], roots)
+        return jax.lax.map(lambda box: cells.bound(inner, ridges, setting, root, box), boxes)
+
+    return jax.device_get(bound(problem, np.float32(boxes)[:, :, None]))
+
+
+def log_marginal(u, kinked):
+    """Of y ~ N(x w + u, exp(u)²) over w ~ N(0, 1), times exp(-|w - 1|) if `kinked`."""
+    w = np.linspace(-9, 9, 6001)[:, None]
+    terms = sum(stats.norm.logpdf(y, x * w + u, np.exp(u)) for x, y in zip(X, Y, strict=True))
+    return special.logsumexp(terms + stats.norm.logpdf(w) - kinked * abs(w - 1), 0) + np.log(0.003)
+
+
+@pytest.mark.parametrize("inner", [Conjugate(True), Mixed(True, Effort.of(1, 1000))], ids=type)
+def test_a_plane_is_above_the_marginal_and_its_floor_below(inner):
+    kinked = isinstance(inner, Mixed)
+
+    def log_density(p):
+        total = norm.logpdf(Y, X * p["w"] + p["u"], jnp.exp(p["u"])).sum()
+        return total - jnp.abs(p["w"] - 1) if kinked else total
+
+    rng = np.random.default_rng(0)
+    lows, widths = rng.uniform(-3, 3, 40), np.logspace(-2, 1, 40)
+    boxes = np.float32([lows, lows + widths]).T
+    found = bound_cells(Target(log_density, {"u": REAL, "w": Normal(0.0, 1.0)}), inner, boxes)
+    for at, (low, high) in enumerate(boxes):
+        edges = np.linspace(low, high, 101, dtype=float)
+        u, slope = edges[1:] / 2 + edges[:-1] / 2, found.plane.slope[at, 0]
+        truth = log_marginal(u, kinked)
+        gaps = found.plane.top[at] + slope * (u - (high if slope > 0 else low)) - truth
+        assert gaps.min() > -1e-4 * (1 + abs(truth).max())
+        assert widths[at] > 0.05 or low < 0 or gaps.max() < 0.2
+        assert found.log_floor[at] < truth.max() + np.log(high - low)
+
+
+def test_a_weight_that_changes_sign_inside_a_cell_leaves_it_unbounded():
+    target = Target(
+        lambda p: -(p["u"] + 1) * (p["w"] - 3) ** 2, {"u": Box(-2.0, 9.0), "w": Normal(0.0, 0.1)}
+    )
+    found = bound_cells(target, Conjugate(False), [[-1.2, 5.0], [-0.5, 5.0]])
+    assert found.log_mass[0] == np.inf and found.log_mass[1] < np.inf
+
+
+def two_modes(p, where):
+    """Half of the mass is at u = 0 and half at `where`, whatever the effect's scale is."""
+    prior = jnp.logaddexp(norm.logpdf(p["u"]), norm.logpdf(p["u"], where))
+    return prior + norm.logpdf(p["t"], 0, jnp.exp(p["u"] / 200)).sum()
+
+
+@pytest.mark.parametrize("ends", [(-900.0, 900.0), (-jnp.inf, jnp.inf)])
+def test_cells_reach_a_mode_of_a_log_scale_however_far_it_is(ends):
+    base = {"t": Box(jnp.full(2, -jnp.inf), jnp.inf), "u": Box(*ends)}
+    u = jaxmc.sample(KEY, Target(two_modes, base, (-700.0,)), (2000,)).value["u"]
+    laws.assert_cdf(u, lambda u: (stats.norm.cdf(u) + stats.norm.cdf(u + 700)) / 2)
+
+
+def test_a_mode_beyond_the_shell_of_a_scale_is_not_lost():
+    def log_density(p):
+        u = jnp.log(p["s"])
+        prior = jnp.logaddexp(norm.logpdf(u), norm.logpdf(u, 70.0)) - u
+        return prior - 2 * u - ((p["t"] / p["s"]) ** 2).sum() / 2
+
+    base = {"s": Box(0.0, jnp.inf), "t": Box(jnp.full(2, -jnp.inf), jnp.inf)}
+    with pytest.raises(SamplingError, match=r"end of s|along s"):
+        jaxmc.sample(KEY, Target(log_density, base), (200,), max_steps=1999)
+
+
+def test_a_floor_knows_the_ends_of_a_rescaled_effect():
+    """With y far below 0, nearly all mass without the wall at z = 0 is beyond it."""
+    base = {"s": Box(1.0, 2.0), "z": Normal(jnp.zeros(2), 1.0, low=0.0)}
+    target = Target(lambda p: norm.logpdf(-3.0, p["s"] * p["z"].sum()), base)
+    s, total = np.meshgrid(np.linspace(1.0025, 1.9975, 200), np.linspace(0.002, 7.998, 2000))
+    density = 4 * stats.norm.pdf(total, 0, 2**0.5) * special.erf(total / 2)
+    log_z = np.log((density * stats.norm.pdf(-3, s * total)).mean() * 8)
+    lower, upper = jaxmc.envelope(target, throw=False).log_normalizer_bounds
+    assert lower < log_z < upper
+
+
+def test_a_weight_that_is_infinite_at_a_wall():
+    def log_density(p):
+        variances = 1 + p["c"] * X
+        terms = norm.logpdf(Y, p["w"][0] + X * p["w"][1], jnp.sqrt(variances))
+        return jnp.where(variances.min() > 0, terms.sum(), -jnp.inf)
+
+    base = {"c": Normal(0.0, 0.2), "w": Normal(jnp.zeros(2), 1.0)}
+    c = np.linspace(-1, 0.5, 1501)
+    covariances = (1 + np.outer(X, X) + np.diag(1 + own * X) for own in c)
+    density = [stats.multivariate_normal.pdf(Y, cov=own) for own in covariances]
+    total = np.cumsum(density * stats.norm.pdf(c, 0, 0.2))
+    draws = jaxmc.sample(KEY, Target(log_density, base), (2000,))
+    laws.assert_cdf(draws.value["c"], lambda own: np.interp(own, c, total / total[-1]))
