@@ -160,6 +160,10 @@ def _judge(problem: Problem, envelope: Envelope, x: PyTree, found: Rounding) -> 
     at = jnp.argmax(jnp.where(misses != 0, jnp.maximum(value, bottom), -jnp.inf))
     witness = Witness(jax.tree.map(lambda leaf: leaf[at], x), misses[at])
     report = report._replace(log_bounds=(lower, upper), witness=witness)
+    # NaN data make the density NaN everywhere, which explains whatever else has failed.
+    invalid = jnp.isnan(found.value).all() & (report.status != Status.ZERO_MASS.value)
+    status = jnp.where(invalid, np.int32(Status.INVALID_DENSITY), report.status)
+    report = report._replace(status=status, cause=jnp.where(invalid, 0, report.cause))
     # An envelope with no finite mass has failed already, and has claimed nothing.
     return _voided(report, misses.any() & (upper < jnp.inf), witness)
 

@@ -35,8 +35,9 @@ class Cause(enum.IntEnum):
     IMPROPER_SCALE = 7  # the mass does not fall off along the outer `Report.coordinate`
     BEYOND_LIMIT = 8
     AUDIT = 9  # a claim failed at `Report.witness`
-    NEGATIVE_DATA = 10  # these two are the `Conditions` of a ridge sum
-    FREE_SLOPE = 11
+    NEGATIVE_DATA = 10  # these three are the `Conditions` of a ridge sum
+    NOT_FINITE = 11
+    FREE_SLOPE = 12
 
 
 class Witness(NamedTuple):

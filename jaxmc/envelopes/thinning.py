@@ -17,7 +17,7 @@ from jaxmc import noise
 from jaxmc.draws import Draws, PyTree, Status, blank_failures
 from jaxmc.envelopes import audit
 from jaxmc.envelopes.audit import Excess
-from jaxmc.envelopes.protocol import Cause, Envelope, Proposals, Report
+from jaxmc.envelopes.protocol import Envelope, Proposals, Report
 from jaxmc.tracing import rounding
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import checks
@@ -200,7 +200,7 @@ def finish(
         report, found = audit.examine(problem, envelope, audit.size(count), points)
     else:
         report, found = envelope.report, rounding.at_points(problem, points)
-    status = jnp.where(report.cause == Cause.AUDIT.value, report.status, stream.status)
+    status = jnp.where(report.status != 0, report.status, stream.status)
     if stream.excess is not None:
         violated = (status == 0) & stream.excess.violates(found)
         status = jnp.where(violated, np.int32(Status.BOUND_VIOLATED), status)

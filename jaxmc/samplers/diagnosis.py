@@ -59,6 +59,10 @@ _CAUSES = {
         "data are negative, so it cannot be read in logarithms. Replace negative fillers by 1, or "
         "in up to about twelve dimensions give max_regions, which selects boxes."
     ),
+    Cause.NOT_FINITE: (
+        "The log density tests a linear form for NaN or infinity, and some data make it so. Leave "
+        "those rows out, or give them finite fillers and a mask."
+    ),
     Cause.FREE_SLOPE: (
         "A scale multiplies a linear term along a direction in which the quadratic that it "
         "multiplies is flat. Write that term as part of a square, or in up to about twelve "

@@ -36,7 +36,11 @@ def noisy(x):
 HONEST = {
     "boxes": (skewed, Box(jnp.full(2, -50.0), 50.0), lambda _: Boxes(512, 1000, 100_000)),
     "transport": (skewed, Box(jnp.full(2, -50.0), 50.0), lambda s: Transport(s, 1, 100_000, True)),
-    "scales": (noisy, Box(np.float32([-50, 0]), 50.0), lambda s: Scales(s, 1000, 100_000, True)),
+    "scales": (
+        noisy,
+        Box(np.float32([-np.inf, 0]), np.float32([np.inf, 50])),
+        lambda s: Scales(s, 1000, 100_000, True),
+    ),
 }
 
 
@@ -50,7 +54,7 @@ def test_what_the_envelope_was_not_told_of(kind):
     def hiding(x, what):
         far = jnp.where(x[1] > 25, jnp.maximum(fn(x), -3.0), fn(x))
         clipped, mirrored = jnp.maximum(fn(x), -40.0), fn(jnp.abs(x) * 1.0)
-        walled = jnp.where(x[0] > 0, -jnp.inf, fn(x))
+        walled = jnp.where(x[0] < 0, -jnp.inf, fn(x))
         return jnp.stack([fn(x), far, clipped, jnp.maximum(fn(x), mirrored), walled])[what]
 
     def examine(what):
@@ -99,8 +103,10 @@ def test_a_bound_that_hides_a_mode_is_found_with_its_place():
     def bound(low, high):
         return jnp.where(low >= 4, -jnp.inf, 1.0)
 
-    target = Target(lambda x: jnp.cos(x), Box(0.0, 8.0), bound=bound)
-    with pytest.raises(SamplingError, match=r"BOUND_VIOLATED.*At x = [4-7].*Correct `bound`"):
+    target = Target(
+        lambda x: jnp.where((x < 4) | (x > 7), 0.0, -jnp.inf), Box(0.0, 8.0), bound=bound
+    )
+    with pytest.raises(SamplingError, match=r"BOUND_VIOLATED.*At x = 7.*Correct `bound`"):
         jaxmc.envelope(target)
 
 

@@ -45,6 +45,7 @@ class Cell(NamedTuple):
     shell: Array  # the log mass in the shell
     shell_axis: Array
     log_floor: Array
+    centre: Array  # [d], of x, somewhere in the cell
     sites: Sites | None  # if the proposals need them
 
 
@@ -207,5 +208,6 @@ def bound(
         jnp.where(pole, highest + sites.log_mass + jnp.log(high - low).sum(), in_shell),
         shell_axis,
         jnp.where(unbounded, -jnp.inf, log_floor),
+        sites.centre,
         sites if sites.transport is not None else None,
     )

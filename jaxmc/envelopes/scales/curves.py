@@ -114,19 +114,20 @@ class Curves(Solved):
         found = found._replace(top=found.top + setting.ceiling)
         turns = jnp.asarray(np.stack([np.roll(_QUANTILES, k) for k in range(count)], 1), low.dtype)
 
-        def compare(plane: Plane, uniforms: Array) -> tuple[Array, Array, Array]:
+        def compare(plane: Plane, uniforms: Array) -> tuple[Array, Array, Array, Array]:
             u = jnp.clip(planes.descend(uniforms, *planes.descent(plane)), plane.low, plane.high)
             outer = axes.outer_at(structure, list(u), root.signs)
             quadratic = self.quadratic(ridges, outer)
             undefined = jnp.isnan(quadratic.rows).any() & ~jnp.isinf(quadratic.rows).any()
-            marginal = gaussian.solve(quadratic).log_mass + ridges.rest(outer)
+            solved = gaussian.solve(quadratic)
+            marginal = solved.log_mass + ridges.rest(outer)
             marginal += axes.log_jacobian(structure, list(u)) + setting.ceiling
             height = plane.top + (plane.slope * (u - plane.corner)).sum()
             marginal = jnp.where(marginal < jnp.inf, marginal, -jnp.inf)
-            return jnp.clip(height, -_HUGE, _HUGE), marginal, undefined
+            return jnp.clip(height, -_HUGE, _HUGE), marginal, undefined, solved.centre
 
         compared = jax.vmap(jax.vmap(compare, (None, 0)), (0, None))
-        heights, marginals, undefined = compared(found, turns)
+        heights, marginals, undefined, centres = compared(found, turns)
         plane = jax.tree.map(lambda leaf: leaf[0], found)
         unbounded = plane.top == jnp.inf
         gaps = jnp.clip(heights[0] - marginals[0], 0, _HUGE)
@@ -155,5 +156,6 @@ class Curves(Solved):
             shell,
             shell_axis,
             jnp.where(has_floor, floors[0], -jnp.inf),
+            centres[0, 0],
             None,
         )

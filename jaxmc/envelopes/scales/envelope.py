@@ -223,7 +223,7 @@ class Scales:
         if isinstance(inner, Mixed):
             rows = jnp.zeros(len(ridges.gaussian_rows), dtype)
             blank = bounding.blank(ridges, inner.effort, self.floor)
-            sites = Sites(rows, rows, rows == 0, rows, rows, zero, zero, blank)
+            sites = Sites(rows, rows, rows == 0, rows, rows, zero, zero, blank.fit.centre, blank)
             floats = sum(leaf.size for leaf in jax.tree.leaves(sites))
             capacity = self.max_cells or max(32, min(capacity // 2, _MOST_FLOATS // floats))
         if isinstance(inner, Curves):
@@ -239,7 +239,9 @@ class Scales:
         sites = jax.tree.map(lambda a: jnp.broadcast_to(a, (capacity, *a.shape)), sites)
         plane = Plane(low, high, jnp.zeros_like(low), zeros, zeros)
         masses = jnp.where(live, jnp.inf, none)
-        return Cell(plane, jnp.asarray(which), masses, zeros + 1, axis, none, axis, none, sites)
+        centres = jnp.zeros((capacity, ridges.rows.shape[1]), dtype)
+        roots_of = jnp.asarray(which)
+        return Cell(plane, roots_of, masses, zeros + 1, axis, none, axis, none, centres, sites)
 
     def work(self, problem: Problem) -> tuple[float, float]:
         """A cell's time goes into factorisations, which no compiler option slows, or into hulls."""
@@ -345,9 +347,8 @@ class Scales:
         )
         signs, lookup = state.roots.signs[found.root], Lookup.of(found.log_mass)
         heaviest = jnp.argmax(found.log_mass - found.loss)
-        plane, sites = jax.tree.map(lambda a: a[heaviest], (found.plane, found.sites))
-        u = planes.descend(jnp.full_like(plane.low, 0.5), *planes.descent(plane))
+        u = axes.middle(found.plane.low[heaviest], found.plane.high[heaviest], state.setting.origin)
         outer = axes.outer_at(self.structure, list(u), signs[heaviest])
-        typical, _ = ridges.point(problem, outer, self.inner.centre(ridges, sites, outer))
+        typical, _ = ridges.point(problem, outer, found.centre[heaviest])
         typical = transport.unless_failed(problem, flatten(typical), report)
         return Scaled(self.inner, ridges, found.plane, signs, found.sites, lookup, typical, report)

@@ -61,6 +61,7 @@ class Sites(NamedTuple):
     leverages: Array
     log_mass: Array  # the part of log B(θ) that is constant in the cell; inf if there is no bound
     log_floor: Array  # the same part of a lower bound
+    centre: Array  # [d]
     transport: Bound | None
 
 
@@ -103,9 +104,6 @@ class Solved:
     def quadratic(self, ridges: RidgeSum, outer: Outer) -> Quadratic:
         rows = ridges.gaussians(outer)
         return _quadratic(ridges, rows.log_weights, rows.targets)
-
-    def centre(self, ridges: RidgeSum, sites: None, outer: Outer) -> Array:
-        return gaussian.solve(self.quadratic(ridges, outer)).centre
 
     def least_log_density(self, ridges: RidgeSum, sites: None, outer: Outer, x: Array) -> Array:
         return gaussian.log_density(self.quadratic(ridges, outer), x)
@@ -172,12 +170,13 @@ class Conjugate(Solved):
         log_mass = whole.log_volume + part.linear_height
         has_floor = tilted.all() & (len(ridges.offsets) == 0)
         factor = gaussian.inverse(whole.root)
-        margin = gaussian.margin(quadratic, matmul(factor, whole.peak), factor, ridges.written_rows)
+        centre = matmul(factor, whole.peak)
+        margin = gaussian.margin(quadratic, centre, factor, ridges.written_rows)
         ends = (
             log_mass + setting.ceiling + margin,
             jnp.where(has_floor, log_mass - margin, -jnp.inf),
         )
-        return Sites(log_p, targets, tilted, residuals, whole.leverages, *ends, None)
+        return Sites(log_p, targets, tilted, residuals, whole.leverages, *ends, centre, None)
 
     def propose(self, ridges: RidgeSum, sites: None, outer: Outer, y: Array) -> Conditional:
         x, log_density = gaussian.draw(self.quadratic(ridges, outer), y)
@@ -240,6 +239,7 @@ class Mixed:
             jnp.where(usable, leverages, 0),
             jnp.where(usable, found.log_mass + rows, jnp.inf),
             jnp.where(usable, floor, -jnp.inf),
+            found.fit.centre,
             found,
         )
 
@@ -253,10 +253,6 @@ class Mixed:
         scaled = roots[:, None] * ridges.gaussian_rows
         system = bounding.system(ridges, sites.transport, scaled, gains, shifts)
         return system, sites.transport.fit, (sites.leverages * jnp.log(gains)).sum()
-
-    def centre(self, ridges: RidgeSum, sites: Sites, outer: Outer) -> Array:
-        assert sites.transport is not None
-        return sites.transport.fit.centre
 
     def least_log_density(self, ridges: RidgeSum, sites: Sites, outer: Outer, x: Array) -> Array:
         system, fit, log_gain = self._system(ridges, sites, outer)

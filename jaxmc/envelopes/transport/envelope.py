@@ -68,13 +68,6 @@ def unless_failed(problem: Problem, typical: Array, report: Report) -> PyTree:
     return unflatten(problem, jnp.where(usable, typical, feasible_start(problem)))
 
 
-def _is_nan(problem: Problem) -> Array:
-    """NaN data make the density NaN everywhere. Two points tell that from a pole or an overflow."""
-    start, high = feasible_start(problem), flatten(problem.base.support()[1])
-    points = unflatten(problem, jnp.stack([start, start + jnp.minimum(high - start, 1) / math.e]))
-    return jnp.isnan(jax.vmap(problem.log_density)(points)).all()
-
-
 def report(
     problem: Problem,
     ridges: RidgeSum,
@@ -86,9 +79,9 @@ def report(
     empty = ridges.constant == -jnp.inf
     cause, log_mass = jnp.where(empty, 0, cause), jnp.where(empty, -jnp.inf, log_mass)
     invalid = ~(ridges.constant < jnp.inf) | ((cause == 0) & jnp.isnan(log_mass))
-    causes = np.int32(Cause.NEGATIVE_DATA), np.int32(Cause.FREE_SLOPE)
+    causes = list(map(np.int32, (Cause.NEGATIVE_DATA, Cause.NOT_FINITE, Cause.FREE_SLOPE)))
     misread = jnp.select([~holds for holds in ridges.conditions], causes, np.int32(0))
-    invalid = _is_nan(problem) | (invalid & (misread == 0))
+    invalid &= misread == 0
     cause = jnp.where(invalid, 0, jnp.where(misread != 0, misread, cause))
     statuses = {
         Status.INVALID_DENSITY: invalid,
@@ -97,7 +90,8 @@ def report(
         Status.ZERO_MASS: log_mass == -jnp.inf,
     }
     status = jnp.select(list(statuses.values()), list(map(np.int32, statuses)), np.int32(0))
-    status = jnp.where(problem.base.status() != 0, problem.base.status(), status)
+    of_base = problem.base.status()
+    status = jnp.where(of_base != 0, of_base, status)
     sound = (
         (status == 0) | (status == Status.ZERO_MASS.value) | (cause == Cause.LOW_ACCEPTANCE.value)
     )
@@ -200,7 +194,7 @@ def least_log_density(system: System, centre: Array, factor: Array, x: Array) ->
     theta = z = lax.linalg.triangular_solve(factor, (x - centre)[:, None], left_side=True)[:, 0]
     volume = jnp.log(jnp.diag(factor)).sum() + len(z) * LOG_ROOT_TAU
     if system.maps is not None:
-        theta, slopes = system.at(z)
+        theta, slopes = system.at(z, rolled=True)
         volume -= system.least_log_det(slopes)
     return -volume - (theta**2).sum() / 2
 

@@ -12,7 +12,7 @@ its maximum.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,19 +38,29 @@ class Maps(NamedTuple):
     kappas: Array  # [2, n], left and right
     rates: Array  # [2, n], r
 
-    def __call__(self, v: Array) -> tuple[Array, Array]:
-        """T and T′ at `[n]` points. A sum over the pieces vectorises, where a search would not."""
+    def __call__(self, v: Array, rolled: bool = False) -> tuple[Array, Array]:
+        """T and T′ at `[n]` points. A sum over the pieces vectorises, where a search would not.
+
+        As a `rolled` loop it runs slower and compiles sooner.
+        """
         beyond = jnp.maximum(self.knots[0] - v, 0), jnp.maximum(v - self.knots[-1], 0)
         left = v < self.knots[0]
         kappa, rate = (jnp.where(left, pair[0], pair[1]) for pair in (self.kappas, self.rates))
         root = jnp.sqrt(kappa**2 + 2 * rate * (beyond[0] + beyond[1]))
         value, slope = self.first + jnp.where(left, kappa - root, root - kappa), rate / root
+
+        def add_piece(k: Any, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            start, stop, bend = self.knots[k], self.knots[k + 1], self.bends[k]
+            delta = jnp.clip(v, start, stop) - start
+            mean_slope, inside = self.slopes[k] + bend * delta, (v >= start) & (v < stop)
+            return sums[0] + delta * mean_slope, jnp.where(
+                inside, mean_slope + bend * delta, sums[1]
+            )
+
+        if rolled:
+            return lax.fori_loop(0, len(self.slopes), add_piece, (value, slope))
         for k in range(len(self.slopes)):
-            delta = jnp.clip(v, self.knots[k], self.knots[k + 1]) - self.knots[k]
-            mean_slope = self.slopes[k] + self.bends[k] * delta
-            value += delta * mean_slope
-            inside = (v >= self.knots[k]) & (v < self.knots[k + 1])
-            slope = jnp.where(inside, mean_slope + self.bends[k] * delta, slope)
+            value, slope = add_piece(k, (value, slope))
         return value, slope
 
 

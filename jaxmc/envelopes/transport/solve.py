@@ -31,10 +31,10 @@ class System(NamedTuple):
     curvature: Array  # [d, d], Σ γ e eᵀ
     shift: Array  # [d], Σ o e
 
-    def at(self, z: Array) -> tuple[Array, Array]:
+    def at(self, z: Array, rolled: bool = False) -> tuple[Array, Array]:
         """Θ, and T′ of the general terms."""
         assert self.maps is not None
-        value, slope = self.maps(matmul(self.directions, z))
+        value, slope = self.maps(matmul(self.directions, z), rolled)
         general = matmul(self.leverages * value, self.directions)
         return general + matmul(self.curvature, z) + self.shift, slope
 

@@ -1,7 +1,7 @@
 """A log density as a graph, with the spellings that would hide its structure undone.
 
 Each rewrite is an identity of real numbers, and its docstring gives the condition. One that data
-decide goes into `Graph.nonnegative_data`, and is checked when their values are known.
+decide goes into `Graph.conditions`, and is checked when their values are known.
 """
 
 import math
@@ -23,6 +23,8 @@ from jaxmc.xla.node import Node, ancestry
 _RIGHT_UNITS = {"sub": 0, "div": 1, "pow": 1}
 _UNITS = {"add": 0, "mul": 1, "and": True, "or": False}
 
+_COPIES = operations.READS - {"gather"} | {"argument"}
+
 _IN_LOGS: dict[str, Callable] = {
     "add": jnp.logaddexp,
     "mul": jnp.add,
@@ -34,10 +36,12 @@ _IN_LOGS: dict[str, Callable] = {
 class Graph(graph.Graph):
     """Calls that the bounds know as wholes stay whole, so that a term keeps its tight bounds."""
 
-    def __init__(self) -> None:
+    def __init__(self, presumes_finite: bool) -> None:
         super().__init__()
-        #: Arrays of data that some rewrite needs to have no negative element.
-        self.nonnegative_data: list[Node] = []
+        self.presumes_finite = presumes_finite
+        #: By kind, the arrays of data that must not be negative, or must be finite.
+        self.conditions: dict[str, list[Node]] = {"nonnegative": [], "finite": []}
+        self._presumed: dict[Node, Node] = {}  # the result of a test, and what it was of
         self._logs_of: dict[Node, list[Node]] = {}
         self._affine: dict[Node, bool] = {}
         self._tables: dict[tuple, np.ndarray] = {}
@@ -95,6 +99,11 @@ class Graph(graph.Graph):
     def _rewrite(self, node: Node) -> Node:
         if node.literal is not None or not node.inputs:
             return node
+        for test in filter(self._presumed.__contains__, node.inputs):
+            # `logaddexp` tests for NaN only to return it.
+            tested = self._presumed[test]
+            if not (node.op == "select_n" and tested is node.inputs[2 - test.literal]):
+                self.conditions["finite"].append(self._at_ones(tested))
         attempts: tuple[Callable[[Node], Node | None], ...] = (self._fold,)
         if node.varies:
             attempts += (self._finite, self._unfilled, self._product, self._square)
@@ -115,7 +124,7 @@ class Graph(graph.Graph):
         if node.op == "select_n" and first.literal is not None:
             return node.inputs[1 + int(np.clip(first.literal, 0, len(node.inputs) - 2))]
         # A gather may fill in another value, and a reduction of nothing has its own.
-        keeps = node.op in operations.READS - {"gather"} | {"reduce_and", "reduce_or", "not"}
+        keeps = node.op in _COPIES | {"reduce_and", "reduce_or", "not"}
         if keeps and first.dtype == bool and first.literal is not None and first.size:
             return self._filled(first.literal != (node.op == "not"), node)
         # numpyro's LocScaleReparam multiplies by 0 and raises to the power 0. If data make an
@@ -132,17 +141,26 @@ class Graph(graph.Graph):
         return last if first.literal == _UNITS.get(node.op, math.nan) else None
 
     def _finite(self, node: Node) -> Node | None:
-        """Whether an affine function is NaN or infinite depends on its data, and not on x."""
+        """Whether an affine function is NaN or infinite depends on its data, and not on x.
+
+        Stable spellings are full of such tests, and each costs time and loosens a bound. So unless
+        some data are known not to be finite, it is a condition that they are.
+        """
         x, other = node.inputs[0], node.inputs[-1]
         if node.op not in ("is_finite", "eq", "ne") or not x.is_float or not self._is_affine(x):
             return None
         if other is not x and other.literal not in (np.inf, -np.inf):
             return None
-        path = ancestry([x], lambda y: y.varies)
-        data = [y for step in path for y in step.inputs if y.is_float and not y.varies]
-        finite = all(y.literal is not None and math.isfinite(y.literal) for y in data)
-        if finite and not any(step.op in ("div", "gather", "triangular_solve") for step in path):
-            return self._filled((node.op != "ne") == (other is x), node)
+        if not self.presumes_finite:
+            return self._at_ones(node)
+        result = self._filled((node.op != "ne") == (other is x), node)
+        # Copies of the coordinates are finite whatever the data are.
+        if any(y.op not in _COPIES for y in ancestry([x], lambda y: y.varies)):
+            self._presumed[result] = x
+        return result
+
+    def _at_ones(self, node: Node) -> Node:
+        path = ancestry([node], lambda y: y.varies)
         ones = {y: self.trace(jnp.ones_like, y) for y in path if y.op == "argument"}
         return self.substitute(node, ones, lambda y: y.varies)
 
@@ -199,7 +217,7 @@ class Graph(graph.Graph):
             return None
         found = match(node, ("log", ("mul", "c", ("exp", "t"))))
         if not found or found["c"].varies:
-            self.nonnegative_data += [x for x in data if not x.nonnegative]
+            self.conditions["nonnegative"] += [x for x in data if not x.nonnegative]
         return logarithm if node.op == "log" else self.trace(jax.nn.softplus, logarithm)
 
     def _logarithm(self, node: Node, data: list[Node]) -> Node | None:

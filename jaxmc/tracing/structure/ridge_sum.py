@@ -53,6 +53,7 @@ class Conditions(NamedTuple):
     """What the reading needs of the data. If one is false, the sum is not the target's."""
 
     nonnegative: Array  # the data whose logarithms it takes
+    finite: Array  # the linear forms that the program tests for NaN or infinity
     curved: Array  # a linear term that θ multiplies has no part along which its quadratic is flat
 
 
@@ -436,7 +437,12 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
         jnp.concatenate([end, jnp.full(len(offsets) - len(own), side * np.inf, dtype)])
         for end, side in zip(ends, (-1, 1), strict=True)
     )
-    negative = [(origin.values(x) < 0).any() for x in structure.dependence.graph.nonnegative_data]
+    needs = structure.dependence.graph.conditions
+    nonnegative = [~(origin.values(x) < 0).any() for x in dict.fromkeys(needs["nonnegative"])]
+    finite = [jnp.isfinite(origin.values(x)).all() for x in dict.fromkeys(needs["finite"])]
+    holds = (
+        functools.reduce(jnp.logical_and, own, jnp.bool(True)) for own in (nonnegative, finite)
+    )
     found = RidgeSum(
         structure,
         tuple(kinds),
@@ -450,6 +456,6 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
         linear,
         ~live,
         constant,
-        Conditions(~functools.reduce(jnp.logical_or, negative, jnp.bool(False)), curved),
+        Conditions(next(holds), next(holds), curved),
     )
     return dataclasses.replace(found, live=live, constant=constant + found.terms(offsets).sum())

@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import itertools
 import warnings
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmc import bounds
@@ -112,7 +114,7 @@ class Structure:
         positions = (
             self.dependence(x).positions for x in ancestry(roots, self.dependence.on_inner)
         )
-        read += self.dependence.graph.nonnegative_data
+        read += itertools.chain(*self.dependence.graph.conditions.values())
         read += [self.model.output, *(p for p in positions if isinstance(p, Node))]
         return [x for x in dict.fromkeys(read) if not x.varies and x.literal is None]
 
@@ -304,6 +306,12 @@ def _ends(problem: Problem) -> Ends:
     return Ends(*map(tuple, columns))
 
 
+def _is_known_float(leaf: Any) -> bool:
+    return not isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(
+        jax.typeof(leaf).dtype, jnp.floating
+    )
+
+
 def unflatten(problem: Problem, vector: Any) -> Any:
     """A point from its flattened coordinates, which are on the last axis."""
     leaves, start = [], 0
@@ -315,7 +323,7 @@ def unflatten(problem: Problem, vector: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _find(tree: Any, types: tuple, ends: Ends, rules: int) -> Finding:
+def _find(tree: Any, types: tuple, ends: Ends, finite: bool, rules: int) -> Finding:
     def log_joint(leaves: list, vector: Any) -> Any:
         problem = jax.tree.unflatten(tree, leaves)
         x = unflatten(problem, vector)
@@ -326,7 +334,7 @@ def _find(tree: Any, types: tuple, ends: Ends, rules: int) -> Finding:
         jaxpr = jax.make_jaxpr(log_joint)(
             types, jax.ShapeDtypeStruct((base.size,), base.float_dtype)
         )
-        graph = Graph()
+        graph = Graph(finite)
         arguments = [graph.argument(aval, varies=False) for aval in jaxpr.in_avals[:-1]]
         vector = graph.argument(jaxpr.in_avals[-1])
         try:
@@ -350,7 +358,9 @@ def find(problem: Problem) -> Finding:
         return Finding(None, "its coordinates have different dtypes")
     leaves, tree = jax.tree.flatten(problem)
     types = tuple(map(abstract, map(jax.typeof, leaves)))
-    finding = _find(tree, types, _ends(problem), bounds.rules_version())
+    known = [np.asarray(a) for a in jax.tree.leaves(problem.density) if _is_known_float(a)]
+    finite = all(np.isfinite(a).all() for a in known)
+    finding = _find(tree, types, _ends(problem), finite, bounds.rules_version())
     if finding.is_fault:  # Boxes need no reading, so a small target still gets its draws.
         message = f"Only boxes can serve this target: {finding.obstacle}. Please report it."
         warnings.warn(message, RuntimeWarning, stacklevel=2)

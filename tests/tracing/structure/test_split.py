@@ -160,6 +160,7 @@ def test_a_softmax_has_no_structure():
     ("fn", "broken"),
     [
         (lambda w, x: jnp.log(jnp.exp(x @ w) + x[:, 0]).sum(), "nonnegative"),
+        (lambda w, x: -(jnp.nan_to_num(x @ w + jnp.log(x[:, 0])).sum() ** 2), "finite"),
         (lambda w, x: w[3] * (w[1] - w[0] * w[2] - w[0] ** 2 - w[2] ** 2), "curved"),
     ],
 )
