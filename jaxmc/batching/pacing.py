@@ -25,7 +25,7 @@ _MOST_QUICK_WORK = 1e10
 class News(NamedTuple):
     """What a slice reports."""
 
-    unfinished: Array
+    unfinished: Array | bool
     spent: Array | float  # about how many operations all rounds so far have taken
     facts: tuple  # to show
 

@@ -117,15 +117,16 @@ def points(problem: Problem, typical: PyTree, count: int) -> PyTree:
 
 
 def _voided(report: Report, failed: Array, witness: Witness) -> Report:
-    status, cause = np.int32(Status.BOUND_VIOLATED), np.int32(Cause.AUDIT)
-    void = report._replace(status=status, cause=cause, log_bounds=(np.nan, np.nan), witness=witness)
+    status, cause = jnp.int32(Status.BOUND_VIOLATED.value), jnp.int32(Cause.AUDIT.value)
+    nan = jnp.full_like(report.log_acceptance, jnp.nan)
+    void = report._replace(status=status, cause=cause, log_bounds=(nan, nan), witness=witness)
     return select(failed, void, report)
 
 
 def _judge(problem: Problem, envelope: Envelope, x: PyTree, found: Rounding) -> Report:
     def log_base(x: PyTree) -> Array:
         """-inf beyond an end, and NaN on one, where no draw is."""
-        density, gap = Parts(problem.base).log_density(x), np.float32(1)
+        density, gap = Parts(problem.base).log_density(x), jnp.float32(1)
         for v, low, high in zip(*map(jax.tree.leaves, (x, *problem.base.support())), strict=True):
             if not is_discrete(v):
                 signs = jnp.sign(jnp.minimum(v - low, high - v)).astype(np.float32)

@@ -154,8 +154,8 @@ def draw(
     """Certified draws by the fastest method. They are constants to autodiff."""
     count, max_steps = math.prod(shape), as_count(max_steps, "max_steps")
     if count == 0 or (count <= most_searches(problem) and max_regions is None):
-        steps = budget(None if max_steps == MAX_STEPS else max_steps, problem, count)
-        return search(astar_solver(None, steps, None), key, problem, shape)
+        most = budget(None if max_steps == MAX_STEPS else max_steps, problem, count)
+        return search(astar_solver(None, most, None), key, problem, shape)
     eager = runs_eagerly((key, jax.lax.stop_gradient(problem)))
     found = methods(problem, count, max_steps, max_regions, eager)
     if not found:

@@ -401,8 +401,8 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
         else:
             usable = jnp.isfinite(start) & (weight != 0)
             constant -= jnp.where(usable | (weight == 0), 0, weight * start**2).sum()
-            parts = jnp.where(usable[:, None], slope, 0), jnp.where(usable, -start, 0), weight
-            fixed.setdefault(monomial, []).append(parts)
+            part = jnp.where(usable[:, None], slope, 0), jnp.where(usable, -start, 0), weight
+            fixed.setdefault(monomial, []).append(part)
 
     plain = Place(structure.vector, ONE)
     linear = weights[plain][np.array(structure.inner)] if plain in terms.leaves("linear") else None
