@@ -65,7 +65,7 @@ class Drawing:
         longest = block or (_ENVELOPE_BLOCK if job.method.name == "sample" else share)
         self.piece = _evenly(self.draws, longest)
         self.pieces = _ceil(self.draws, self.piece)
-        self.on_device = self.instances > 1 and job.case.traceable
+        self.on_device = job.case.on_device
         together = max(1, (block or share) // self.draws) if self.on_device else 1
         self.group = _evenly(self.instances, together)
         self.blocks = _ceil(self.instances, self.group) * self.pieces

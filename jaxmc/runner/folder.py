@@ -49,11 +49,15 @@ def difference(old: Any, new: Any, place: str = "") -> str | None:
         return None
     elif place.startswith("sources."):
         return f"{place.removeprefix('sources.')} differs"
-    elif place.startswith("data"):
+    elif place.startswith(("data", "targets.digests")):
         return "the data of a target differ"
     else:
         return f"{place.removeprefix('config.')} is {show(old)} there and {show(new)} here"
     return next(filter(None, (difference(*part) for part in parts)), None)
+
+
+def same_software(summary: dict, identity: dict) -> bool:
+    return summary.get("targets", {}).get("software") == identity["targets"]["software"]
 
 
 def _lock(file: IO) -> None:
@@ -92,14 +96,20 @@ class Folder:
                 f"{self.path} holds results of format version {version}, and this jaxmc reads "
                 f"version {FORMAT_VERSION}. Upgrade jaxmc, or choose another --out."
             )
-        if change := difference({k: summary.get(k) for k in identity}, jsonable(identity)):
+        # Digests from other software may differ for the same targets. Then the draws are checked.
+        compared = [k for k in identity if k != "targets" or same_software(summary, identity)]
+        old, new = ({k: record.get(k) for k in compared} for record in (summary, identity))
+        if change := difference(old, jsonable(new)):
             # A run that failed before its first result leaves nothing to protect.
             if taken == [SUMMARY] and summary.get("complete") is False and not self._checkpoints():
                 return None
-            raise RunnerError(
-                f"{self.path} holds the results of a different config: {change}. {_ELSEWHERE}"
-            )
+            raise self.refusal(change)
         return summary
+
+    def refusal(self, change: str) -> RunnerError:
+        return RunnerError(
+            f"{self.path} holds the results of a different config: {change}. {_ELSEWHERE}"
+        )
 
     def _checkpoints(self) -> list[pathlib.Path]:
         return list((self.path / UNFINISHED).glob("*.npz"))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
 import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -11,18 +10,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
 from jaxmc import problems
-from jaxmc.measures import Normal
-from jaxmc.measures.product import Product
-from jaxmc.runner import catalogue
+from jaxmc.runner import catalogue, digests
 from jaxmc.runner.config import MOST_JOBS, Config, Method, Plot, Problem
 from jaxmc.runner.errors import RunnerError, blame
 from jaxmc.runner.parameters import Keywords, signature
 from jaxmc.runner.sources import require_distinct_modules
 from jaxmc.runner.values import Choice, convert, printable, show
 from jaxmc.target import Target
+from jaxmc.tracing.closure import Closure
 from jaxmc.tracing.problem import Problem as Traced
 
 _INSTANCE_KEYS, _DRAW_KEYS = 0, 1
@@ -96,28 +93,19 @@ class Case:
             return False
         return True
 
-    def data_digest(self) -> str:
-        """A hash of the numbers in the first instance, by which a changed data file is noticed."""
-        target = self.target(0)
-        # A scalar that the density closes over becomes a literal of its program.
-        equations = target.log_density.program.jaxpr.eqns  # type: ignore[attr-defined]
-        literals = [v.val for eqn in equations for v in eqn.invars if isinstance(v, Literal)]
-        # Stored digests include the infinite ends of a Normal, which are not among its leaves.
-        normals = [base for base in Product.of(target.base).factors if isinstance(base, Normal)]
-        ends = [end for base in normals for end in (base.low, base.high)]
-        values = [*jax.tree.leaves(target), *literals, *ends]
-        leaves = (leaf for leaf in values if not _is_key(leaf))
-        digests = {hashlib.sha256(_bytes(leaf)).digest() for leaf in leaves}
-        return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
+    @property
+    def on_device(self) -> bool:
+        return self.problem.instances > 1 and self.traceable
 
+    def digest(self) -> str | None:
+        """A hash of the targets of all instances, or of the one program that makes them."""
 
-def _bytes(leaf: Any) -> bytes:
-    array = np.asarray(leaf)
-    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype)).tobytes()
+        def ingredients(instance: Any) -> Any:
+            return digests.ingredients(self.target(instance))
 
-
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+        if self.on_device:
+            return digests.of_programs([Closure.trace(ingredients, (np.int32(0),), ())[0]])
+        return digests.of_programs(map(ingredients, range(self.problem.instances)))
 
 
 class Job(NamedTuple):
@@ -132,6 +120,8 @@ class Plan(NamedTuple):
     plots: list[Plot]
     #: What makes two runs the same: the settings, the user's code, and the data that it loads.
     identity: dict
+    #: The cases that have digests there.
+    own_cases: list[Case]
 
 
 def _cases(config: Config, stack: ExitStack) -> list[Case]:
@@ -160,12 +150,16 @@ def _cases(config: Config, stack: ExitStack) -> list[Case]:
     return cases
 
 
-def _checked_data(case: Case) -> str:
+def _checked_data(case: Case) -> tuple[str, str | None]:
+    """Its two digests. The paper's problems read no data, and need none."""
     with case.blamed():
-        digest = case.data_digest()
-        if case.problem.function and digest != case.data_digest():
+        target = case.target(0)
+        if not case.problem.function:
+            return "", None
+        pair = [(digests.of_numbers(t), digests.of_programs([t])) for t in (target, case.target(0))]
+        if pair[0] != pair[1]:
             raise RunnerError("two calls gave different data. Take randomness from `key` alone.")
-    return digest
+        return pair[0][0], case.digest()
 
 
 def _method_label(method: Method, methods: tuple[Method, ...]) -> str:
@@ -216,6 +210,7 @@ def planned(config: Config) -> Iterator[Plan]:
                 words = " ".join([case.label, method.name, *settings(method.options)])
                 jobs.append(Job(file_name(len(jobs) + 1, words), case, method, label))
         data = {case: _checked_data(case) for case in cases}
+        own = [case for case in cases if case.problem.function]
         identity = {
             "config": config.record(
                 block=config.block,
@@ -224,6 +219,7 @@ def planned(config: Config) -> Iterator[Plan]:
                 plots=[dataclasses.asdict(plot) for plot in plots],
             ),
             "sources": {k: v for f in config.functions for k, v in f.digests().items()},
-            "data": [digest for case, digest in data.items() if case.problem.function],
+            "data": [data[case][0] for case in own],
+            "targets": {"software": digests.software(), "digests": [data[case][1] for case in own]},
         }
-        yield Plan(jobs, plots, identity)
+        yield Plan(jobs, plots, identity, own)

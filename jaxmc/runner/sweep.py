@@ -10,12 +10,12 @@ import jax
 from jax.sharding import Mesh
 
 from jaxmc.draws import Status
-from jaxmc.runner import cluster, report
+from jaxmc.runner import cluster, replay, report
 from jaxmc.runner.config import Config
 from jaxmc.runner.drawing import Arrays, Drawing, join
 from jaxmc.runner.errors import RunnerError, missing_module
-from jaxmc.runner.folder import SUMMARY, UNFINISHED, Folder, difference, jsonable
-from jaxmc.runner.plan import Job, Plan, planned
+from jaxmc.runner.folder import SUMMARY, UNFINISHED, Folder, difference, jsonable, same_software
+from jaxmc.runner.plan import Case, Job, Plan, planned
 
 CHECKPOINT_SECONDS = 30.0
 
@@ -59,6 +59,58 @@ def _draw(drawing: Drawing, folder: Folder, progress: Any) -> Arrays | None:
                 folder.save(checkpoint, join(rounds))
                 saved = time.monotonic()
     return drawing.assemble(join(rounds)) if rounds else None
+
+
+def _first_block(drawing: Drawing, folder: Folder) -> Arrays | None:
+    if arrays := folder.load(report.draws_file(drawing.job)):
+        return {name: array[: drawing.group, : drawing.piece] for name, array in arrays.items()}
+    return {k: v[0] for k, v in (folder.load(_checkpoint(drawing.job)) or {}).items()} or None
+
+
+def _replayed(case: Case, plan: Plan, config: Config, mesh: Mesh, folder: Folder) -> bool | None:
+    """Whether a case's stored draws are of its target, by one job. None if that does not tell."""
+    jobs = [job for job in plan.jobs if job.case is case]
+    # A* keeps its draws from release to release, and `sample` is the likeliest to change them.
+    jobs.sort(key=lambda job: {"astar": 0, "sample": 2}.get(job.method.name, 1))
+    for job in jobs:
+        drawing = Drawing(job, config.block, mesh)
+        if cluster.on_writer(lambda: bool(_first_block(drawing, folder))):  # noqa: B023
+            break
+    else:
+        return True
+    with case.blamed():
+        fresh = {name: array[0] for name, array in next(drawing.rounds(0)).items()}
+    jax.clear_caches()
+
+    def verdict() -> bool | None:
+        repeats = job.method.name == "astar" or same_software(folder.summary, plan.identity)
+        return replay.same_target(_first_block(drawing, folder) or {}, fresh, repeats)
+
+    return cluster.on_writer(verdict)
+
+
+def _verify(plan: Plan, config: Config, mesh: Mesh, folder: Folder) -> None:
+    """Check the stored draws of each case whose digest does not vouch for them."""
+    targets = plan.identity["targets"]
+    stored = cluster.on_writer(lambda: folder.summary.get("targets", {}).get("digests"))
+    unverified = []
+    for at, (case, digest) in enumerate(zip(plan.own_cases, targets["digests"], strict=True)):
+        if digest and stored and digest == stored[at]:
+            continue
+        same = _replayed(case, plan, config, mesh, folder)
+        if same is None:
+            unverified.append(case.label)
+        elif not same:
+            raise folder.refusal(f"the stored draws of {case.label} are not of today's data")
+    if cluster.is_writer():
+        labels = list(dict.fromkeys([*folder.summary.get("unverified", []), *unverified]))
+        folder.update(targets=targets, **({"unverified": labels} if labels else {}))
+        for label in labels:
+            print(
+                f"jaxmc: warning: {label}: the stored draws are kept, but this jaxmc could not "
+                "confirm that they are of today's data. If those changed, choose another --out.",
+                file=sys.stderr,
+            )
 
 
 class _Results:
@@ -128,11 +180,9 @@ def run(config: Config, mesh: Mesh, folder: Folder) -> str | None:
         (plan,), environment = plans, cluster.environment(mesh)
         results = _Results(folder, plan.jobs, environment)
 
-        def claim() -> list[str]:
-            stack.enter_context(folder.claimed(plan.identity, environment))
-            return results.recover()
-
-        finished = set(cluster.on_writer(claim))
+        cluster.on_writer(lambda: stack.enter_context(folder.claimed(plan.identity, environment)))
+        _verify(plan, config, mesh, folder)
+        finished = set(cluster.on_writer(results.recover))
         waiting = [job for job in plan.jobs if job.name not in finished]
         if cluster.is_writer():
             where = f"{mesh.size} x {environment['device']['kind']}"

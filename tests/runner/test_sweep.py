@@ -226,6 +226,7 @@ def test_a_stored_config_and_result_of_version_1_still_open(project, command):
     outcome = command("run", "config.toml", "--out", "out")
     assert outcome.code == 0, outcome.err
     assert "0 of 3 results to go" in outcome.err
+    assert "warning" not in outcome.err and project.summary()["targets"]["digests"]
     assert f"{stored[0][2]['steps']['mean']:.2f}" in outcome.out
     np.testing.assert_equal((project.summary()["results"], project.draws()), stored)
     assert all((project.path / "out" / name).stat().st_size for name in project.summary()["plots"])
