@@ -14,11 +14,22 @@ _LONGEST_QUOTE = 80  # characters
 
 
 class NoRuleError(NotImplementedError):
-    """An operation that depends on the point cannot be bounded."""
+    """An operation that depends on the point cannot be bounded.
 
-    def __init__(self, reason: str, origin: Origin = ()) -> None:
-        super().__init__(reason)
-        self.reason, self.origin = reason, origin
+    `reason` says why. `what` is another name for it, as an argument and as an attribute.
+    """
+
+    def __init__(
+        self, reason: str | None = None, origin: Origin = (), *, what: str | None = None
+    ) -> None:
+        if (reason is None) == (what is None):
+            raise TypeError("NoRuleError takes one of `reason` and `what`.")
+        self.reason, self.origin = reason or what or "", origin
+        super().__init__(self.reason)
+
+    @property
+    def what(self) -> str:
+        return self.reason
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NoRuleError, (self.reason,)  # equations do not pickle

@@ -1,5 +1,7 @@
 """What cannot be bounded is refused, with the user's own call and the cause."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,6 +85,14 @@ def test_a_write_to_a_ref_is_refused(write):
 
     with pytest.raises(bounds.NoRuleError, match="writes to a `Ref`"):
         bounds.enclose(fn, 1.0, 2.0)
+
+
+@pytest.mark.parametrize("name", ["what", "reason"])
+def test_the_error_takes_either_name_for_its_reason(name):
+    error = bounds.NoRuleError(**{name: "a sort"})
+    for copy in error, pickle.loads(pickle.dumps(error)):
+        assert (copy.what, copy.reason) == ("a sort", "a sort")
+        assert str(copy) == str(bounds.NoRuleError("a sort"))
 
 
 def test_printing_changes_no_bound():
