@@ -1,24 +1,23 @@
-"""Everything that depends on the version of JAX, or on its internals."""
+"""Everything that depends on the version of JAX, or on its internals.
+
+A private name is looked up when it is used, through `_private`, and each use can do without it.
+"""
 
 import dataclasses
 import functools
+import importlib
+import itertools
 import os
 import re
 import sysconfig
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
-from jax._src import core, source_info_util
-from jax._src.config import _check_vma
-from jax._src.interpreters import batching, mlir
 from jax.extend.core import ClosedJaxpr
-from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import func
-from jax.extend.mlir.dialects import stablehlo as hlo
 
 from jaxmc.draws import PyTree
 
@@ -39,6 +38,14 @@ IDENTITIES = VARYING_CASTS | frozenset(
 VECTORISED_MAXIMUM = jax.__version_info__ >= (0, 10)
 # Whether XLA keeps an `optimization_barrier` on CPU until it has fused.
 HEEDS_BARRIERS = jax.__version_info__ >= (0, 12)
+
+
+def _private(module: str, name: str) -> Any:
+    """`jax._src.module.name`, or None if this JAX lacks it."""
+    try:
+        return getattr(importlib.import_module(f"jax._src.{module}"), name)
+    except (ImportError, AttributeError):
+        return None
 
 
 @functools.cache
@@ -114,7 +121,8 @@ def compiles_calls_whole() -> bool:
     hands more operations to a library would put those out of a kernel's reach.
     """
     libraries = re.search("onednn|xnn|ynn", os.environ.get("XLA_FLAGS", ""))
-    return jax.__version_info__ < (0, 11) and not libraries
+    lowering = _private("interpreters.mlir", "core_call_lowering")
+    return jax.__version_info__ < (0, 11) and not libraries and lowering is not None
 
 
 def stays_as_lowered(context: Any) -> bool:
@@ -125,8 +133,9 @@ def stays_as_lowered(context: Any) -> bool:
 
 
 def lower_call(context: Any, *operands: Any, jaxpr: Any) -> Any:
-    """The lowering rule of a call."""
-    return mlir.core_call_lowering(context, *operands, name="call", call_jaxpr=jaxpr)
+    """The lowering rule of a call, where `compiles_calls_whole`."""
+    lowering = _private("interpreters.mlir", "core_call_lowering")
+    return lowering(context, *operands, name="call", call_jaxpr=jaxpr)
 
 
 def lower_kernel(context: Any, *operands: Any, jaxpr: Any) -> Any:
@@ -135,6 +144,11 @@ def lower_kernel(context: Any, *operands: Any, jaxpr: Any) -> Any:
     XLA fails on a kernel with a parameter that it has found no use for, or with a lone result that
     it would share among threads. So the kernel takes one tuple, and returns a spare entry of it.
     """
+    from jax.extend.mlir import ir
+    from jax.extend.mlir.dialects import func
+    from jax.extend.mlir.dialects import stablehlo as hlo
+    from jax.interpreters import mlir
+
     results, module = lower_call(context, *operands, jaxpr=jaxpr), context.module_context
     emitted = ir.InsertionPoint.current.block.operations
     backwards = (emitted[at].operation for at in reversed(range(len(emitted))))
@@ -192,11 +206,13 @@ def bind(primitive: Any, operands: Sequence[Any], params: dict[str, Any]) -> Any
 
 
 def is_mapped_now(tree: PyTree) -> bool:
-    """Whether the innermost transformation is a `vmap`, and it maps one of these leaves."""
-    trace = core.trace_ctx.trace
-    return isinstance(trace, batching.BatchTrace) and any(
-        trace.to_batch_info(leaf)[1] is not None for leaf in jax.tree.leaves(tree)
-    )
+    """Whether the innermost transformation is a `vmap`, and it maps one of these leaves.
+
+    False is always safe: the caller then uses `custom_vmap`, which traces twice.
+    """
+    trace = getattr(_private("core", "trace_ctx"), "trace", None)
+    split = getattr(trace, "to_batch_info", None)  # Only the trace of a `vmap` has it.
+    return split is not None and any(split(leaf)[1] is not None for leaf in jax.tree.leaves(tree))
 
 
 def is_in_jax(source: object) -> bool:
@@ -233,10 +249,11 @@ def users_place(equation: Any) -> Place | None:
             break
         is_standard = file.startswith(sysconfig.get_path("stdlib")) and "-packages" not in file
         if not (file.startswith(_JAX) or is_standard):
-            frame = source_info_util.raw_frame_to_frame(code, offset)
-            one_line = frame.end_line == frame.start_line and frame.end_column
-            stop = frame.end_column if one_line else None
-            places.append(Place(file, frame.start_line, frame.start_column, stop, callee))
+            # An instruction has two bytes.
+            positions = itertools.islice(code.co_positions(), max(offset, 0) // 2, None)
+            line, last_line, start, stop = next(positions)
+            stop = stop if last_line == line else None
+            places.append(Place(file, line or code.co_firstlineno, start, stop or None, callee))
         if "traceback_util" not in file and code.co_name not in ("cache_miss", "__call__"):
             callee = code.co_name
     return min(places, key=lambda place: "-packages" in place.file, default=None)
@@ -254,15 +271,15 @@ def effect_names(equation: Any) -> set[str]:
     return {type(effect).__name__ for effect in equation.effects}
 
 
-@contextmanager
-def varying_unchecked() -> Iterator[None]:
+def varying_unchecked() -> AbstractContextManager:
     """Trace without `shard_map`'s record of which values differ between devices.
 
     A search replays the user's function on values other than those it was traced with, which that
     record forbids. Code in here has no collectives; `vary_like` restores the types of its results.
+    Without JAX's private switch, only a `shard_map` with `check_vma=False` can hold a search.
     """
-    with _check_vma(False):
-        yield
+    switch = _private("config", "_check_vma")
+    return nullcontext() if switch is None else switch(False)
 
 
 def _varying_axes(x: Any) -> frozenset[Any]:
