@@ -19,6 +19,7 @@ from jaxmc.batching import devices
 from jaxmc.draws import PyTree, is_concrete
 from jaxmc.xla.compat import quick_compile_options, vary_like, varying_unchecked
 from jaxmc.xla.kernels import in_few_kernels
+from jaxmc.xla.programs import bounded_jit
 from jaxmc.xla.vmap_rules import Maps, apply_maps, outside_vmap, with_vmap_rule
 
 
@@ -100,7 +101,7 @@ def runs_eagerly(operands: PyTree) -> bool:
 
 
 def configured_jit(fn: Callable, donates: bool = False) -> Callable:
-    """`jit` with a static first argument. A new tuning or bounding rule makes it retrace.
+    """`bounded_jit` with a static first argument. A new tuning or bounding rule makes it retrace.
 
     If it `donates`, its first operand is used up. An eager call with little work to do may ask for
     a `quick` compilation, which JAX allows only outside any trace.
@@ -112,7 +113,7 @@ def configured_jit(fn: Callable, donates: bool = False) -> Callable:
 
     @functools.cache
     def compiled(quick: bool) -> Callable:
-        return jax.jit(
+        return bounded_jit(
             configured,
             static_argnums=(0, 1),
             donate_argnums=(2,) * donates,

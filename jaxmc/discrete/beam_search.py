@@ -21,6 +21,7 @@ from jaxmc.discrete.logits import (
 from jaxmc.discrete.without_replacement import Leaders, importance_weights, leaders
 from jaxmc.draws import PyTree, Status
 from jaxmc.noise import Words, as_key, gumbel_at, seed_words, threefry
+from jaxmc.xla.programs import bounded_jit
 
 Step = Callable[[PyTree, Array], tuple[PyTree, Array]]
 
@@ -133,7 +134,7 @@ def _as_token(token: ArrayLike, name: str) -> Array:
     return token.astype(int)
 
 
-@functools.partial(jax.jit, static_argnames=("beam_size", "length"))
+@functools.partial(bounded_jit, static_argnums=(5, 6))
 def _search(
     key: Array,
     step: Step,

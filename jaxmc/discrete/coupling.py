@@ -25,6 +25,7 @@ from jaxmc.discrete.loops import while_any
 from jaxmc.discrete.rows import LAST_INDEX, Cutoff, Rows, against
 from jaxmc.noise import Words, as_key, exponential, seed_words, threefry
 from jaxmc.xla.fusion import barrier
+from jaxmc.xla.programs import bounded_jit
 
 # B. It is part of the noise's definition: another size would give a key other noise.
 BLOCK = 32
@@ -64,7 +65,7 @@ def coupled_noise(
     return _coupled_noise(key, classes, draw, jax.dtypes.canonicalize_dtype(dtype))
 
 
-@functools.partial(jax.jit, static_argnames="dtype")
+@functools.partial(bounded_jit, static_argnums=(3,))
 def _coupled_noise(key: Array, classes: Array, draw: Array, dtype: DTypeLike) -> Array:
     classes, draw = jnp.broadcast_arrays(classes.astype(jnp.int32), draw.astype(jnp.int32))
     noise = Noise(seed_words(key), draw.astype(jnp.uint32))

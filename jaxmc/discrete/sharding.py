@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, PartitionSpec
 
+from jaxmc.xla.programs import bounded_jit
+
 
 def jit_over_rows(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`jax.jit` for `function(key, logits, ...)`, whose `static` arguments are passed by name.
@@ -37,7 +39,7 @@ def jit_over_rows(*static: str) -> Callable[[Callable[..., Any]], Callable[..., 
                 results = jax.eval_shape(automatic(out_sharding=PartitionSpec()), *arguments)
                 return automatic(out_sharding=jax.tree.map(placed, results))(*arguments)
 
-        return jax.jit(call, static_argnames=static)
+        return bounded_jit(call, static_argnames=static)
 
     return decorate
 

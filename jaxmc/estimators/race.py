@@ -3,12 +3,12 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma, logsumexp, polygamma
 
 from jaxmc.draws import Draws, PyTree
+from jaxmc.xla.programs import bounded_jit
 
 
 class Race(NamedTuple):
@@ -43,7 +43,7 @@ def _from_proposals(draws: Draws, log_rate: Array) -> Race:
     return Race(draws.value, draws.status, log_z, variance, jnp.log(proposals / count) - log_rate)
 
 
-@jax.jit
+@bounded_jit
 def of(draws: Draws, log_mass: Array | None) -> Race:
     """From `[count]` draws, and the log mass of their envelope if they had one."""
     race = _from_times(draws) if log_mass is None else _from_proposals(draws, log_mass)

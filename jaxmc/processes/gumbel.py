@@ -15,6 +15,7 @@ from jaxmc.draws import PyTree, SamplingError, Status, blank_unless, is_concrete
 from jaxmc.measures.base import broadcast_floats
 from jaxmc.measures.product import Product, Region
 from jaxmc.xla.compat import vary_like
+from jaxmc.xla.programs import bounded_jit
 
 
 @jax.custom_jvp
@@ -53,7 +54,7 @@ def truncated_gumbel(
     return _truncated_gumbel(key, jnp.broadcast_to(loc, shape), jnp.broadcast_to(upper, shape))
 
 
-@jax.jit
+@bounded_jit
 def _truncated_gumbel(key: Array, loc: Array, upper: Array) -> Array:
     words = noise.words_of_shape(noise.seed_words(key), loc.shape)
     return truncate(loc + noise.gumbel(words, loc.dtype), upper)
@@ -110,7 +111,7 @@ def _unless_invalid(base: Product, result: PyTree, n: int) -> PyTree:
     return blank_unless(jnp.broadcast_to(valid, n), result)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(bounded_jit, static_argnums=(2,))
 def _chain(key: Array, base: Product, n: int) -> tuple[Array, PyTree]:
     root = base.root()
     seeds = noise.words_of_shape(noise.seed_words(key), (n,))
@@ -120,7 +121,7 @@ def _chain(key: Array, base: Product, n: int) -> tuple[Array, PyTree]:
     return _unless_invalid(base, (gumbels, points), n)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(bounded_jit, static_argnums=(2,))
 def _distinct_chain(key: Array, base: Product, n: int) -> tuple[Array, PyTree]:
     """Halve the `n` regions with the highest maxima until each is a point.
 

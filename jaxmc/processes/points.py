@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxmc import noise
 from jaxmc.arguments import as_key
 from jaxmc.draws import PyTree, SamplingError, Status, blank_unless, is_concrete
+from jaxmc.xla.programs import bounded_jit
 
 
 class Points(NamedTuple):
@@ -45,7 +46,7 @@ class Points(NamedTuple):
         return jax.lax.broadcasted_iota(np.int32, shape, len(shape) - 1) < self.count[..., None]
 
 
-@jax.jit
+@bounded_jit
 def packed(value: PyTree, keep: Array, status: Array) -> Points:
     """The rows where `keep` is true, moved to the front in their order."""
     order, keep = jnp.argsort(~keep, stable=True), keep & (status == 0)
@@ -62,7 +63,7 @@ def as_rows(value: PyTree, name: str) -> tuple[PyTree, int]:
     return value, shapes[0][0]
 
 
-@jax.jit
+@bounded_jit
 def _filled(leaf: Array, present: Array) -> Array:
     stand_in = jnp.where(present[:1].any(), leaf[:1], jnp.ones_like(leaf[:1]))
     return jnp.where(jnp.expand_dims(present, range(1, leaf.ndim)), leaf, stand_in)
@@ -82,7 +83,7 @@ def scalar_on_rows(fn: Callable, name: str, value: PyTree, present: Array) -> Ar
     return results.astype(np.float64 if results.dtype == np.float64 else np.float32)
 
 
-@jax.jit
+@bounded_jit
 def uniforms(key: Array, like: Array) -> Array:
     return noise.uniform(noise.words_of_shape(noise.seed_words(key), like.shape), like.dtype)
 

@@ -18,6 +18,7 @@ from jaxmc.arguments import as_key
 from jaxmc.draws import PyTree, SamplingError, Status, blank_unless, is_concrete
 from jaxmc.measures.base import broadcast_floats
 from jaxmc.processes.points import as_rows, scalar_on_rows, uniforms
+from jaxmc.xla.programs import bounded_jit
 
 Race = tuple[Array, PyTree]
 
@@ -39,7 +40,7 @@ def _last(times: Array) -> Array:
     return jnp.where(times == jnp.inf, 0.0, times).max(initial=0.0)
 
 
-@jax.jit
+@bounded_jit
 def _sorted(times: Array, points: PyTree, keep: Array, valid: Array) -> Race:
     times = jnp.where(keep, times, jnp.inf)
     order = jnp.argsort(times)
@@ -47,7 +48,7 @@ def _sorted(times: Array, points: PyTree, keep: Array, valid: Array) -> Race:
     return jnp.where(valid, times, jnp.nan), blank_unless(valid & (times < jnp.inf), points)
 
 
-@jax.jit
+@bounded_jit
 def _check(times: Array, ratios: Array, bound: Array) -> tuple[Array, Array, Array]:
     ratios = jnp.where(times < jnp.inf, ratios.astype(times.dtype), -jnp.inf)
     room = jnp.where(jnp.isinf(bound), 0.0, _ROOM * (1 + jnp.abs(bound)))

@@ -14,6 +14,7 @@ from jaxmc.samplers import choice, diagnosis
 from jaxmc.samplers.entry import MAX_STEPS, Shape, deliver
 from jaxmc.target import Target
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla.programs import bounded_jit
 
 
 class Envelope(NamedTuple):
@@ -103,4 +104,4 @@ def envelope(
     return result
 
 
-_copy = jax.jit(lambda tree: jax.tree.map(jnp.copy, tree))
+_copy = bounded_jit(lambda tree: jax.tree.map(jnp.copy, tree))

@@ -25,6 +25,7 @@ from jaxmc.search.incumbents import Incumbents
 from jaxmc.search.regions import check_split, split, upper_bound
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.lanes_last import lanes_last
+from jaxmc.xla.programs import bounded_jit
 
 
 def root(problem: Problem, seed: noise.Words) -> Subtree:
@@ -35,7 +36,7 @@ def root(problem: Problem, seed: noise.Words) -> Subtree:
 
 
 @lanes_last
-@jax.jit
+@bounded_jit
 def visit(problem: Problem, node: Subtree) -> Visit:
     base = problem.base
     x = base.draw(node.seed, node.region)

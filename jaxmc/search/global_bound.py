@@ -27,6 +27,7 @@ from jaxmc.search.regions import check_point, upper_bound
 from jaxmc.search.staged import Staged
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.lanes_last import lanes_last
+from jaxmc.xla.programs import bounded_jit
 
 _FIRST_STAGE_STEPS = 1024
 # Proposals in a block of the first stage and, at the most, of the second.
@@ -56,7 +57,7 @@ def _bound_everywhere(problem: Problem) -> tuple[Array, Array]:
 
 
 @lanes_last
-@jax.jit
+@bounded_jit
 def _propose(problem: Problem, seed: noise.Words) -> tuple[PyTree, Array, Array, Array]:
     """A point, its log density, the wait that goes with it, and the log of a uniform."""
     base = problem.base

@@ -27,6 +27,7 @@ from jaxmc.search.incumbents import Incumbents
 from jaxmc.search.regions import check_split, split, upper_bound
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.lanes_last import lanes_last
+from jaxmc.xla.programs import bounded_jit
 
 
 def above_root(problem: Problem, seed: noise.Words) -> Subtree:
@@ -89,6 +90,6 @@ def _visit(problem: Problem, node: Subtree, repeats: bool) -> Visit:
 
 
 #: A point of a discrete base gives its first arrival only.
-visit = lanes_last(jax.jit(functools.partial(_visit, repeats=False)))
+visit = lanes_last(bounded_jit(functools.partial(_visit, repeats=False)))
 #: It gives every arrival, as a Poisson process needs.
-visit_with_repeats = lanes_last(jax.jit(functools.partial(_visit, repeats=True)))
+visit_with_repeats = lanes_last(bounded_jit(functools.partial(_visit, repeats=True)))

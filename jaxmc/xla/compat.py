@@ -215,6 +215,16 @@ def is_mapped_now(tree: PyTree) -> bool:
     return split is not None and any(split(leaf)[1] is not None for leaf in jax.tree.leaves(tree))
 
 
+def mapped_shape(leaf: Any) -> tuple[int, ...]:
+    """The shape of a leaf, with the axes that `vmap` hides if its tracer shows them."""
+    while isinstance(leaf, jax.core.Tracer):
+        inner = getattr(leaf, "val" if hasattr(leaf, "batch_dim") else "primal", None)
+        if inner is None:
+            break
+        leaf = inner
+    return getattr(leaf, "shape", ())
+
+
 def is_in_jax(source: object) -> bool:
     """Whether a file name, or a function's source information, points into JAX itself."""
     return "jax/_src/" in str(source).replace("\\", "/")

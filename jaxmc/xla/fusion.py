@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxmc import tuning
 from jaxmc.draws import PyTree
 from jaxmc.xla import compat
+from jaxmc.xla.programs import bounded_jit
 
 _COSTLY_TO_COPY = 1 << 13  # elements
 
@@ -40,15 +41,17 @@ def _never(tree: PyTree) -> PyTree:
     return lax.optimization_barrier(jax.tree.map(jnp.zeros_like, tree))
 
 
-@functools.partial(jax.jit, inline=True)
+@functools.partial(bounded_jit, inline=True)
 def _conditional(tree: PyTree) -> PyTree:
-    return lax.cond(lax.optimization_barrier(jnp.bool(True)), lambda same: same, _never, tree)
+    # JAX keeps the traces of a branch for as long as its function lives, so each is a new one.
+    unknown = lax.optimization_barrier(jnp.bool(True))
+    return lax.cond(unknown, lambda same: same, functools.partial(_never), tree)
 
 
-@functools.partial(jax.jit, inline=True)
+@functools.partial(bounded_jit, inline=True)
 def _idle_loop(tree: PyTree) -> PyTree:
     unknown = lax.optimization_barrier(jnp.bool(False))
-    return lax.while_loop(lambda carry: carry[0], _never, (unknown, tree))[1]
+    return lax.while_loop(lambda carry: carry[0], functools.partial(_never), (unknown, tree))[1]
 
 
 def product(weights: Array, values: Array) -> Array:

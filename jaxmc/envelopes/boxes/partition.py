@@ -23,6 +23,7 @@ from jaxmc.xla import packing
 from jaxmc.xla.compaction import take
 from jaxmc.xla.fusion import barrier
 from jaxmc.xla.lanes_last import lanes_last
+from jaxmc.xla.programs import bounded_jit
 
 _NARROW = 6  # A table with at most this many columns is read column by column.
 # By the number of coordinates, the default cells for up to `_MANY_DRAWS` draws, and for more.
@@ -41,7 +42,7 @@ _SHARE_OF_SHEAR = 0.35
 # Roundings, in ε, of a sum over the cells, and of its logarithm.
 _SUM_ULPS, _LOG_ULPS = 64, 4
 
-_compare = lanes_last(jax.jit(proposals.compare))
+_compare = lanes_last(bounded_jit(proposals.compare))
 
 
 class _Points(NamedTuple):

@@ -33,6 +33,7 @@ from jaxmc.tracing.closure import count_operations
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import packing
 from jaxmc.xla.lanes_last import lanes_last
+from jaxmc.xla.programs import bounded_jit
 
 # What a cut costs, in evaluations of the density.
 _CUT_COST = 30.0
@@ -100,7 +101,7 @@ def _shell_shares(parts: Parts, whitening: Whitening, cell: Cell) -> Array:
 
 
 @lanes_last
-@jax.jit
+@bounded_jit
 def _assess(
     problem: Problem, whitening: Whitening, wary: Array, cell: Cell, atom: Array, number: Array
 ) -> tuple:
