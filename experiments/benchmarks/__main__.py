@@ -12,6 +12,7 @@ from experiments.benchmarks import report
 
 NAMES = [
     "first_answer",
+    "audit",
     "nonlinear",
     "evidence",
     "many_regressions",

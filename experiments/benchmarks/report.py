@@ -112,6 +112,13 @@ def write(results: dict[str, list[dict]], measured_on: str, docs: Path) -> str:
             "NUTS, effective/s": "nuts",
             "Ratio of rates": "ratio",
         },
+        "audit": {
+            "Model": "model",
+            "First answer, s": "first_seconds",
+            "Over that with no audit": "first_ratio",
+            "10,000 draws, s": "later_seconds",
+            "Over that with no audit ": "later_ratio",
+        },
         "nonlinear": {
             "Model": "model",
             "d": "dim",

@@ -43,14 +43,15 @@ def reading(choices):
         ridges, theta = ridge_sum.of(structure, problem), [x[i] for i in structure.outer]
         outer = Outer(theta, [jax.numpy.log(abs(own)) for own in theta])
         inner, log_jacobian = ridges.inner_of(problem, outer, x)
-        return ridges.log_density(outer, inner) - log_jacobian, log_jacobian, ridges.conditions
+        # Where a scale vanishes or a weight is negative, `envelope` shows that there is no bound.
+        regular = jax.numpy.isfinite(log_jacobian) & ~ridges.log_weights(outer)[1]
+        return ridges.log_density(outer, inner) - log_jacobian, regular, ridges.conditions
 
-    found, log_jacobians, conditions = quick.run(read, points)
+    found, regular, conditions = quick.run(read, points)
     if not np.all(conditions):
         return "a condition fails"
     truth = program.log_joint(points, data)
-    # Where a scale vanishes the reading is singular, and `envelope` shows that no cell is bounded.
-    counts = (truth > -200) & (truth < np.inf) & np.isfinite(log_jacobians)
+    counts = (truth > -200) & (truth < np.inf) & regular
     np.testing.assert_allclose(found[counts], truth[counts], rtol=2e-3, atol=2e-3)
     return "right"
 
