@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmc.arguments import as_count
+from jaxmc.arguments import as_array, as_count
 from jaxmc.discrete.logits import (
     as_logits,
     floating,
@@ -125,7 +125,7 @@ def _as_pytree(step: Step) -> Step:
 
 
 def _as_token(token: ArrayLike, name: str) -> Array:
-    token = jnp.asarray(token)
+    token = as_array(token, name)
     if token.shape or not jnp.issubdtype(token.dtype, jnp.integer):
         raise TypeError(
             f"{name} must be one integer token, not {token.dtype}{list(token.shape)}. Feed a "

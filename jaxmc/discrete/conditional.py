@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmc.arguments import as_array
 from jaxmc.discrete.logits import (
     as_logits,
     capped,
@@ -43,7 +44,7 @@ def conditional_gumbels(
     1
     """
     key = as_key(key, "conditional_gumbels(key, logits, index)")
-    logits, index = as_logits(logits), jnp.asarray(index)
+    logits, index = as_logits(logits), as_array(index, "index")
     require_classes(logits)
     if not jnp.issubdtype(index.dtype, jnp.integer):
         raise TypeError(f"index must hold integers, not {index.dtype}. Take argmax of a one-hot.")

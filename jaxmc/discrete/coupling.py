@@ -20,6 +20,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxmc import tuning
+from jaxmc.arguments import as_array
 from jaxmc.discrete import blocks
 from jaxmc.discrete.loops import while_any
 from jaxmc.discrete.rows import LAST_INDEX, Cutoff, Rows, against
@@ -56,7 +57,7 @@ def coupled_noise(
     True
     """
     key = as_key(key, "coupled_noise(key, classes)")
-    classes, draw = jnp.asarray(classes), jnp.asarray(draw)
+    classes, draw = as_array(classes, "classes"), as_array(draw, "draw")
     for name, value in ("classes", classes), ("draw", draw):
         if not jnp.issubdtype(value.dtype, jnp.integer):
             raise TypeError(f"{name} must hold integers, not {value.dtype}.")

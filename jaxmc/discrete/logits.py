@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmc.arguments import as_array
 from jaxmc.draws import SamplingError, Status, is_concrete
 
 NO_MASS = "Every logit is -inf, so there is nothing to draw. Leave at least one class unmasked."
@@ -16,7 +17,7 @@ NAN_LOGIT = "A logit is NaN. Look for 0 * inf or inf - inf upstream, and mask wi
 
 def as_logits(logits: ArrayLike) -> Array:
     """A real array with a last axis of classes, or an error."""
-    logits = jnp.asarray(logits)
+    logits = as_array(logits, "logits")
     if not (jnp.issubdtype(logits.dtype, jnp.floating) or logits.dtype.kind in "iub"):
         raise TypeError(f"Logits must be real numbers, not {logits.dtype}.")
     if logits.ndim == 0:

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxmc.arguments import as_array, wraps
 from jaxmc.discrete.logits import NAN_LOGIT
 from jaxmc.draws import concrete
 
@@ -80,7 +82,10 @@ def as_settings(
     batch = shape[:axis] + shape[axis + 1 :]
 
     def checked(name: str, value: ArrayLike) -> Array:
-        value = jnp.asarray(value)
+        host: Any = np.asarray(value) if isinstance(value, int) else value
+        if name == "top_k" and wraps(host):  # Any k beyond the classes keeps them all.
+            value = np.minimum(host, np.iinfo(np.int32).max)
+        value = as_array(value, name)
         if name == "top_k" and not jnp.issubdtype(value.dtype, jnp.integer):
             raise TypeError(f"top_k counts classes, so it must be an integer, not {value.dtype}.")
         if value.ndim == len(shape) and value.shape[axis] == 1:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc import noise
+from jaxmc.arguments import as_array, require_unmasked, wraps
 from jaxmc.draws import Status
 
 #: A side longer than this is searched from the origin outwards, like an infinite one.
@@ -194,15 +195,16 @@ def _refuse_overflow(value: Any, owner: str) -> None:
 
 def as_parameter(value: Any, owner: str) -> Any:
     """One leaf for a number, a list or an array; Python numbers stay weakly typed."""
+    require_unmasked(value, f"A parameter of {owner}")
     _refuse_overflow(value, owner)
     if isinstance(value, int):
         return float(value)
     if isinstance(value, list | tuple):
-        return jnp.asarray(value)
+        return as_array(value, f"A parameter of {owner}")
     if isinstance(value, float | jax.Array):
         return value
     if hasattr(value, "__array__"):
-        return np.asarray(value)
+        return np.asarray(value, float if wraps(value) else None)
     raise TypeError(f"{owner} takes numbers or arrays, not {type(value).__name__}.")
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmc import noise
+from jaxmc.arguments import require_unmasked
 from jaxmc.draws import Status
 from jaxmc.measures.base import Base, Requirement, count_between, cut_outwards, is_discrete
 
@@ -35,6 +36,7 @@ def random_below(words: noise.Words, count: Array) -> Array:
 
 def _as_end(end: Any) -> Any:
     """JAX would wrap a host integer that is too wide for it before any sampler could see it."""
+    require_unmasked(end, "An end of Integers")
     if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(end)):
         return jnp.asarray(end)
     values, limits = np.asarray(end), np.iinfo(jnp.result_type(int))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxmc.arguments import require_intact, require_unmasked
 from jaxmc.draws import PyTree
 from jaxmc.target import evaluating
 from jaxmc.xla import compat
@@ -128,6 +129,10 @@ def _variables(atoms: list) -> list:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
+def _used(jaxpr: Any) -> set:
+    return set(_variables([*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]))
+
+
 class _Program:
     def __init__(self, jaxpr: Any, out_tree: Any) -> None:
         self.jaxpr, self.out_tree = jaxpr, out_tree
@@ -175,6 +180,13 @@ class Closure:
     def trace(cls, fn: Callable, examples: tuple, args: tuple) -> tuple["Closure", PyTree]:
         """The closure, and the shapes of its result. Leaves that are not data are constants."""
         leaves, tree = jax.tree.flatten((fn, args))
+        on_host = {
+            at: ("The function", "args")[path[0].idx] + jax.tree_util.keystr(path[1:])
+            for at, (path, leaf) in enumerate(jax.tree.leaves_with_path((fn, args)))
+            if hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
+        }
+        for at, name in on_host.items():
+            require_unmasked(leaves[at], name)
 
         def with_data(is_data: Callable[[Any], bool]) -> tuple[Closure, PyTree]:
             data = {at: leaf for at, leaf in enumerate(leaves) if is_data(leaf)}
@@ -189,6 +201,10 @@ class Closure:
             with compat.varying_unchecked(), evaluating(examples):
                 traced, shapes = jax.make_jaxpr(call, return_shape=True)(examples, types)
                 program = _Program(traced.jaxpr, jax.tree.structure(shapes))
+            used = _used(traced.jaxpr)
+            for at, var in zip(reversed(data), reversed(traced.jaxpr.invars), strict=False):
+                if at in on_host and var in used:
+                    require_intact(leaves[at], on_host[at])
             return cls(program, *snapshot((list(traced.consts), list(data.values())))), shapes
 
         try:
@@ -229,8 +245,7 @@ class Closure:
     def reads_input(self) -> bool:
         """Whether any equation or result uses an input, and not only the data."""
         jaxpr = self.program.jaxpr
-        used = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
-        return not set(_variables(used)).isdisjoint(jaxpr.invars[: -len(self.args) or None])
+        return not _used(jaxpr).isdisjoint(jaxpr.invars[: -len(self.args) or None])
 
     @property
     def elements(self) -> int:
