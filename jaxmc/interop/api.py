@@ -28,7 +28,9 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Tar
 
     Raises:
         ValueError: if the model subsamples, if its shapes depend on a latent value, or if a latent
-            site has a support that no base can hold. The message names the site.
+            site has a support that no base can hold. Also if the data break a constraint or a
+            support, or the density is not numpyro's at a test point. The message names the site.
+            Data that are traced have no values, and are not checked.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def coin(tosses, heads):

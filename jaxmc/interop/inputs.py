@@ -6,6 +6,7 @@ it to NumPy, so the arguments are offered in several ways, from all traced to no
 
 import contextlib
 import enum
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,7 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.arguments import DataError, require_unmasked, wraps
 from jaxmc.draws import PyTree, concrete
+
+Arguments = tuple[tuple, dict]
 
 
 class _Level(enum.IntEnum):
@@ -54,25 +58,28 @@ class Call(NamedTuple):
     """`model(*args, **kwargs)` as a function of `data`, the arguments above `level`."""
 
     model: Callable[..., Any]
-    arguments: tuple[tuple, dict]
+    arguments: Arguments
     level: _Level
     eager: bool  # whether JAX operations on values run at once, each with its own compilation
+    as_given: bool = False  # whether only JAX's arrays are traced, so that NumPy keeps its 64 bits
+
+    def _traces(self, leaf: Any) -> bool:
+        return _level(leaf) > self.level and (isinstance(leaf, jax.Array) or not self.as_given)
 
     @property
     def data(self) -> tuple:
         leaves: list[Any] = []
         _map(leaves.append, self.arguments)
-        traced = [leaf for leaf in leaves if _level(leaf) > self.level]
+        traced = filter(self._traces, leaves)
         return tuple(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in traced)
 
     def __call__(self, data: tuple) -> None:
         traced = iter(data)
 
         def given(leaf: Any) -> Any:
-            level = _level(leaf)
-            if level > self.level:
+            if self._traces(leaf):
                 return next(traced)
-            if level == _Level.SETTING:
+            if _level(leaf) == _Level.SETTING:
                 return leaf
             if not np.ndim(leaf):
                 return concrete(leaf).item()
@@ -83,9 +90,54 @@ class Call(NamedTuple):
             self.model(*args, **kwargs)
 
 
-def calls(model: Callable[..., Any], args: tuple, kwargs: dict) -> Iterator[Call]:
+def calls(model: Callable[..., Any], arguments: Arguments) -> Iterator[Call]:
     """The ways to call the model, best first."""
-    present = {_Level.SETTING, *map(_level, jax.tree.leaves((args, kwargs)))} - {_Level.TRACER}
+    present = {_Level.SETTING, *map(_level, jax.tree.leaves(arguments))} - {_Level.TRACER}
     for level in sorted(present):
-        yield Call(model, (args, kwargs), level, eager=False)
-    yield Call(model, (args, kwargs), _Level.ARRAY, eager=True)
+        yield Call(model, arguments, level, eager=False)
+    yield Call(model, arguments, _Level.ARRAY, eager=True)
+
+
+def intact(arguments: Arguments) -> Arguments:
+    """The arguments, with floats for the integers that JAX would wrap around."""
+    for path, leaf in jax.tree.leaves_with_path(arguments):
+        name = f"The model's argument {jax.tree_util.keystr(path[1:])}"
+        require_unmasked(leaf, name)
+        if wraps(leaf) and len(np.unique(leaf)) > len(np.unique(np.asarray(leaf, float))):
+            raise DataError(
+                f"{name} has integers that neither an int32 nor a float can tell apart. "
+                "Subtract an offset or number them from 0, or enable jax_enable_x64."
+            )
+
+    def convert(leaf: Any) -> Any:
+        if type(leaf) is int:
+            return float(leaf) if wraps(np.asarray(leaf)) else leaf
+        return leaf.astype(float) if wraps(leaf) else leaf
+
+    return _map(convert, arguments)
+
+
+def integers(arguments: Arguments) -> list:
+    """The integer arguments that have values, largest first."""
+    levels = _Level.INTEGER, _Level.INTEGER_ARRAY
+    found = [leaf for leaf in jax.tree.leaves(arguments) if _level(leaf) in levels]
+    return sorted(found, key=lambda leaf: -np.abs(np.asarray(leaf, float)).max(initial=0))
+
+
+def with_float(arguments: Arguments, chosen: Any) -> Arguments:
+    return _map(lambda leaf: np.asarray(leaf, float) if leaf is chosen else leaf, arguments)
+
+
+def without_pandas(arguments: Arguments) -> Iterator[Arguments]:
+    """The arguments with arrays for columns: first with records for frames, then with matrices."""
+
+    def convert(records: bool, leaf: Any) -> Any:
+        if hasattr(leaf, "to_records"):
+            return leaf.to_records(index=False) if records else leaf.to_numpy(float)
+        return leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf
+
+    leaves = jax.tree.leaves(arguments)
+    ways = sum(any(hasattr(leaf, name) for leaf in leaves) for name in ("to_numpy", "to_records"))
+    for records in (True, False)[:ways]:
+        with contextlib.suppress(ValueError):  # A frame may hold words.
+            yield _map(functools.partial(convert, records), arguments)

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro import deterministic, factor, handlers, plate, sample
 from numpyro.contrib.control_flow import cond, scan
 from numpyro.distributions import constraints, transforms
-from numpyro.infer.reparam import LocScaleReparam
+from numpyro.infer.reparam import CircularReparam, LocScaleReparam
 from numpyro.infer.util import log_density
 from scipy import special, stats
 
@@ -282,15 +282,104 @@ def test_a_count_whose_range_is_set_by_another():
     np.testing.assert_allclose(heights, [stats.poisson.logpmf(4, 3) - np.log(5), -np.inf], 1e-5)
 
 
-def test_entries_that_obs_mask_does_not_use_keep_their_prior():
-    def model(y):
-        with plate("rows", 4):
-            sample("y", dist.Normal(1.0, 2.0), obs=y, obs_mask=y > 1)
+def height(target, **x):
+    return jax.jit(jaxmc.Target.evaluate)(target, jax.tree.map(np.asarray, x))
 
-    target = jaxmc.from_numpyro(model, Y)
-    x = a_point(target)
-    expected = stats.norm.logpdf([*x["y_unobserved"], *Y[Y > 1]], 1, 2).sum()
-    np.testing.assert_allclose(jax.jit(target.evaluate)(x), expected, 1e-5)
+
+def gaps(y, seen):
+    spread = sample("spread", dist.Uniform(0.5, 3.0))
+    with plate("rows", 4), handlers.scale(scale=2.0):
+        sample("y", dist.LogNormal(0.0, spread), obs=y, obs_mask=seen)
+
+
+def test_only_the_missing_rows_are_unknown():
+    seen, u = np.array([True, False, False, True]), np.array([-0.4, 0.9], np.float32)
+    target = jaxmc.from_numpyro(gaps, np.where(seen, Y, np.nan), seen)
+    filled = np.r_[Y[0], np.exp(u), Y[3]]
+    expected = 2 * stats.lognorm.logpdf(filled, 1.5).sum() + u.sum() - np.log(2.5)
+    np.testing.assert_allclose(height(target, spread=1.5, y_unobserved=u), expected, 1e-5)
+    values = jax.jit(target.readout)({"spread": 1.5, "y_unobserved": u})
+    np.testing.assert_allclose([values["y"], values["y_unobserved"]], [filled, filled], 1e-5)
+    assert list(jaxmc.from_numpyro(gaps, Y, Y > 0).base) == ["spread"]
+
+
+def test_with_a_traced_mask_the_spare_rows_keep_their_prior_at_weight_one():
+    x = {"spread": 1.5, "y_unobserved": -Y}
+    found = jax.jit(lambda seen: jaxmc.from_numpyro(gaps, Y, seen).evaluate(x))(Y > 0)
+    expected = 2 * stats.lognorm.logpdf(Y, 1.5) + stats.norm.logpdf(Y, 0, 1.5)
+    np.testing.assert_allclose(found, expected.sum() - np.log(2.5), 1e-5)
+
+
+def test_a_jacobian_counts_once_whatever_the_shape_of_the_weights():
+    def model(weights):
+        with handlers.scale(scale=weights):
+            sample("v", dist.LogNormal().expand([2]))
+
+    weights, u = np.array([[0.5], [1.0], [2.0]]), Y[:2]
+    expected = (3.5 * stats.lognorm.logpdf(np.exp(u), 1) + u).sum()
+    np.testing.assert_allclose(height(jaxmc.from_numpyro(model, weights), v=u), expected, 1e-5)
+
+
+def mixed(t):
+    parts = [dist.Normal(), dist.Pareto(1.0, t)]
+    return dist.MixtureGeneral(dist.Categorical(jnp.ones(2) / 2), parts, support=constraints.real)
+
+
+@pytest.mark.parametrize(
+    ("family", "y", "expected"),
+    [
+        (mixed, Y, lambda t: np.log(stats.norm.pdf(Y) / 2 + stats.pareto.pdf(Y, t) / 2)),
+        (
+            lambda t: dist.FoldedDistribution(dist.Uniform(-t, 3.0)),
+            Y,
+            lambda t: np.log((1 + (t >= Y)) / (3 + t)),
+        ),
+        (
+            lambda t: dist.IntervalCensoredDistribution(dist.HalfNormal(t), True, False),
+            np.array([-np.inf, 0.8]),
+            lambda t: stats.halfnorm.logcdf(0.8, scale=t),
+        ),
+        (
+            lambda t: dist.Multinomial(t.astype(int), jnp.ones(3) / 3, total_count_max=9),
+            np.array([1, 0, 1]),
+            lambda t: stats.multinomial.logpmf([1, 0, 1], int(t), np.ones(3) / 3),
+        ),
+        (
+            lambda t: dist.TransformedDistribution(
+                dist.Gamma(2.0), transforms.AffineTransform(t - 0.9, 1.0)
+            ),
+            Y,
+            lambda t: stats.gamma.logpdf(Y, 2, t - 0.9),
+        ),
+        (
+            lambda t: dist.TruncatedNormal(-8 * t, 1.0, low=0.0),
+            Y,
+            lambda t: stats.truncnorm.logpdf(Y, 8 * t, np.inf, -8 * t),
+        ),
+        (
+            lambda t: dist.TruncatedNormal(8 * t, 1.0, high=3.0),
+            Y,
+            lambda t: stats.truncnorm.logpdf(Y, -np.inf, 3 - 8 * t, 8 * t),
+        ),
+    ],
+)
+def test_each_support_bounds_its_own_density(family, y, expected):
+    target = jaxmc.from_numpyro(lambda: sample("y", family(sample("t", dist.Uniform(0, 4))), obs=y))
+    for t in 1.0, 2.0, 3.0:
+        np.testing.assert_allclose(height(target, t=t), np.sum(expected(t)) - np.log(4), 1e-4)
+
+
+def test_a_reparameterised_angle_goes_round_once():
+    @handlers.reparam(config={"heading": CircularReparam()})
+    def model():
+        sample("heading", dist.VonMises(-2.5, 4.0))
+
+    target = jaxmc.from_numpyro(model)
+    (base,) = target.base.values()
+    np.testing.assert_allclose([base.low, base.high], [-np.pi, np.pi], 1e-6)
+    expected = stats.vonmises.logpdf(3.0, 4.0, -2.5)
+    np.testing.assert_allclose(height(target, heading_unwrapped=3.0), expected, 1e-5)
+    assert target.readout({"heading_unwrapped": 3.0})["heading"] == 3.0
 
 
 def grouped(size):
@@ -363,6 +452,7 @@ def moving_in_scan():
     ("model", "message"),
     [
         (subsampled, "'rows' subsamples"),
+        (lambda: scan(lambda *_: (subsampled(), None), None, Y), "'rows' subsamples"),
         (ragged, "site 'count'.* a shape"),
         (branching, "'x' is inside cond"),
         (moving_in_scan, "'x' is inside scan"),

@@ -1,0 +1,259 @@
+"""Evaluates a traced program in NumPy, so that a check compiles nothing and works under any trace.
+
+A tracer has no value, nor has the result of a `while`, which may never end. Each stands as None, as
+does whatever is computed from it. Data keep their dtype, and whatever a float64 input touches is
+computed in float64. A primitive with no rule here is left to JAX, which compiles it.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+from scipy import special
+
+from jaxmc.draws import PyTree, concrete
+from jaxmc.tracing.closure import Closure
+from jaxmc.xla import compat
+
+# A scan that would run more equations than this is sooner compiled.
+_LONG_SCAN = 2000
+
+
+def _broadcast(x: Any, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> Any:
+    added = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
+    return np.broadcast_to(np.expand_dims(x, added), shape)
+
+
+def _dot(a: Any, b: Any, *, dimension_numbers: tuple, **_: Any) -> Any:
+    (a_sum, b_sum), (a_batch, b_batch) = dimension_numbers
+    shared = dict(zip((*b_sum, *b_batch), (*a_sum, *a_batch), strict=True))
+    left, right = list(range(a.ndim)), [shared.get(i, a.ndim + i) for i in range(b.ndim)]
+    free = [axis for axis in left + right if axis not in shared.values()]
+    return np.einsum(a, left, b, right, [*a_batch, *free])
+
+
+def _slice(x: Any, *, start_indices: tuple, limit_indices: tuple, strides: Any, **_: Any) -> Any:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+def _iota(*, shape: tuple, dimension: int, **_: Any) -> Any:
+    return _broadcast(np.arange(shape[dimension]), shape=shape, broadcast_dimensions=(dimension,))
+
+
+def _pad(x: Any, value: Any, *, padding_config: tuple, **_: Any) -> Any:
+    for axis, (low, high, between) in enumerate(padding_config):
+        size = x.shape[axis]
+        at, off = divmod(np.arange(-low, size + max(size - 1, 0) * between + high), between + 1)
+        at = np.where((at >= 0) & (at < size) & (off == 0), at, size)
+        x = np.insert(x, size, value, axis).take(at, axis)
+    return x
+
+
+def _solve(a: Any, b: Any, *, left_side: bool, lower: bool, **params: Any) -> Any:
+    a = np.tril(a) if lower else np.triu(a)
+    a = np.where(np.eye(a.shape[-1], dtype=bool), 1, a) if params["unit_diagonal"] else a
+    a = a.swapaxes(-1, -2) if params["transpose_a"] == left_side else a
+    if left_side:
+        return np.linalg.solve(a, b)
+    return np.linalg.solve(a, b.swapaxes(-1, -2)).swapaxes(-1, -2)
+
+
+def _platform(*, platforms: tuple) -> int:
+    return next(at for at, names in enumerate(platforms) if names is None or "cpu" in names)
+
+
+def _running(fn: Callable) -> Callable:
+    return lambda x, *, axis, reverse, **_: (
+        np.flip(fn(np.flip(x, axis), axis), axis) if reverse else fn(x, axis)
+    )
+
+
+def _plain(fn: Callable) -> Callable:
+    return lambda *operands, **_: fn(*operands)
+
+
+def _reduction(fn: Callable) -> Callable:
+    return lambda x, *, axes, **_: fn(x, tuple(axes))
+
+
+_SAME_NAME = "abs add ceil cos exp expm1 floor log log1p sign sin sqrt square tan tanh"
+_WITHOUT_PARAMETERS: dict[str, Callable] = {
+    **{name: getattr(np, name) for name in _SAME_NAME.split()},
+    **{"sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative},
+    **{"max": np.maximum, "min": np.minimum, "pow": np.power, "rem": np.fmod},
+    **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal},
+    **{"gt": np.greater, "ge": np.greater_equal, "is_finite": np.isfinite},
+    **{"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert},
+    **{"erf": special.erf, "erfc": special.erfc, "lgamma": special.gammaln},
+    "cholesky": np.linalg.cholesky,
+    "logistic": special.expit,
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
+    **dict.fromkeys(["convert_element_type", "copy", "stop_gradient"], lambda x: x),
+}
+_RULES: dict[str, Callable] = {
+    **{name: _plain(fn) for name, fn in _WITHOUT_PARAMETERS.items()},
+    **{f"reduce_{name}": _reduction(getattr(np, name)) for name in ("sum", "prod", "max", "min")},
+    "reduce_and": _reduction(np.all),
+    "reduce_or": _reduction(np.any),
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *parts, dimension, **_: np.concatenate(parts, dimension),
+    "cumprod": _running(np.cumprod),
+    "cumsum": _running(np.cumsum),
+    "dot_general": _dot,
+    "integer_pow": lambda x, *, y, **_: x**y,
+    "iota": _iota,
+    "pad": _pad,
+    "platform_index": _platform,
+    "reshape": lambda x, *, new_sizes, dimensions, **_: np.transpose(
+        x, dimensions or range(x.ndim)
+    ).reshape(new_sizes),
+    "rev": lambda x, *, dimensions, **_: np.flip(x, dimensions),
+    "slice": _slice,
+    "squeeze": lambda x, *, dimensions, **_: np.squeeze(x, tuple(dimensions)),
+    "stack": lambda *parts, axis, **_: np.stack(parts, axis),
+    "transpose": lambda x, *, permutation, **_: np.transpose(x, permutation),
+    "triangular_solve": _solve,
+}
+
+
+def _known(value: Any, aval: Any) -> Any:
+    if not isinstance(aval.dtype, np.dtype):  # a key
+        return None if isinstance(value, jax.core.Tracer) else value
+    value = concrete(value)
+    return None if value is None else value.astype(aval.dtype, copy=False)
+
+
+class Evaluator:
+    """Notes where JAX silently makes up a result, and can make up another to see if that matters.
+
+    The two hazards are "index", for an entry that is not there, and "overflow" of an int32.
+    """
+
+    def __init__(self, altered: str | None = None) -> None:
+        self.altered = altered
+        self.hazards: dict[str, str] = {}  # the first of each kind, in words
+        self.work = 0  # about in nanoseconds
+
+    def __call__(self, fn: Closure, x: dict[str, Any], edit: Callable = lambda a: a) -> PyTree:
+        """`fn(x)`, after `edit` of each array that it holds."""
+        jaxpr = fn.program.jaxpr
+        held = zip((*fn.consts, *fn.args), (*jaxpr.constvars, *jaxpr.invars[len(x) :]), strict=True)
+        with np.errstate(all="ignore"):
+            data, count = [edit(_known(value, var.aval)) for value, var in held], len(fn.consts)
+            inputs = [*data[:count], *(x[name] for name in sorted(x)), *data[count:]]
+            return jax.tree.unflatten(fn.program.out_tree, self._run(jaxpr, inputs))
+
+    def _call(self, closed: Any, inputs: Sequence) -> list:
+        jaxpr, consts = compat.open_jaxpr(closed)
+        known = (_known(c, var.aval) for c, var in zip(consts, jaxpr.constvars, strict=True))
+        return self._run(jaxpr, [*known, *inputs])
+
+    def _run(self, jaxpr: Any, inputs: Sequence) -> list:
+        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+
+        def read(atom: Any) -> Any:
+            return _known(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
+
+        for eqn in jaxpr.eqns:
+            operands = list(map(read, eqn.invars))
+            if eqn.primitive.name == "while" or not eqn.outvars or any(x is None for x in operands):
+                values.update(dict.fromkeys(eqn.outvars))
+            else:
+                values.update(zip(eqn.outvars, self._equation(eqn, operands), strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _equation(self, eqn: Any, operands: list) -> list:
+        name, params, aval = eqn.primitive.name, eqn.params, eqn.outvars[0].aval
+        if name in compat.CALLS:
+            return self._call(compat.callee(params)[0], operands)
+        if name == "cond":
+            return self._call(params["branches"][int(operands[0])], operands[1:])
+        if name == "scan" and 0 < params["length"] * len(params["jaxpr"].eqns) < _LONG_SCAN:
+            return self._scan(operands, params)
+        indexing: dict[str, Callable] = {"gather": self._gather, "dynamic_slice": self._window}
+        rule = indexing.get(name, _RULES.get(name))
+        if rule is None or not all(isinstance(x.dtype, np.dtype) for x in (aval, *operands)):
+            return self._compiled(eqn, operands)
+        if aval.dtype == np.int32:
+            wide = [x.astype(np.int64) if x.dtype == np.int32 else x for x in operands]
+            exact = np.asarray(rule(*wide, **params))
+            if exact.dtype.kind == "f":  # A float saturates.
+                exact = np.nan_to_num(exact.astype(float)).clip(-(2**31), 2**31 - 1)
+            exact = exact.astype(np.int64)
+            result: Any = exact.astype(np.int32)
+            if (beyond := exact[exact != result]).size:
+                self.hazards.setdefault("overflow", f"the integer {beyond[0]}, which int32 wraps")
+                result = exact if self.altered == "overflow" else result
+        else:
+            double = aval.dtype.kind == "f" and any(x.dtype == np.float64 for x in operands)
+            try:
+                result = np.asarray(rule(*operands, **params), np.float64 if double else aval.dtype)
+            except np.linalg.LinAlgError:
+                result = np.asarray(np.nan)
+        self.work += 10_000 + sum(x.size for x in (result, *operands))
+        return [result if result.shape == aval.shape else np.broadcast_to(result, aval.shape)]
+
+    def _compiled(self, eqn: Any, operands: list) -> list:
+        with jax.ensure_compile_time_eval():
+            typed = [_known(x, atom.aval) for x, atom in zip(operands, eqn.invars, strict=True)]
+            results = compat.bind(eqn.primitive, list(map(jnp.asarray, typed)), eqn.params)
+        results = results if eqn.primitive.multiple_results else [results]
+        return [_known(x, var.aval) for x, var in zip(results, eqn.outvars, strict=True)]
+
+    def _scan(self, operands: list, params: dict) -> list:
+        fixed, carried = compat.scan_layout(params)
+        carry, outputs = operands[fixed : fixed + carried], []
+        order = -1 if params["reverse"] else 1
+        for step in range(params["length"])[::order]:
+            rows = [x[step, ...] for x in operands[fixed + carried :]]
+            results = self._call(params["jaxpr"], [*operands[:fixed], *carry, *rows])
+            carry = results[:carried]
+            outputs.append(results[carried:])
+        columns = zip(*outputs[::order], strict=True)
+        return [*carry, *(None if any(x is None for x in c) else np.stack(c) for c in columns)]
+
+    def _clamp(self, start: Any, size: int, width: int, meant: bool = False) -> tuple[Any, Any]:
+        """Where a window starts, and what to add to its entries."""
+        clamped = np.clip(start.astype(np.int64), 0, size - width)
+        beyond = (clamped != start) & (not meant)
+        if beyond.any():
+            # JAX has already added the size to a negative index.
+            index = start[beyond][0] - size * (start[beyond][0] < 0)
+            self.hazards.setdefault("index", f"the index {index} into an axis of size {size}")
+        return clamped, beyond & (self.altered == "index")
+
+    def _window(self, x: Any, *starts: Any, slice_sizes: tuple, **_: Any) -> Any:
+        starts, shifts = zip(*map(self._clamp, starts, x.shape, slice_sizes), strict=True)
+        return x[tuple(map(slice, starts, np.add(starts, slice_sizes)))] + np.any(shifts)
+
+    def _gather(self, x: Any, indices: Any, *, slice_sizes: tuple, **params: Any) -> Any:
+        dims, mode, fill = params["dimension_numbers"], params["mode"], params["fill_value"]
+        fills, rank = mode == lax.GatherScatterMode.FILL_OR_DROP, indices.ndim - 1
+        meant = mode == lax.GatherScatterMode.CLIP or (fills and fill == fill)
+        # The axes of `at` are those of `indices` but its last, then those of a window of `x`.
+        at = list(np.indices((*indices.shape[:-1], *slice_sizes), sparse=True))
+        rows, at, shifts, missing = at[:rank], at[rank:], [], []
+        for own, theirs in zip(
+            dims.operand_batching_dims, dims.start_indices_batching_dims, strict=True
+        ):
+            at[own] = rows[theirs]
+        for column, axis in enumerate(dims.start_index_map):
+            start = indices[(..., column) + (None,) * x.ndim]
+            clamped, shift = self._clamp(start, x.shape[axis], slice_sizes[axis], meant)
+            at[axis] = at[axis] + clamped
+            shifts.append(shift)
+            missing.append(clamped != start)
+        found = np.broadcast_to(x[tuple(at)], (*indices.shape[:-1], *slice_sizes))
+        if fills and missing:
+            found = np.where(functools.reduce(np.logical_or, missing), fill, found)
+        for shift in filter(np.any, shifts):
+            found = np.where(shift, np.nan_to_num(found) + True, found)
+        gone = (*dims.collapsed_slice_dims, *dims.operand_batching_dims)
+        found = np.squeeze(found, tuple(rank + axis for axis in gone))
+        return np.moveaxis(found, range(rank, found.ndim), dims.offset_dims)
