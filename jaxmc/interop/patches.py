@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from jax.scipy.special import log_ndtr
+from jax.scipy.special import log_ndtr, xlog1py, xlogy
 from numpyro.distributions import constraints
 from numpyro.infer.reparam import CircularReparam
 
@@ -47,6 +47,23 @@ def _in_logarithms(family: type, room: Callable[[Any], Any]) -> contextlib.Abstr
     return replaced(family, "log_prob", log_prob)
 
 
+def _with_finite_slope(fn: Callable, pole: float) -> Callable:
+    """`fn(c, y)` is c log(y - pole), which is 0 for c = 0. JAX's slope is 0 / 0 at that pole."""
+    guarded = jax.custom_jvp(lambda c, y: fn(c, y))
+
+    @guarded.defjvp
+    def slope(at: tuple, tangents: tuple) -> tuple:
+        c, y = at
+        away = jnp.where((c == 0) & (y == pole), pole + 1, y)
+        return fn(c, y), jax.jvp(fn, (c, away), tangents)[1]
+
+    def call(*operands: Any) -> Any:
+        dtype = jnp.result_type(float, *operands)
+        return guarded(*jnp.broadcast_arrays(*(jnp.asarray(a, dtype) for a in operands)))
+
+    return call
+
+
 @contextlib.contextmanager
 def settings() -> Iterator[None]:
     with (
@@ -54,6 +71,8 @@ def settings() -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
         # A guard against rounding that the user did not write. It makes a likelihood flat far out.
         replaced(dist.discrete, "clamp_probs", jnp.asarray),
+        replaced(dist.discrete, "xlogy", _with_finite_slope(xlogy, 0.0)),
+        replaced(dist.discrete, "xlog1py", _with_finite_slope(xlog1py, -1.0)),
         # It repeats the circle along the whole line, which has infinite mass.
         replaced(CircularReparam, "__call__", _one_turn),
         _in_logarithms(dist.LeftTruncatedDistribution, lambda fn: fn.base_dist.loc - fn.low),

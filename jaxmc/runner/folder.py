@@ -99,6 +99,10 @@ class Folder:
         # Digests from other software may differ for the same targets. Then the draws are checked.
         compared = [k for k in identity if k != "targets" or same_software(summary, identity)]
         old, new = ({k: record.get(k) for k in compared} for record in (summary, identity))
+        if isinstance(old.get("data"), list) and len(old["data"]) == len(new["data"]):
+            old["data"] = [
+                today and then for then, today in zip(old["data"], new["data"], strict=True)
+            ]
         if change := difference(old, jsonable(new)):
             # A run that failed before its first result leaves nothing to protect.
             if taken == [SUMMARY] and summary.get("complete") is False and not self._checkpoints():

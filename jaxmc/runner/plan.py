@@ -65,15 +65,17 @@ class Case:
         files = self.problem.function.files if self.problem.function else ()
         return blame(f"{self.place} ({self.label})", files)
 
-    def target(self, instance: Any) -> Target:
-        """The target as a pytree that holds all its data, so that new data need no new program.
-
-        An instance has one key in all cases: a sweep over bounds sees the same data sets.
-        """
+    def made(self, instance: Any) -> Target:
+        """An instance has one key in all cases: a sweep over bounds sees the same data sets."""
         key = {"key": _key(self.seed, _INSTANCE_KEYS, instance)} if self.keyed else {}
         target = self.make(**key, **self.parameters)
         if not isinstance(target, Target):
             raise RunnerError(f"expected it to return a jaxmc.Target, not {type(target).__name__}.")
+        return target
+
+    def target(self, instance: Any) -> Target:
+        """The target as a pytree that holds all its data, so that new data need no new program."""
+        target = self.made(instance)
         traced = Traced.of(target, "")
         given = traced.given_bound, traced.given_split
         return Target(traced.density, target.base, (), *given, readout=traced.readout)
@@ -150,8 +152,11 @@ def _cases(config: Config, stack: ExitStack) -> list[Case]:
     return cases
 
 
-def _checked_data(case: Case) -> tuple[str, str | None]:
-    """Its two digests. The paper's problems read no data, and need none."""
+def _checked_data(case: Case) -> tuple[str | None, str | None]:
+    """Its two digests. The paper's problems read no data, and need none.
+
+    The numbers of a numpyro model's program are partly jaxmc's, and change between releases.
+    """
     with case.blamed():
         target = case.target(0)
         if not case.problem.function:
@@ -159,7 +164,7 @@ def _checked_data(case: Case) -> tuple[str, str | None]:
         pair = [(digests.of_numbers(t), digests.of_programs([t])) for t in (target, case.target(0))]
         if pair[0] != pair[1]:
             raise RunnerError("two calls gave different data. Take randomness from `key` alone.")
-        return pair[0][0], case.digest()
+        return None if isinstance(case.made(0).log_density, Closure) else pair[0][0], case.digest()
 
 
 def _method_label(method: Method, methods: tuple[Method, ...]) -> str:

@@ -123,3 +123,16 @@ def test_arviz_reads_chains_names_and_dims(shape, chains):
     assert data.sample_stats["steps"].shape == chains
     with pytest.raises(jaxmc.SamplingError, match="OUT_OF_STEPS"):
         jaxmc.to_arviz(draws._replace(status=np.ones(shape, int)))
+
+
+def test_a_probability_that_rounds_to_one_has_a_finite_slope():
+    def model(x):
+        p = jax.nn.sigmoid(numpyro.sample("w", dist.Normal()) * x)
+        numpyro.sample("y", dist.Bernoulli(p), obs=np.array([1, 0, 1]))
+
+    def log_density(x):
+        return jaxmc.from_numpyro(model, x).evaluate({"w": jnp.ones(())})
+
+    for derivative in (jax.grad, jax.jacfwd):
+        slopes = jax.jit(derivative(log_density))(jnp.array([40.0, -200.0, 0.0]))
+        np.testing.assert_allclose(slopes, [0, 0, 0.5], atol=1e-6)

@@ -149,3 +149,19 @@ def test_swapped_data_are_refused_whoever_wrote_the_folder(project, command, mon
         assert (outcome.code, project.summary()["unverified"]) == (0, ["make"])
         assert "warning: make" in outcome.err and "0 of 1 results to go" in outcome.err
     assert project.summary()["targets"]["digests"] == summary["targets"]["digests"]
+
+
+def test_a_numpyro_model_that_an_older_release_traced_otherwise_still_opens(project, command):
+    project.write(
+        "model.py",
+        """
+        import jaxmc, numpyro, numpyro.distributions as dist
+        def make():
+            return jaxmc.from_numpyro(lambda: numpyro.sample("x", dist.Uniform(0.0, 2.0)))
+        """,
+    )
+    project.write("a.toml", 'plots = []\nmethods = "rejection"\nproblems = "model.py:make"')
+    assert command(*RUN).code == 0
+    older = {k: v for k, v in project.summary().items() if k != "targets"} | {"data": ["0" * 64]}
+    project.write("out/summary.json", json.dumps(older))
+    assert command(*RUN).code == 0 and "unverified" not in project.summary()
