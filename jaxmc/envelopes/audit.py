@@ -37,10 +37,18 @@ _DEEPEST = 1e10
 # Further down than this, a density of 0 may be an underflow, and says nothing against a floor.
 _SHALLOW = 30.0
 # Powers of 2 by which the points are far from the centre, or by which coordinates are rescaled.
-_MAGNITUDES = (0, 2, -2, 1, 5, -1, 10, -6, 3, 20, -20, 7, 14, -12, 30, -30, 45)
+_MAGNITUDES = (0, 2, -2, 6, 20, -12, 1, -1, 10, -6, 3, -20, 45, 14, -30, 30, 4)
 # One point in this many stays beyond any end that it has crossed, where a floor must be -inf.
 _LEFT_OUTSIDE = 13
-_PILOT = 256
+# The proposals that a kept envelope tries, and how many of them show the density's rounding.
+_PILOT, _ROUNDED = 256, 8
+
+
+def _highest(log_ratios: Array) -> tuple[Array, Array]:
+    """With its place. A ratio that is NaN has passed no check, so it counts as infinite."""
+    log_ratios = jnp.where(jnp.isnan(log_ratios), jnp.inf, log_ratios)
+    worst = lax.argmax(log_ratios, 0, np.int32)
+    return log_ratios[worst], worst
 
 
 class Excess(NamedTuple):
@@ -51,13 +59,9 @@ class Excess(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, envelope: Envelope, log_ratios: Array, state: PyTree) -> "Excess":
-        """A ratio that is NaN has passed no check, so it counts as the highest."""
-        log_ratios = jnp.where(jnp.isnan(log_ratios), jnp.inf, log_ratios)
-        worst = lax.argmax(log_ratios, 0, np.int32)[None]
-        log_ratio, state = jax.tree.map(lambda leaf: take(leaf, worst), (log_ratios, state))
-        return jax.tree.map(
-            lambda leaf: leaf[0], Excess(log_ratio, envelope.points(problem, state))
-        )
+        log_ratio, worst = _highest(log_ratios)
+        x = envelope.points(problem, jax.tree.map(lambda leaf: take(leaf, worst[None]), state))
+        return Excess(log_ratio, jax.tree.map(lambda leaf: leaf[0], x))
 
     def violates(self, found: Rounding) -> Array:
         """Whether rounding cannot explain it. `x` is the last of the points of `found`."""
@@ -134,6 +138,7 @@ def _judge(problem: Problem, envelope: Envelope, x: PyTree, found: Rounding) -> 
         return jnp.where(gap > 0, density, jnp.where(gap < 0, -jnp.inf, jnp.nan))
 
     prior, claims = jax.vmap(log_base)(x), envelope.claims(problem, x)
+    prior = prior if claims.blind is None else jnp.where(claims.blind, jnp.nan, prior)
     value = jnp.where(prior == -jnp.inf, prior, found.value + prior)
     known = value < jnp.inf
     highest = jnp.where(known, value, -jnp.inf).max()
@@ -182,36 +187,50 @@ def examine(
     return report, jax.tree.map(lambda leaf: leaf[count:], found)
 
 
-def _pilot(problem: Problem, envelope: Envelope) -> tuple[Array, Excess]:
-    """The log of the mean ratio of a few proposals, and their excess."""
+def _pilot(problem: Problem, envelope: Envelope) -> tuple[Array, Excess, PyTree]:
+    """The log of the mean ratio of some proposals, their excess, and a few that are kept."""
     seed, together = (jnp.uint32(0), jnp.uint32(0)), envelope.pass_size(problem, _PILOT)[0]
 
-    def block(numbers: Array) -> tuple[Array, Excess]:
-        state = envelope.propose(problem, seed, numbers).state
-        log_ratios, status, new = envelope.log_ratio(problem, state)
+    def block(numbers: Array) -> tuple[Array, Array, PyTree]:
+        proposals = envelope.propose(problem, seed, numbers)
+        log_ratios, status, new = envelope.log_ratio(problem, proposals.state)
         # The draws will report a density that is NaN, or an equation that is not solved.
         log_ratios = jnp.where(status == 0, log_ratios, -jnp.inf)
-        return log_ratios, Excess.of(problem, envelope, log_ratios, state if new is None else new)
+        return (
+            log_ratios,
+            proposals.u,
+            envelope.points(problem, proposals.state if new is None else new),
+        )
 
     numbers = np.arange(max(_PILOT, together), dtype=np.uint32).reshape(-1, together)
-    log_ratios, excesses = lax.map(block, numbers)
-    worst = jax.tree.map(lambda leaf: leaf[jnp.argmax(excesses.log_ratio)], excesses)
-    return logsumexp(log_ratios) - math.log(numbers.size), worst
+    log_ratios, u, x = jax.tree.map(
+        lambda a: a.reshape(numbers.size, *a.shape[2:]), lax.map(block, numbers)
+    )
+    kept = lax.top_k(log_ratios - jnp.log(u), _ROUNDED)[1]
+    kept = jnp.where(log_ratios[kept] > -_SHALLOW, kept, kept[0])
+    log_ratio, worst = _highest(log_ratios)
+    excess, kept = (jax.tree.map(lambda leaf, at=at: leaf[at], x) for at in (worst, kept))
+    return logsumexp(log_ratios) - math.log(numbers.size), Excess(log_ratio, excess), kept
 
 
 def for_keeps(problem: Problem, envelope: Envelope) -> Envelope:
     """The envelope with a report that can be relied on before any draw, as a bracket is."""
-    typical, excess, known = envelope.typical_point(problem), None, envelope.report
-    rate = known.log_acceptance
+    typical, known = envelope.typical_point(problem), envelope.report
+    rate, excess = (
+        known.log_acceptance,
+        Excess(jnp.full_like(known.log_acceptance, -jnp.inf), typical),
+    )
+    likely = jax.tree.map(
+        lambda leaf: jnp.stack([leaf] * (_ROUNDED if envelope.touches else 1)), typical
+    )
     if envelope.touches:
-        none = rate, Excess(jnp.full_like(rate, -jnp.inf), typical)
-        rate, excess = lax.cond(known.status == 0, lambda: _pilot(problem, envelope), lambda: none)
-    last = jax.tree.map(lambda leaf: leaf[None], typical if excess is None else excess.x)
+        none, pilot = (rate, excess, likely), functools.partial(_pilot, problem, envelope)
+        rate, excess, likely = lax.cond(known.status == 0, pilot, lambda: none)
+    last = jax.tree.map(lambda leaf: leaf[None], excess.x)
     report, found = examine(problem, envelope, size(math.inf), last)
-    if excess is not None:
-        failed = excess.violates(found) & (report.status == 0)
-        report = _voided(report, failed, Witness(excess.x, excess.log_ratio))
-    (lower, upper), (_, most) = report.log_bounds, rounding.of_log_z(problem, typical)
+    failed = excess.violates(found) & (report.status == 0)
+    report = _voided(report, failed, Witness(excess.x, excess.log_ratio))
+    (lower, upper), most = report.log_bounds, rounding.at_most(problem, likely)
     # What is left of a rate above 1 is rounding.
     ends, rate = (lower - most, upper + most), jnp.minimum(rate, 0)
     report = report._replace(log_acceptance=rate, log_bounds=ends)

@@ -68,6 +68,7 @@ class Claims(NamedTuple):
     height: Array
     squeeze: Array | None = None  # what proposals are accepted under, without a look at f
     reading: Array | None = None  # log f itself, as the structure that the bounds rest on has it
+    blind: Array | None = None  # where these overflow, and so say nothing
 
 
 class Proposals(NamedTuple):

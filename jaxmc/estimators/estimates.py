@@ -198,7 +198,7 @@ class _Rounding:
     def __call__(self, rows: Rows) -> Array:
         tune = tuning.current()
         together = tune.fit(rows.first()[0].elements, tune.max_lanes)
-        return rows.map(lambda inputs: rounding.of_log_z(*inputs)[0], together)
+        return rows.map(lambda inputs: rounding.of_log_z(*inputs), together)
 
 
 @configured_jit

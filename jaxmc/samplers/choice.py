@@ -44,6 +44,7 @@ _PATIENCE = 250
 _FEWEST_STEPS = 2000
 # A run that fits its budget with this many mean waits to spare fails once in e to that power.
 _SPARE_WAITS = 8
+_LAST_TRY = 1000  # folded into the key, as no pilot's or earlier run's number is
 
 
 def most_searches(problem: Problem) -> int:
@@ -199,6 +200,8 @@ def _by_pilots(
             if proposals > patience:
                 slow.append((proposals, candidate))
                 continue
+        elif any(proposals < math.inf for proposals, _ in slow):
+            continue  # An envelope that works outweighs the failure of another.
         outcome = candidate.draw(jax.random.fold_in(key, 2 * number) if number else key, bar)
         if np.asarray(outcome.draws.status).max() != Status.BOUND_VIOLATED:
             return outcome
@@ -206,4 +209,4 @@ def _by_pilots(
     if best is None or (outcome is not None and proposals == math.inf):
         assert outcome is not None
         return outcome
-    return best.draw(key, bar)
+    return best.draw(jax.random.fold_in(key, _LAST_TRY), bar)

@@ -40,6 +40,8 @@ _SIGMAS, _BOUND_ULPS = 6.0, 170.0
 _CANCELLED = 100.0
 # A rounding is uniform within half a spacing, and a spacing is between ε/2 and ε times the value.
 _DEVIATION = 0.2
+# Near their zeros, `lgamma` and `digamma` are differences of terms of about this size.
+_GAMMA_TERMS = 10.0
 # Operations that round, and by how many times the rounding of a sum.
 _ROUNDINGS = {
     **dict.fromkeys(("add", "add_any", "sub", "mul", "div", "square", "integer_pow", "sqrt"), 1),
@@ -51,6 +53,8 @@ _ROUNDINGS = {
     **dict.fromkeys(("asin", "acos", "asinh", "acosh", "atanh", "lgamma", "digamma"), 2),
     **dict.fromkeys(("bessel_i0e", "bessel_i1e"), 2),
 }
+
+_NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
 
 
 class Rounding(NamedTuple):
@@ -73,9 +77,10 @@ class _Perturbed:
     Without `deltas` it only records their types in `made`, a list that nests as the loops do.
     """
 
-    def __init__(self, deltas: list | None, constants: bool) -> None:
+    def __init__(self, deltas: list | None, constants: bool, wary: bool) -> None:
         self.deltas, self.made = None if deltas is None else iter(deltas), list[Any]()
         self.constants = constants  # whether what does not depend on x is rounded too
+        self.wary = wary  # whether to look for operations that have no derivative, and cut there
 
     def run(self, closed: Any, operands: Sequence, varies: Sequence[bool]) -> tuple[list, list]:
         jaxpr, consts = compat.open_jaxpr(closed)
@@ -108,6 +113,8 @@ class _Perturbed:
         if counts and op == "cond":
             cases = [self.run(b, operands[1:], varies[1:])[0] for b in params["branches"]]
             return [lax.select_n(operands[0], *own) for own in zip(*cases, strict=True)], flags
+        if self.wary and not _has_derivative(eqn, operands):
+            operands = lax.stop_gradient(operands)
         results = compat.bind(eqn.primitive, operands, params)
         results = results if eqn.primitive.multiple_results else [results]
         if counts and _rounds(eqn):
@@ -122,6 +129,8 @@ class _Perturbed:
         if op in ("reduce_sum", "dot_general"):
             squares = compat.bind(eqn.primitive, [a * a for a in operands], eqn.params)
             size = jnp.sqrt(squares + result * result)
+        if op in ("lgamma", "digamma"):
+            size = jnp.abs(result) + _GAMMA_TERMS
         size = size * (_ROUNDINGS[op] * _DEVIATION * float(jnp.finfo(result.dtype).eps))
         return _plus_nothing(result, next(self.deltas), size)
 
@@ -129,10 +138,10 @@ class _Perturbed:
         first, carried = compat.scan_layout(params)
         stop, length = first + carried, params["length"]
         varies = [*varies[:first], *[True] * carried, *varies[stop:]]
-        inner = _Perturbed(None, self.constants)
+        inner = _Perturbed(None, self.constants, self.wary)
 
         def step(carry: list, sliced: tuple) -> tuple[list, list]:
-            own = inner if self.deltas is None else _Perturbed(sliced[1], self.constants)
+            own = inner if self.deltas is None else _Perturbed(sliced[1], self.constants, self.wary)
             own.made.clear()
             results, _ = own.run(params["jaxpr"], [*operands[:first], *carry, *sliced[0]], varies)
             return results[:carried], results[carried:]
@@ -154,6 +163,23 @@ def _plus_nothing(value: Array, delta: Array, size: Array) -> Array:
 _plus_nothing.defjvp(lambda at, tangents: (at[0], tangents[0] + tangents[1] * at[2]))
 
 
+def _has_derivative(eqn: Any, operands: list) -> bool:
+    def pull_back(*values: Any) -> Any:
+        results, pull = jax.vjp(lambda *own: compat.bind(eqn.primitive, own, eqn.params), *values)
+        return pull(jax.tree.map(_cotangent, results))
+
+    try:
+        jax.eval_shape(pull_back, *operands)
+    except _NO_DERIVATIVE:
+        return False
+    return True
+
+
+def _cotangent(result: Array) -> Any:
+    is_real = jnp.issubdtype(result.dtype, jnp.inexact)
+    return result if is_real else np.zeros(result.shape, jax.dtypes.float0)
+
+
 def _rounds(eqn: Any) -> bool:
     op, dtype = eqn.primitive.name, eqn.outvars[0].aval.dtype if eqn.outvars else np.dtype(bool)
     if op not in _ROUNDINGS or not jnp.issubdtype(dtype, jnp.floating):
@@ -161,7 +187,8 @@ def _rounds(eqn: Any) -> bool:
     if op == "convert_element_type":
         source = eqn.invars[0].aval.dtype
         return jnp.issubdtype(source, jnp.floating) and source.itemsize > dtype.itemsize
-    factors = [a.val for a in eqn.invars if isinstance(a, Literal)] if op in ("mul", "div") else []
+    scaling = {"mul": eqn.invars, "div": eqn.invars[1:]}.get(op, ())
+    factors = [a.val for a in scaling if isinstance(a, Literal)]
     return not any(np.ndim(c) == 0 and abs(math.frexp(float(c))[0]) == 0.5 for c in factors)
 
 
@@ -176,12 +203,12 @@ def _norm(arrays: list[Array], dtype: Any) -> Array:
 
 
 def _effects(
-    density: Closure, leaves: list[Array], dtype: Any, constants: bool
-) -> tuple[list[Array], dict[int, Array]] | None:
-    """Each ∂f/∂δ, and the gradient by the number of the leaf. None if there is no derivative."""
+    density: Closure, leaves: list[Array], dtype: Any, constants: bool, wary: bool = False
+) -> tuple[list[Array], dict[int, Array]]:
+    """Each ∂f/∂δ, and the gradient by the number of the leaf."""
     reals = {i: leaf for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)}
     closed = jax.make_jaxpr(lambda leaves: jnp.asarray(density(leaves), dtype))(leaves)
-    recorder = _Perturbed(None, constants)
+    recorder = _Perturbed(None, constants, wary)
 
     def perturbed(run: _Perturbed, reals: dict[int, Array]) -> Array:
         point = list((dict(enumerate(leaves)) | reals).values())
@@ -190,10 +217,13 @@ def _effects(
     try:
         jax.eval_shape(functools.partial(perturbed, recorder), reals)
         effects, slopes = jax.grad(
-            lambda deltas, reals: perturbed(_Perturbed(deltas, constants), reals), (0, 1)
+            lambda deltas, reals: perturbed(_Perturbed(deltas, constants, wary), reals), (0, 1)
         )(jax.tree.map(jnp.zeros_like, recorder.made), reals)
-    except (NotImplementedError, TypeError, ValueError):
-        return None
+    except _NO_DERIVATIVE:
+        if wary:  # Only the result's own rounding is known.
+            value = jnp.asarray(density(leaves), dtype)
+            return [_DEVIATION * float(jnp.finfo(dtype).eps) * value], {}
+        return _effects(density, leaves, dtype, constants, wary=True)
     return jax.tree.leaves(effects), slopes
 
 
@@ -211,26 +241,37 @@ def _at_point(density: Closure, x: PyTree, dtype: Any) -> Rounding:
     pair = list(map(jnp.stack, zip(leaves, neighbour, strict=True)))
     value, beside = jnp.asarray(jax.vmap(density)(pair), dtype)
     step = jnp.where(jnp.isfinite(beside - value), beside - value, 0)
-    error, shift = _DEVIATION * jnp.finfo(dtype).eps * jnp.abs(value), jnp.zeros((), dtype)
-    if found := _effects(density, leaves, dtype, constants=False):
-        changes = [(g * (neighbour[i] - leaves[i])).astype(dtype) for i, g in found[1].items()]
-        noise = jnp.abs(step - sum(change.sum() for change in changes)) / math.sqrt(2)
-        error = jnp.maximum(_norm(found[0], dtype), jnp.where(jnp.isfinite(noise), noise, 0))
-        shift = _norm(changes, dtype)
+    effects, slopes = _effects(density, leaves, dtype, constants=False)
+    changes = [(g * (neighbour[i] - leaves[i])).astype(dtype) for i, g in slopes.items()]
+    noise = jnp.abs(step - sum(change.sum() for change in changes)) / math.sqrt(2)
+    error = jnp.maximum(_norm(effects, dtype), jnp.where(jnp.isfinite(noise), noise, 0))
+    shift = _norm(changes, dtype)
     # The midpoint rule misses the integral of exp(step · t) over a spacing by step² / 24.
     return Rounding(value, jnp.maximum(error, step**2 / 24), jnp.maximum(shift, jnp.abs(step)))
 
 
-def of_log_z(problem: Problem, typical: PyTree) -> tuple[Array, Array]:
-    """The deviation that rounding adds to log Z, constant terms and all, and the most it adds.
-
-    For the second every rounding goes the same way, as those of tied rows do.
-    """
+def _all_effects(problem: Problem, x: PyTree) -> Array:
+    """Each |∂f/∂δ| in one vector, constant terms and all."""
     dtype = problem.base.float_dtype
-    found = _effects(problem.density, jax.tree.leaves(typical), dtype, constants=True)
-    effects = found[0] if found else []
-    sizes = (jnp.where(jnp.isfinite(a), jnp.abs(a), 0).sum().astype(dtype) for a in effects)
-    return _norm(effects, dtype), sum(sizes, jnp.zeros((), dtype)) * (0.5 / _DEVIATION)
+    effects, _ = _effects(problem.density, jax.tree.leaves(x), dtype, constants=True)
+    sizes = jnp.concatenate([jnp.zeros(1, dtype), *(a.ravel().astype(dtype) for a in effects)])
+    return jnp.where(jnp.isfinite(sizes), jnp.abs(sizes), 0)
+
+
+def of_log_z(problem: Problem, typical: PyTree) -> Array:
+    """The deviation that rounding adds to log Z.
+
+    Tied rows are rounded alike, so k equal effects e have the variance (k e)² = Σ_j<k (2 j + 1) e².
+    """
+    sizes = jnp.sort(_all_effects(problem, typical), stable=False)
+    places = jnp.arange(len(sizes), dtype=np.int32)
+    ranks = places - lax.cummax(jnp.where(sizes != jnp.roll(sizes, 1), places, 0))
+    return jnp.sqrt(((2 * ranks + 1).astype(sizes.dtype) * sizes**2).sum())
+
+
+def at_most(problem: Problem, points: PyTree) -> Array:
+    """The most that rounding moves the log density at these points: all by ε, the same way."""
+    return lax.map(lambda x: _all_effects(problem, x).sum(), points).max() / _DEVIATION
 
 
 def at_points(problem: Problem, points: PyTree) -> Rounding:

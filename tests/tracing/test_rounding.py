@@ -84,3 +84,17 @@ def test_rounding_in_a_constant_term_is_in_the_error_of_log_z():
     value, stderr = jaxmc.log_normalizer(KEY, constant, 500)
     lower, upper = jaxmc.envelope(constant).log_normalizer_bounds
     assert abs(value - np.log(4.1e6)) < 4 * stderr < 40 and lower < np.log(4.1e6) < upper
+
+
+def test_tied_rows_and_an_operation_with_no_derivative():
+    """Each of the zeros has the same error in its log factorial, so those add up."""
+
+    def log_density(x, counts):
+        special = jax.scipy.special
+        return -special.gammaln(counts + 1).sum() + 0 * special.betainc(counts[0] + 1, 2.0, 0.5) - x
+
+    problem = Problem.of(Target(log_density, Box(0.0, 1.0), (np.zeros(100_000, np.float32),)), "")
+    x = jnp.zeros(1)
+    error = abs(jax.jit(Problem.log_density)(problem, x[0]))
+    assert error / 3 < jax.jit(rounding.of_log_z)(problem, x[0]) < 0.2
+    assert error < jax.jit(rounding.at_most)(problem, x)

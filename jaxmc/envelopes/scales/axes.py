@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.transport.envelope import feasible_start
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.structure.evaluation import Outer
@@ -23,6 +24,7 @@ from jaxmc.tracing.structure.split import Structure
 
 # The shell starts here, where the square of a scale still fits a float32.
 _SHELL = 2.0**56
+MOST_LOG_WEIGHT = 2 * math.log(_SHELL)
 # The edge of a coordinate that is no scale leaves room for a sum of this many multiples of it.
 _MOST_TERMS = 2.0**28
 
@@ -31,6 +33,20 @@ def outer_at(structure: Structure, u: list[Array], signs: Array) -> Outer:
     scales = structure.scales
     values = [signs[k] * jnp.exp(own) if scales[k] else own for k, own in enumerate(u)]
     return Outer(values, [own if scales[k] else jnp.log(jnp.abs(own)) for k, own in enumerate(u)])
+
+
+def outer_near(structure: Structure, corner: Array, offset: Array, signs: Array) -> Outer:
+    """At u = corner + offset. That sum has fewer digits than a scale of 1e6 or 1e-6 has."""
+    outer = outer_at(structure, list(corner + offset), signs)
+    near = np.array(structure.scales) & (jnp.abs(offset) < 1)
+    values = jnp.where(near, signs * jnp.exp(corner) * jnp.exp(offset), jnp.stack(outer.values))
+    return outer._replace(values=list(values))
+
+
+def offset_of(structure: Structure, corner: Array, u: Array, theta: Array) -> Array:
+    """The inverse of `outer_near`."""
+    near = np.array(structure.scales) & (jnp.abs(u - corner) < 1)
+    return jnp.where(near, jnp.log(jnp.abs(theta) / jnp.exp(corner)), u - corner)
 
 
 def of_outer(structure: Structure, theta: Array) -> tuple[Array, Array]:
@@ -56,6 +72,18 @@ class Roots(NamedTuple):
     start: Array  # a point in the box
 
 
+def _slack(end: Array) -> Array:
+    """The logarithm of an end is rounded outwards by this much."""
+    return 2 * float(jnp.finfo(end.dtype).eps) * jnp.abs(end)
+
+
+def floor_mass(floor: Plane, root: Roots) -> Array:
+    """The log mass under a floor, on the part of its box that is surely in the base."""
+    low = jnp.maximum(floor.low, root.low + 2 * _slack(root.low))
+    high = jnp.minimum(floor.high, root.high - 2 * _slack(root.high))
+    return jnp.where((low < high).all(), floor.on(low, high).log_mass(), -jnp.inf)
+
+
 def roots(ridges: RidgeSum, problem: Problem) -> Roots:
     structure = ridges.structure
     at, is_scale = np.array(structure.outer), np.array([structure.scales])
@@ -66,8 +94,9 @@ def roots(ridges: RidgeSum, problem: Problem) -> Roots:
     ]
     signs, limits = jnp.asarray(list(itertools.product(*choices)), low.dtype), jnp.finfo(low.dtype)
     ends = jnp.stack([jnp.where(signs > 0, low, -high), jnp.where(signs > 0, high, -low)])
-    ends = jnp.where(is_scale[None], jnp.log(jnp.maximum(ends, 0)), ends)
-    sides = np.array([-1, 1], low.dtype)[:, None, None]
+    sides, logs = np.array([-1, 1], low.dtype)[:, None, None], jnp.log(jnp.maximum(ends, 0))
+    slack = jnp.where(jnp.isfinite(logs), _slack(logs), 0)
+    ends = jnp.where(is_scale[None], logs + sides * slack, ends)
     floats = np.log([limits.tiny, limits.max / 2], dtype=low.dtype)[:, None, None]
     edges = np.where(is_scale[None], floats, sides * (limits.max / _MOST_TERMS))
     low, high = jnp.where(ends == sides * np.inf, edges.astype(low.dtype), ends)
@@ -89,7 +118,7 @@ def _reach(ridges: RidgeSum, start: Array, signs: Array) -> Array:
     logs = jax.vmap(lambda u: ridges.log_weights(outer_at(structure, list(u), signs))[0])(steps)
     rates = jnp.nan_to_num(jnp.abs(logs[1:] - logs[:1]), posinf=0).max(1)
     return jnp.where(
-        np.array(structure.log_scales), jnp.fmin(2 * math.log(_SHELL) / rates, usual), usual
+        np.array(structure.log_scales), jnp.fmin(MOST_LOG_WEIGHT / rates, usual), usual
     )
 
 

@@ -30,6 +30,10 @@ _MOST_SHORTFALL = 0.5
 _PLANE_ULPS = 16
 # The estimate of the waste takes δ to be within this, so that nothing overflows.
 _WIDEST_LOG_RATIO = 30.0
+# In deviations. The square of a larger target would leave no digits for the other rows.
+_FARTHEST_TARGET = 1e9
+# Room for rounding beyond this many nats is waste that a cut may remove.
+_SMALL_MARGIN = 1.0
 # A cell that is this many roundings wide is too narrow to cut.
 _ATOM_ULPS = 2
 # This share of the loss is added to the score of the widest axis, and less to the others.
@@ -173,7 +177,10 @@ def bound(
     (least, _), (_, negative) = bounds.enclose(log_weights, list(low), list(high))
     log_p = jnp.fmin(at_anchor.log_weights, least + _MOST_SHORTFALL)
     tilted, log_p = log_p >= setting.window[0], jnp.clip(log_p, *setting.window)
-    sites = inner.sites(ridges, setting, log_p, at_anchor.targets, tilted)
+    targets = at_anchor.targets
+    if ridges.targets_vary:  # Then any will do at the anchor, and far out the true ones overflow.
+        targets = jnp.where(jnp.abs(targets) * jnp.exp(log_p / 2) < _FARTHEST_TARGET, targets, 0)
+    sites = inner.sites(ridges, setting, log_p, targets, tilted)
     marginal = _Marginal(ridges, sites, root.signs)
 
     def both(u: list[Array]) -> list[Array]:
@@ -191,9 +198,10 @@ def bound(
     # Where a weight may be negative there is no bound, unless the density is 0 there.
     unbounded = (plane.top == jnp.inf) | (negative & (plane.top > -jnp.inf))
     loss, axis, highest = _waste(marginal, plane, level, anchor)
+    loss += jnp.maximum(sites.margin - _SMALL_MARGIN, 0)
     log_floor = jnp.full_like(level, -jnp.inf)
     for floor in floors:
-        log_floor = box.plane(floor.slope, floor.below, sites.log_floor, -1).log_mass()
+        log_floor = axes.floor_mass(box.plane(floor.slope, floor.below, sites.log_floor, -1), root)
     # A weight may be infinite at a wall. As for any pole (search/limits.py), the last few floats
     # around it get no proposals, and what they seem to hold must be as negligible as a shell.
     is_atom = (high - low <= _ATOM_ULPS * jnp.finfo(low.dtype).eps * jnp.abs(anchor)).all()

@@ -36,12 +36,12 @@ _BEYOND_SHELL = 6.0
 _HUGE = 1e30
 
 
-def _planes(ridges: RidgeSum, signs: Array, box: cells.Box) -> tuple[Plane, Array]:
+def _planes(ridges: RidgeSum, root: axes.Roots, box: cells.Box) -> tuple[Plane, Array]:
     """The plane above the marginal without the suprema, and the log mass of one below it."""
     structure, (low, high, anchor, _) = ridges.structure, box
 
     def parts(u: list[Array]) -> list[Array]:
-        outer = axes.outer_at(structure, u, signs)
+        outer = axes.outer_at(structure, u, root.signs)
         rest = ridges.rest(outer) + axes.log_jacobian(structure, u)
         return [jnp.column_stack(ridges.design(outer)), *ridges.log_weights(outer), rest]
 
@@ -63,7 +63,7 @@ def _planes(ridges: RidgeSum, signs: Array, box: cells.Box) -> tuple[Plane, Arra
     unit = {"low": 0.0, "high": 1.0, "slope": 0.0}
     solid = {k: jnp.where((low < high)[None], getattr(rivals, k), v) for k, v in unit.items()}
     lightest = jnp.argmin(jax.vmap(Plane.log_mass)(rivals._replace(**solid)))
-    floor = box.plane(slope, rest.below, found.below, -1).log_mass()
+    floor = axes.floor_mass(box.plane(slope, rest.below, found.below, -1), root)
     floor = jnp.where(found.above < jnp.inf, floor, -jnp.inf)
     return jax.tree.map(lambda leaf: leaf[lightest], rivals), floor
 
@@ -109,7 +109,7 @@ class Curves(Solved):
         lows, highs = (jnp.where(is_open, end[None], anchor[None]) for end in box)
         terms = len(ridges.gaussian_rows)
         found, floors = jax.vmap(
-            lambda low, high: _planes(ridges, root.signs, cells.Box(low, high, anchor, terms))
+            lambda low, high: _planes(ridges, root, cells.Box(low, high, anchor, terms))
         )(lows, highs)
         found = found._replace(top=found.top + setting.ceiling)
         turns = jnp.asarray(np.stack([np.roll(_QUANTILES, k) for k in range(count)], 1), low.dtype)

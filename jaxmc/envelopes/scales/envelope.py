@@ -101,12 +101,14 @@ class Scaled:
             cell = jnp.where(is_spare, self.lookup.table[0], picked)
             own = self.planes, self.signs, self.sites
             plane, signs, sites = jax.tree.map(lambda a: a[cell], own)
-            u = jnp.clip(planes.descend(uniforms, *planes.descent(plane)), plane.low, plane.high)
-            outer = axes.outer_at(structure, list(u), signs)
+            corner, *fall = planes.descent(plane)
+            offset = planes.descend(uniforms, jnp.zeros_like(corner), *fall)
+            offset = jnp.clip(offset, plane.low - corner, plane.high - corner)
+            u, outer = corner + offset, axes.outer_near(structure, corner, offset, signs)
             found = self.inner.propose(ridges, sites, outer, y)
             x, log_jacobian = ridges.point(problem, outer, found.x)
             value = transport.log_joint(problem, x)
-            height = (plane.slope * (u - plane.corner)).sum() + found.log_density
+            height = (plane.slope * offset).sum() + found.log_density
             ratio = (value - plane.top) + (
                 log_jacobian + axes.log_jacobian(structure, list(u)) - height
             )
@@ -135,15 +137,19 @@ class Scaled:
             return [self.planes.low[numbers], own], [self.planes.high[numbers], own]
 
         def at(x: Array, u: Array, signs: Array, cell: Array) -> Claims:
-            outer = axes.outer_at(structure, list(u), signs)
-            outer = outer._replace(values=[x[i] for i in structure.outer])  # exp(log θ) is rounded.
+            theta = x[np.array(structure.outer)]
+            outer = axes.outer_at(structure, list(u), signs)._replace(values=list(theta))
             inner, log_jacobian = ridges.inner_of(problem, outer, x)
             plane, sites = jax.tree.map(lambda a: a[cell], (self.planes, self.sites))
-            marginal = plane.at(u) - axes.log_jacobian(structure, list(u))
-            height = marginal + self.inner.least_log_density(ridges, sites, outer, inner)
+            fall = (plane.slope * axes.offset_of(structure, plane.corner, u, theta)).sum()
+            height = plane.top + fall - axes.log_jacobian(structure, list(u))
+            height += self.inner.least_log_density(ridges, sites, outer, inner) - log_jacobian
+            reading = ridges.log_density(outer, inner) - log_jacobian
+            log_weights = ridges.log_weights(outer)[0]
+            overflows = (jnp.abs(log_weights) > axes.MOST_LOG_WEIGHT).any() | jnp.isinf(inner).any()
             height = jnp.where((cell < 0) | (plane.top == -jnp.inf), -jnp.inf, height)
-            reading = jnp.where(cell < 0, -jnp.inf, ridges.log_density(outer, inner))
-            return Claims(height - log_jacobian, reading=reading - log_jacobian)
+            reading = jnp.where(cell < 0, -jnp.inf, reading)
+            return Claims(height, reading=reading, blind=overflows & (cell >= 0))
 
         return jax.vmap(at)(x, u, signs, locate([u, signs], ends, self.report.regions))
 
@@ -223,7 +229,9 @@ class Scales:
         if isinstance(inner, Mixed):
             rows = jnp.zeros(len(ridges.gaussian_rows), dtype)
             blank = bounding.blank(ridges, inner.effort, self.floor)
-            sites = Sites(rows, rows, rows == 0, rows, rows, zero, zero, blank.fit.centre, blank)
+            sites = Sites(
+                rows, rows, rows == 0, rows, rows, zero, zero, zero, blank.fit.centre, blank
+            )
             floats = sum(leaf.size for leaf in jax.tree.leaves(sites))
             capacity = self.max_cells or max(32, min(capacity // 2, _MOST_FLOATS // floats))
         if isinstance(inner, Curves):

@@ -61,6 +61,7 @@ class Sites(NamedTuple):
     leverages: Array
     log_mass: Array  # the part of log B(θ) that is constant in the cell; inf if there is no bound
     log_floor: Array  # the same part of a lower bound
+    margin: Array  # the room for rounding in those two
     centre: Array  # [d]
     transport: Bound | None
 
@@ -176,7 +177,9 @@ class Conjugate(Solved):
             log_mass + setting.ceiling + margin,
             jnp.where(has_floor, log_mass - margin, -jnp.inf),
         )
-        return Sites(log_p, targets, tilted, residuals, whole.leverages, *ends, centre, None)
+        return Sites(
+            log_p, targets, tilted, residuals, whole.leverages, *ends, margin, centre, None
+        )
 
     def propose(self, ridges: RidgeSum, sites: None, outer: Outer, y: Array) -> Conditional:
         x, log_density = gaussian.draw(self.quadratic(ridges, outer), y)
@@ -239,6 +242,7 @@ class Mixed:
             jnp.where(usable, leverages, 0),
             jnp.where(usable, found.log_mass + rows, jnp.inf),
             jnp.where(usable, floor, -jnp.inf),
+            jnp.where(usable, found.margin, 0),
             found.fit.centre,
             found,
         )

@@ -9,8 +9,9 @@ where c_r is a row's leverage. A term that is left out adds its supremum in plac
 
 The proof needs Σ c u uᵀ = I and tilts that cancel, and floats give neither exactly. The bound is
 charged for the trace that is missing, for the rounding of the rows, and for the remainder
-ρ = Lᵀ Σ λ a. That adds ρ · z to the log density, so |ρ| (√d + 5.7) pays for it in a ball that holds
-all but 1e-7 of a standard normal. A proposal beyond that ball is still held against the bound.
+ρ = Lᵀ Σ λ a. That adds ρ · z to the log density, so |ρ| (√d + 5.7) pays for it in the ball of
+that radius, which would hold all but 1e-7 of a standard normal. A proposal beyond it is still held
+against the bound.
 """
 
 import math
@@ -61,6 +62,7 @@ class Bound(NamedTuple):
     #: The same part of a lower bound, by Jensen's inequality under N(m, L Lᵀ). None if not asked
     #: for.
     log_floor: Array | None
+    margin: Array  # the room for rounding in those two
     idle_loss: Array  # how far the terms that are left out are below their suprema at m
     cause: Array
 
@@ -127,7 +129,7 @@ def build(
     # If a term that does fall off was left out, its heavy tails explain any failure of the rest.
     falls = (hull.tails.upper[:, -1] < middle[None] - 1).any(0)
     cause = jnp.where((cause != 0) & (~kept & falls).any(), np.int32(Cause.NO_HULL), cause)
-    return Bound(fit, found, log_mass, log_floor, idle_loss, cause)
+    return Bound(fit, found, log_mass, log_floor, margin, idle_loss, cause)
 
 
 def blank(ridges: RidgeSum, effort: Effort, floor: bool) -> Bound:
@@ -140,7 +142,7 @@ def blank(ridges: RidgeSum, effort: Effort, floor: bool) -> Bound:
     fit = Fit(zeros(size), zeros(size, size), *[zeros(count)] * 3)
     inner, ends = zeros(pieces, count), zeros(2, count)
     found = Maps(zeros(pieces + 1, count), inner, inner, zeros(count), ends, ends)
-    return Bound(fit, found, zeros(), zeros() if floor else None, zeros(), jnp.int32(0))
+    return Bound(fit, found, zeros(), zeros() if floor else None, zeros(), zeros(), jnp.int32(0))
 
 
 def system(ridges: RidgeSum, bound: Bound, rows: Array, gains: Array, shifts: Array) -> System:

@@ -172,9 +172,12 @@ class Evaluation:
             }
 
             def addend(x: Node, gain: monomials.Monomial = gain) -> Array | None:
-                return (
-                    None if x.literal == 0 else self.values(x) / monomials.value(gain, self.values)
-                )
+                if x.literal == 0:
+                    return None
+                b = self.values(x)
+                quotient = b / monomials.value(gain, self.values)
+                # A gain may underflow, and data that are 0 must stay so.
+                return quotient if x.varies else jnp.where(b == 0, 0, quotient)
 
             found[node] = self._linear(node, children, addend, self._coefficient)
         return found[root] if root in found else self.values(root)

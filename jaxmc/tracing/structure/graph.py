@@ -4,6 +4,7 @@ Each rewrite is an identity of real numbers, and its docstring gives the conditi
 decide goes into `Graph.conditions`, and is checked when their values are known.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -36,9 +37,10 @@ _IN_LOGS: dict[str, Callable] = {
 class Graph(graph.Graph):
     """Calls that the bounds know as wholes stay whole, so that a term keeps its tight bounds."""
 
-    def __init__(self, presumes_finite: bool) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.presumes_finite = presumes_finite
+        #: The arguments that are known to hold a NaN or an infinity.
+        self.gappy: set[Node] = set()
         #: By kind, the arrays of data that must not be negative, or must be finite.
         self.conditions: dict[str, list[Node]] = {"nonnegative": [], "finite": []}
         self._presumed: dict[Node, Node] = {}  # the result of a test, and what it was of
@@ -103,7 +105,7 @@ class Graph(graph.Graph):
             # `logaddexp` tests for NaN only to return it.
             tested = self._presumed[test]
             if not (node.op == "select_n" and tested is node.inputs[2 - test.literal]):
-                self.conditions["finite"].append(self._at_ones(tested))
+                self.takes_as_finite(tested)
         attempts: tuple[Callable[[Node], Node | None], ...] = (self._fold,)
         if node.varies:
             attempts += (self._finite, self._unfilled, self._product, self._square)
@@ -127,10 +129,9 @@ class Graph(graph.Graph):
         keeps = node.op in _COPIES | {"reduce_and", "reduce_or", "not"}
         if keeps and first.dtype == bool and first.literal is not None and first.size:
             return self._filled(first.literal != (node.op == "not"), node)
-        # numpyro's LocScaleReparam multiplies by 0 and raises to the power 0. If data make an
-        # affine factor infinite, only a NaN is lost, which the proposals still find.
+        # numpyro's LocScaleReparam multiplies by 0 and raises to the power 0.
         if node.op == "mul" and 0 in (first.literal, last.literal) and node.is_float:
-            is_finite = all(self._is_affine(x) for x in node.inputs if x.literal != 0)
+            is_finite = all(self.takes_as_finite(x) for x in node.inputs if x.literal != 0)
             return self._filled(0, node) if is_finite else None
         if node.op == "pow" and last.literal == 0:
             return self._filled(1, node)
@@ -144,20 +145,26 @@ class Graph(graph.Graph):
         """Whether an affine function is NaN or infinite depends on its data, and not on x.
 
         Stable spellings are full of such tests, and each costs time and loosens a bound. So unless
-        some data are known not to be finite, it is a condition that they are.
+        its data are known not to be finite, it is a condition that they are.
         """
         x, other = node.inputs[0], node.inputs[-1]
         if node.op not in ("is_finite", "eq", "ne") or not x.is_float or not self._is_affine(x):
             return None
         if other is not x and other.literal not in (np.inf, -np.inf):
             return None
-        if not self.presumes_finite:
+        if not self.gappy.isdisjoint(ancestry([x])):
             return self._at_ones(node)
         result = self._filled((node.op != "ne") == (other is x), node)
-        # Copies of the coordinates are finite whatever the data are.
-        if any(y.op not in _COPIES for y in ancestry([x], lambda y: y.varies)):
-            self._presumed[result] = x
+        self._presumed[result] = x
         return result
+
+    def takes_as_finite(self, x: Node) -> bool:
+        """Whether x is affine and may be taken as finite, which then becomes a condition."""
+        if not self._is_affine(x) or not self.gappy.isdisjoint(ancestry([x])):
+            return False
+        if any(y.op not in _COPIES for y in ancestry([x], lambda y: y.varies)):
+            self.conditions["finite"].append(self._at_ones(x))
+        return True
 
     def _at_ones(self, node: Node) -> Node:
         path = ancestry([node], lambda y: y.varies)
@@ -165,7 +172,16 @@ class Graph(graph.Graph):
         return self.substitute(node, ones, lambda y: y.varies)
 
     def _unfilled(self, node: Node) -> Node | None:
-        """A gather that fills in a number for an index out of range is no copy, but a selection."""
+        """A gather that fills in a number for an index out of range is no copy, but a selection.
+
+        One that was promised no such index clips it, while its transpose would drop it.
+        """
+        if (
+            node.params.get("mode") == lax.GatherScatterMode.PROMISE_IN_BOUNDS
+            and node.op == "gather"
+        ):
+            clipped = functools.partial(node.bind, mode=lax.GatherScatterMode.CLIP, fill_value=None)
+            return self.trace(clipped, *node.inputs)
         fill = node.params.get("fill_value") if node.op == "gather" and node.is_float else None
         if fill is None or math.isnan(fill):
             return None

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc.draws import PyTree
 from jaxmc.tracing.problem import Problem
@@ -31,6 +31,8 @@ from jaxmc.xla.node import Node, ancestry
 # An eigenvalue of a matrix with a unit diagonal is 0 if it is within this many roundings of it, and
 # so is a slope along its eigenvector.
 _NULL_ULPS = 16
+# A rough solution leaves out a column of which less than this share is new.
+_COLLINEAR = 1e-4
 
 
 class Family(NamedTuple):
@@ -121,16 +123,19 @@ class RidgeSum:
         at = self.at(outer)
         return self._log_weights(at), (self._signs(at) < 0).any()
 
-    def _by_row(self, of_family: Callable[[Monomial, Family], Any]) -> Array:
+    def _by_row(self, of_family: Callable[[Monomial, Family], Any], masked: float) -> Array:
+        """Where data have gaps, a row that a mask leaves out may have a weight that is NaN."""
         parts = [self.offsets[:0]]
         for (monomial, leaf), family in zip(self.kinds, self.families, strict=True):
             shape = family.values.shape if leaf is None else leaf.node.shape
             value = jnp.asarray(of_family(monomial, family), parts[0].dtype)
             parts.append(jnp.broadcast_to(value, shape).ravel())
+            if leaf is not None and self.structure.dependence.graph.gappy:
+                parts[-1] = jnp.where(family.values > 0, parts[-1], masked)
         return jnp.concatenate(parts)
 
     def _log_weights(self, at: Evaluation) -> Array:
-        return self._by_row(lambda monomial, _: at.logs.of_monomial(monomial))
+        return self._by_row(lambda monomial, _: at.logs.of_monomial(monomial), 0)
 
     def _signs(self, at: Evaluation) -> Array:
         """`[R]`, of the weights. It is -1 throughout a family whose rows differ in it."""
@@ -140,7 +145,7 @@ class RidgeSum:
                 family.sign == 0, -1, monomials.sign(monomial, at.values) * family.sign
             )
 
-        return self._by_row(sign)
+        return self._by_row(sign, 1)
 
     def _residuals(self, at: Evaluation) -> Array:
         parts = [self.offsets[:0]]
@@ -314,11 +319,22 @@ def _sign(weights: Array) -> Array:
 
 
 def _compressed(rows: Array, targets: Array, weights: Array) -> Family:
-    """The same sum of squares in at most d + 1 rows, from a QR factorisation."""
-    both = jnp.sqrt(jnp.abs(weights))[:, None] * jnp.column_stack([rows, targets])
-    if len(both) > both.shape[1]:
-        both = jnp.linalg.qr(both, mode="r")
-    return Family(both[:, :-1], both[:, -1], _sign(weights), jnp.zeros((), both.dtype))
+    """The same sum of squares in at most d + 1 rows, from a QR factorisation.
+
+    The roundings of tied rows add up, in proportion to the targets. So these are first replaced by
+    their residuals from a rough solution m. Any m gives the same sum.
+    """
+    roots = jnp.sqrt(jnp.abs(weights))
+    rows, targets = roots[:, None] * rows, roots * targets
+    if len(rows) > rows.shape[1] + 1:
+        upper = jnp.linalg.qr(jnp.column_stack([rows, targets]), mode="r")[:-1]
+        sizes = jnp.sqrt((upper[:, :-1] ** 2).sum(0))
+        collinear = jnp.abs(jnp.diag(upper)) <= _COLLINEAR * sizes
+        root = upper[:, :-1] + jnp.diag(jnp.where(collinear, jnp.where(sizes > 0, sizes, 1), 0))
+        m = lax.linalg.triangular_solve(root, upper[:, -1:], left_side=True)[:, 0]
+        upper = jnp.linalg.qr(jnp.column_stack([rows, targets - matmul(rows, m)]), mode="r")
+        rows, targets = upper[:, :-1], upper[:, -1] + matmul(upper[:, :-1], m)
+    return Family(rows, targets, _sign(weights), jnp.zeros((), rows.dtype))
 
 
 def _diagonalised(quadratic: Any, zero: Array) -> tuple[Family, Array]:

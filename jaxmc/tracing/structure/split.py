@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc import bounds
+from jaxmc.draws import is_concrete
 from jaxmc.measures import Box, Normal
 from jaxmc.measures.base import Base, is_discrete
 from jaxmc.tracing.closure import abstract
@@ -306,10 +307,10 @@ def _ends(problem: Problem) -> Ends:
     return Ends(*map(tuple, columns))
 
 
-def _is_known_float(leaf: Any) -> bool:
-    return not isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(
-        jax.typeof(leaf).dtype, jnp.floating
-    )
+def _has_gaps(leaf: Any) -> bool:
+    """Whether an array is known to hold a NaN or an infinity."""
+    is_float = jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
+    return is_float and is_concrete(leaf) and not np.isfinite(np.asarray(leaf)).all()
 
 
 def unflatten(problem: Problem, vector: Any) -> Any:
@@ -323,7 +324,7 @@ def unflatten(problem: Problem, vector: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _find(tree: Any, types: tuple, ends: Ends, finite: bool, rules: int) -> Finding:
+def _find(tree: Any, types: tuple, ends: Ends, gappy: tuple[bool, ...], rules: int) -> Finding:
     def log_joint(leaves: list, vector: Any) -> Any:
         problem = jax.tree.unflatten(tree, leaves)
         x = unflatten(problem, vector)
@@ -334,8 +335,9 @@ def _find(tree: Any, types: tuple, ends: Ends, finite: bool, rules: int) -> Find
         jaxpr = jax.make_jaxpr(log_joint)(
             types, jax.ShapeDtypeStruct((base.size,), base.float_dtype)
         )
-        graph = Graph(finite)
+        graph = Graph()
         arguments = [graph.argument(aval, varies=False) for aval in jaxpr.in_avals[:-1]]
+        graph.gappy.update(itertools.compress(arguments, gappy))
         vector = graph.argument(jaxpr.in_avals[-1])
         try:
             (output,) = graph.inline(jaxpr, [*arguments, vector])
@@ -358,9 +360,9 @@ def find(problem: Problem) -> Finding:
         return Finding(None, "its coordinates have different dtypes")
     leaves, tree = jax.tree.flatten(problem)
     types = tuple(map(abstract, map(jax.typeof, leaves)))
-    known = [np.asarray(a) for a in jax.tree.leaves(problem.density) if _is_known_float(a)]
-    finite = all(np.isfinite(a).all() for a in known)
-    finding = _find(tree, types, _ends(problem), finite, bounds.rules_version())
+    of_base = len(jax.tree.leaves(problem.base))  # Its ends may well be infinite.
+    gappy = (False,) * of_base + tuple(map(_has_gaps, leaves[of_base:]))
+    finding = _find(tree, types, _ends(problem), gappy, bounds.rules_version())
     if finding.is_fault:  # Boxes need no reading, so a small target still gets its draws.
         message = f"Only boxes can serve this target: {finding.obstacle}. Please report it."
         warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxmc.tracing.structure import monomials, operations
@@ -96,10 +97,12 @@ class Terms:
     def _sum(self, node: Node, factor: Monomial) -> Step:
         _, own = self.dependence.multiplier(node) or (None, ONE)
         in_place = operations.is_elementwise(node) or monomials.is_scalar(factor)
-        if own is None or not in_place:
+        operands = [pair for pair in enumerate(node.inputs) if self.dependence.on_inner(pair[1])]
+        shapes = [atom.shape for atom, _ in (*factor, *(own or ())) if atom.size > 1]
+        fits = (np.broadcast_shapes(x.shape, *shapes) == x.shape for _, x in operands)
+        if own is None or not in_place or not all(fits):
             reason = "a weight that depends on outer coordinates is not applied term by term"
             raise Obstacle(node, reason, (self.dependence.inner(node),))
-        operands = [pair for pair in enumerate(node.inputs) if self.dependence.on_inner(pair[1])]
         return Step("sum", tuple((i, Place(x, monomials.times(factor, own))) for i, x in operands))
 
     def _peeled(self, node: Node) -> Node:
@@ -166,7 +169,9 @@ class Terms:
                 # A limit on the least of several values is a limit on each.
                 extreme, limit = test.inputs
                 least = (test.op[0] == "g") == needed
-                if extreme.op == ("reduce_min" if least else "reduce_max") and not limit.shape:
+                splits = extreme.op == ("reduce_min" if least else "reduce_max") and not limit.shape
+                # One NaN fails the test on the extreme, which would lift every wall.
+                if splits and (needed or self.graph.takes_as_finite(*extreme.inputs)):
                     each = penalty(self.graph.trace(test.bind, *extreme.inputs, limit), needed)
                     return self.graph.trace(lambda p: p.sum(extreme.params["axes"]), each)
             levels = (0.0, level) if needed else (level, 0.0)

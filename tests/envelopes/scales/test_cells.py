@@ -120,3 +120,23 @@ def test_a_weight_that_is_infinite_at_a_wall():
     total = np.cumsum(density * stats.norm.pdf(c, 0, 0.2))
     draws = jaxmc.sample(KEY, Target(log_density, base), (2000,))
     laws.assert_cdf(draws.value["c"], lambda own: np.interp(own, c, total / total[-1]))
+
+
+def test_a_non_centred_log_scale_overflows_in_no_cell():
+    base = {"u": Normal(0.0, 1.0), "z": Normal(jnp.full(3, 0.5), 1.0)}
+    target = Target(lambda p: norm.logpdf(Y, jnp.exp(p["u"]) * p["z"]).sum(), base)
+    u = np.linspace(-7, 7, 1401)[:, None]
+    density = stats.norm.pdf(Y, np.exp(u) / 2, np.hypot(1, np.exp(u))).prod(1)
+    log_z = np.log((density * stats.norm.pdf(u[:, 0])).sum() * 0.01)
+    lower, upper = jaxmc.envelope(target).log_normalizer_bounds
+    assert lower < log_z < upper < log_z + 0.2
+
+
+def test_a_large_scale_keeps_its_digits():
+    """Neighbouring floats of its logarithm are 15 floats of the scale apart."""
+    base = {"s": Normal(1e6, 2.0, low=0.0), "x": Box(jnp.full(3, -jnp.inf), jnp.inf)}
+    target = Target(lambda p: norm.logpdf(p["x"], 0, p["s"] / 1e6).sum(), base)
+    s = jaxmc.sample(KEY, target, (2000,)).value["s"]
+    laws.assert_cdf(
+        np.float64(s) + np.random.default_rng(0).uniform(-1, 1, 2000) / 32, stats.norm(1e6, 2).cdf
+    )

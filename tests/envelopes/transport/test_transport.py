@@ -317,3 +317,22 @@ def test_tilts_that_do_not_cancel_are_paid_for(monkeypatch):
 
     masses = jax.jit(jax.vmap(log_mass))(jnp.array([0.0, 0.01]))
     assert masses[1] - masses[0] > 0.01 * stats.chi(14).isf(1e-7)
+
+
+def test_tied_rows_far_from_zero():
+    x = np.float32(np.column_stack([np.ones(20_000), np.arange(20_000) % 2]))
+    y = np.float32(170 + x[:, 1] + np.arange(20_000) % 3)
+    target = Target(lambda w: -((y - x @ w) ** 2).sum() / 2, Box(jnp.full(2, -jnp.inf), jnp.inf))
+    draws = jaxmc.sample(KEY, target, (10_000,))
+    laws.assert_mean(draws.value, np.linalg.lstsq(np.float64(x), y, rcond=None)[0], atol=1e-4)
+
+
+def test_a_bracket_holds_for_a_quadratic_form_that_is_nearly_singular():
+    for seed in range(4):
+        axes = np.linalg.qr(np.random.default_rng(seed).normal(size=(14, 14)))[0]
+        precision = np.float32((axes * np.r_[1e-5, np.ones(13)]) @ axes.T)
+        base = Box(jnp.full(14, -jnp.inf), jnp.inf)
+        envelope = jaxmc.envelope(Target(lambda x, p: -x @ (p @ x) / 2, base, (precision,)))
+        symmetric = (np.float64(precision) + precision.T) / 2
+        lower, upper = envelope.log_normalizer_bounds
+        assert lower < 7 * np.log(2 * np.pi) - np.linalg.slogdet(symmetric)[1] / 2 < upper

@@ -49,6 +49,7 @@ CONCAVE = {
     "binomial": lambda w, x: dist.Binomial(9, logits=x @ w).log_prob(COUNTS).sum(),
     "bernoulli": lambda w, x: stats.bernoulli.logpmf(BINARY, jax.nn.sigmoid(x @ w)).sum(),
     "another function's name": lambda w, x: ndtr(x, w),
+    "an index that is clipped": lambda w, x: (w[GROUP + 2] * x[:, 0] - w[GROUP] ** 2).sum(),
     "a row of zeros": lambda w, x: log_sigmoid(x.at[3].set(0) @ w + 1).sum(),
     "poisson": lambda w, x: stats.poisson.logpmf(COUNTS, jnp.exp(x @ w)).sum(),
     "negative binomial": lambda w, x: (
@@ -176,3 +177,8 @@ def test_a_fault_in_the_reader_is_not_taken_for_no_structure(monkeypatch):
     monkeypatch.setattr(split, "_search", lambda *_: [][1])
     with pytest.warns(RuntimeWarning, match="raised IndexError.*fault in jaxmc"):
         assert split.find(problem_of(lambda w, x: -(w**6).sum(), 7)).is_fault
+
+
+def test_weights_that_are_spread_over_one_square_make_it_outer():
+    problem = problem_of(lambda w, x: -(w[:2] ** 2 * w[2] ** 2).sum())
+    assert_adds_up(problem, split.find(problem).structure)
