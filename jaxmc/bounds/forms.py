@@ -256,11 +256,15 @@ def combine(
             coefficient = coefficient_of(x) * weight
             # A literal factor of the basis itself was checked by the caller.
             given = x.form.coefficient is None and isinstance(weight, int | float)
-            # A term whose slope is too faint to rely on is bounded by its interval.
-            if shrinks and keep is not None and len(terms) == 1:
-                keep = keep & ~is_faint(coefficient)
-            elif shrinks and not given:
+            # A term whose slope is too faint to rely on is bounded by its interval. A slope that
+            # has cancelled exactly has nothing to lose, and its remainder may be far tighter.
+            faint = None
+            if shrinks and (not given or (keep is not None and len(terms) == 1)):
                 faint = is_faint(coefficient)
+                faint &= x.form.coefficient is None or x.form.coefficient != 0
+            if faint is not None and keep is not None and len(terms) == 1:
+                keep = keep & ~faint
+            elif faint is not None:
                 coefficient = jnp.where(faint, 0, coefficient)
                 below, above = intervals.choose(faint, x.ends, (below, above))
             linear.append(coefficient)

@@ -98,7 +98,8 @@ class Folder:
             )
         # Digests from other software may differ for the same targets. Then the draws are checked.
         compared = [k for k in identity if k != "targets" or same_software(summary, identity)]
-        old, new = ({k: record.get(k) for k in compared} for record in (summary, identity))
+        old: dict = {k: summary.get(k) for k in compared}
+        new = {k: identity[k] for k in compared}
         if isinstance(old.get("data"), list) and len(old["data"]) == len(new["data"]):
             old["data"] = [
                 today and then for then, today in zip(old["data"], new["data"], strict=True)

@@ -186,3 +186,15 @@ def test_a_where_inside_a_where_on_the_same_test_is_decided():
 
     upper = bounds.enclose(safe_log, jnp.zeros(2), jnp.full(2, 0.01))[1]
     assert upper == pytest.approx(2 * np.log(0.01), abs=1e-4)
+
+
+def test_slopes_that_cancel_exactly_stay_cancelled_under_a_weight():
+    """A binomial in which every trial succeeded is flat far to the right."""
+
+    def term(t, trials, weight):
+        return weight * (trials * t - 1 - 2 - trials * jax.nn.softplus(t))
+
+    def above(*data):
+        return bounds.enclose_sloped(lambda t: term(t, *data), 40.0, 500.0, 40.0).above
+
+    assert jax.jit(above)(10.0, 1.0) < -2.99

@@ -32,8 +32,8 @@ _PLANE_ULPS = 16
 _WIDEST_LOG_RATIO = 30.0
 # In deviations. The square of a larger target would leave no digits for the other rows.
 _FARTHEST_TARGET = 1e9
-# Room for rounding beyond this many nats is waste that a cut may remove.
-_SMALL_MARGIN = 1.0
+# Slack in the sites beyond this many nats is waste that a cut may remove.
+_LITTLE_SLACK = 1.0
 # A cell that is this many roundings wide is too narrow to cut.
 _ATOM_ULPS = 2
 # This share of the loss is added to the score of the widest axis, and less to the others.
@@ -198,7 +198,7 @@ def bound(
     # Where a weight may be negative there is no bound, unless the density is 0 there.
     unbounded = (plane.top == jnp.inf) | (negative & (plane.top > -jnp.inf))
     loss, axis, highest = _waste(marginal, plane, level, anchor)
-    loss += jnp.maximum(sites.margin - _SMALL_MARGIN, 0)
+    loss += jnp.maximum(sites.slack - _LITTLE_SLACK, 0)
     log_floor = jnp.full_like(level, -jnp.inf)
     for floor in floors:
         log_floor = axes.floor_mass(box.plane(floor.slope, floor.below, sites.log_floor, -1), root)

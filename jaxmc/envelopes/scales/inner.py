@@ -38,6 +38,8 @@ _AROUND_MODE, _AROUND_TERMS = 8.0, 11.0
 _SEARCH_ROUNDS, _FIRST_STEP, _LAST_STEP = 80, 2.0, 0.1
 # A term with less than this slope, towards a side on which it never falls, has flattened out.
 _FLAT = 0.01
+# In deviations: with more rounding than this in Θ, a point has no height to speak of.
+_MOST_NOISE = 1e-4
 
 
 class Setting(NamedTuple):
@@ -61,7 +63,7 @@ class Sites(NamedTuple):
     leverages: Array
     log_mass: Array  # the part of log B(θ) that is constant in the cell; inf if there is no bound
     log_floor: Array  # the same part of a lower bound
-    margin: Array  # the room for rounding in those two
+    slack: Array  # in `log_mass`: room for rounding, and for terms that this cell has left out
     centre: Array  # [d]
     transport: Bound | None
 
@@ -230,7 +232,7 @@ class Mixed:
 
         none = jnp.zeros_like(one_sided)
         blank = bounding.blank(ridges, self.effort, self.floor)
-        found, _, _ = lax.while_loop(lambda s: s[2] > 0, attempt, (blank, none, jnp.int32(2)))
+        found, idle, _ = lax.while_loop(lambda s: s[2] > 0, attempt, (blank, none, jnp.int32(2)))
         leverages = (matmul(quadratic.rows, found.fit.factor) ** 2).sum(1)
         rows, usable = LOG_ROOT_TAU * leverages.sum(), found.cause == 0
         floor = -jnp.inf if found.log_floor is None else found.log_floor + rows
@@ -242,13 +244,13 @@ class Mixed:
             jnp.where(usable, leverages, 0),
             jnp.where(usable, found.log_mass + rows, jnp.inf),
             jnp.where(usable, floor, -jnp.inf),
-            jnp.where(usable, found.margin, 0),
+            jnp.where(usable, found.margin + jnp.where(idle.any(), found.idle_loss, 0), 0),
             found.fit.centre,
             found,
         )
 
     def _system(self, ridges: RidgeSum, sites: Sites, outer: Outer) -> tuple[System, Fit, Array]:
-        """A row's map is affine, with the slope γ = √(w / p). The last result is Σ c_r log γ_r."""
+        """A row's map is affine, with the slope γ = √(w / p). The last result has these."""
         assert sites.transport is not None
         rows, roots = ridges.gaussians(outer), jnp.exp(sites.log_precisions / 2)
         gains = jnp.exp((rows.log_weights - sites.log_precisions) / 2)
@@ -256,11 +258,14 @@ class Mixed:
         shifts = gains * moved - jnp.where(sites.tilted, sites.residuals / gains, 0)
         scaled = roots[:, None] * ridges.gaussian_rows
         system = bounding.system(ridges, sites.transport, scaled, gains, shifts)
-        return system, sites.transport.fit, (sites.leverages * jnp.log(gains)).sum()
+        return system, sites.transport.fit, gains
 
     def least_log_density(self, ridges: RidgeSum, sites: Sites, outer: Outer, x: Array) -> Array:
-        system, fit, log_gain = self._system(ridges, sites, outer)
-        return least_log_density(system, fit.centre, fit.factor, x) + log_gain
+        """NaN deep in a funnel's neck, where γ magnifies the rounding of x."""
+        system, fit, gains = self._system(ridges, sites, outer)
+        found = least_log_density(system, fit.centre, fit.factor, x)
+        found += (sites.leverages * jnp.log(gains)).sum()
+        return jnp.where((gains * jnp.finfo(x.dtype).eps < _MOST_NOISE).all(), found, jnp.nan)
 
     def propose(self, ridges: RidgeSum, sites: Sites, outer: Outer, y: Array) -> Conditional:
         system, fit, _ = self._system(ridges, sites, outer)

@@ -96,9 +96,10 @@ def draw(quadratic: Quadratic, normals: Array) -> tuple[Array, Array]:
 
 
 def log_density(quadratic: Quadratic, x: Array) -> Array:
-    """The normalised log density of the Gaussian at a point, or NaN if rounding decides it."""
+    """The normalised log density of the Gaussian at a point, rounded up. NaN if it is singular."""
     found = solve(quadratic)
     value = quadratic.along(x) - (quadratic.residuals(x) ** 2).sum() / 2 - found.log_mass
+    value += margin(quadratic, found.centre, found.factor, len(quadratic.rows))
     return jnp.where(found.singular, jnp.nan, value)
 
 

@@ -6,6 +6,7 @@ The aim is to write it, for a few outer coordinates θ and many inner ones x, as
 
 `graph` and `operations` give the program in a plain form, `dependence` says how each node depends
 on x, `terms` takes the sum apart, `split` searches for θ, with `centring` for non-centred effects,
-and `ridge_sum` evaluates the parts. A mistake here changes the law. So each rewrite has its
-condition, and `envelopes/audit.py` holds the whole reading against the user's own function.
+and `ridge_sum` evaluates the parts, with `families` for the Gaussian ones. A mistake here changes
+the law. So each rewrite has its condition, and `envelopes/audit.py` holds the whole reading
+against the user's own function.
 """

@@ -41,9 +41,9 @@ class Graph(graph.Graph):
         super().__init__()
         #: The arguments that are known to hold a NaN or an infinity.
         self.gappy: set[Node] = set()
-        #: By kind, the arrays of data that must not be negative, or must be finite.
+        #: By kind, the tests on data that must be true in every element.
         self.conditions: dict[str, list[Node]] = {"nonnegative": [], "finite": []}
-        self._presumed: dict[Node, Node] = {}  # the result of a test, and what it was of
+        self._presumed: dict[Node, Node] = {}  # the test that a literal stands for
         self._logs_of: dict[Node, list[Node]] = {}
         self._affine: dict[Node, bool] = {}
         self._tables: dict[tuple, np.ndarray] = {}
@@ -101,11 +101,11 @@ class Graph(graph.Graph):
     def _rewrite(self, node: Node) -> Node:
         if node.literal is not None or not node.inputs:
             return node
-        for test in filter(self._presumed.__contains__, node.inputs):
+        for result in filter(self._presumed.__contains__, node.inputs):
+            test = self._presumed[result]
             # `logaddexp` tests for NaN only to return it.
-            tested = self._presumed[test]
-            if not (node.op == "select_n" and tested is node.inputs[2 - test.literal]):
-                self.takes_as_finite(tested)
+            if not (node.op == "select_n" and test.inputs[0] is node.inputs[2 - result.literal]):
+                self.conditions["finite"].append(self._agrees(test, result.literal))
         attempts: tuple[Callable[[Node], Node | None], ...] = (self._fold,)
         if node.varies:
             attempts += (self._finite, self._unfilled, self._product, self._square)
@@ -155,16 +155,21 @@ class Graph(graph.Graph):
         if not self.gappy.isdisjoint(ancestry([x])):
             return self._at_ones(node)
         result = self._filled((node.op != "ne") == (other is x), node)
-        self._presumed[result] = x
+        if not _only_copies(x):
+            self._presumed[result] = node
         return result
 
     def takes_as_finite(self, x: Node) -> bool:
         """Whether x is affine and may be taken as finite, which then becomes a condition."""
         if not self._is_affine(x) or not self.gappy.isdisjoint(ancestry([x])):
             return False
-        if any(y.op not in _COPIES for y in ancestry([x], lambda y: y.varies)):
-            self.conditions["finite"].append(self._at_ones(x))
+        if not _only_copies(x):
+            self.conditions["finite"].append(self.trace(jnp.isfinite, self._at_ones(x)))
         return True
+
+    def _agrees(self, test: Node, presumed: bool) -> Node:
+        found = self._at_ones(test)
+        return found if presumed else self.trace(jnp.logical_not, found)
 
     def _at_ones(self, node: Node) -> Node:
         path = ancestry([node], lambda y: y.varies)
@@ -197,7 +202,7 @@ class Graph(graph.Graph):
         """`xlogy(c, y)` guards against 0 · inf where c is 0, and passes on a NaN in y.
 
         To drop the test for NaN only turns a NaN into 0, which the proposals still find. The guard
-        is idle where the logarithm is finite, as log(1 + exp(t)) is for an affine t.
+        is idle where the logarithm is finite, as log(1 + exp(t)) is for an affine t or -|t|.
         """
         test = ("or", "guard", ("ne", "y", "y"))
         found = match(node, ("select_n", test, "zero", "product"))
@@ -205,7 +210,10 @@ class Graph(graph.Graph):
             guard = self.trace(lambda g: jnp.broadcast_to(g, node.shape), found["guard"])
             return self.remake(node, [guard, *node.inputs[1:]])
         found = match(node, ("select_n", ("ne", "c", 0), 0, ("mul", "c", ("log1p", ("exp", "t")))))
-        return node.inputs[2] if found and self._is_affine(found["t"]) else None
+        if not found:
+            return None
+        t = (match(found["t"], ("neg", ("abs", "t"))) or found)["t"]
+        return node.inputs[2] if self._is_affine(t) else None
 
     def _passes_nan(self, product: Node, y: Node) -> bool:
         """Whether `product` is a multiple of log(y) or log1p(y), however those were rewritten."""
@@ -233,7 +241,9 @@ class Graph(graph.Graph):
             return None
         found = match(node, ("log", ("mul", "c", ("exp", "t"))))
         if not found or found["c"].varies:
-            self.conditions["nonnegative"] += [x for x in data if not x.nonnegative]
+            self.conditions["nonnegative"] += [
+                self.trace(lambda c: ~(c < 0), x) for x in data if not x.nonnegative
+            ]
         return logarithm if node.op == "log" else self.trace(jax.nn.softplus, logarithm)
 
     def _logarithm(self, node: Node, data: list[Node]) -> Node | None:
@@ -252,11 +262,19 @@ class Graph(graph.Graph):
         return None if None in logs else self.trace(_IN_LOGS[node.op], *logs)
 
     def _factored(self, node: Node) -> Node | None:
-        """c a + c b as c (a + b), where a and b may be the two halves of a stable softplus."""
-        found = match(node, ("add", ("mul", "c", "a"), ("mul", "c", "b")))
-        if not found or found["c"].varies or not {found["a"].op, found["b"].op} & {"max", "min"}:
+        """Joins the two halves of a stable softplus: c a + k b = k (a + b) + (c - k) a.
+
+        The data c and k are usually equal, though they may be different arrays.
+        """
+        if node.op != "add" or any(x.op != "mul" for x in node.inputs):
             return None
-        return self.trace(lambda c, a, b: c * (a + b), found["c"], found["a"], found["b"])
+        halves = [sorted(x.inputs, key=lambda y: y.varies) for x in node.inputs]
+        (c, a), (k, b) = sorted(halves, key=lambda half: half[1].op not in ("max", "min"))
+        if c.varies or k.varies or a.op not in ("max", "min") or b.op != "log1p":
+            return None
+        if c is k:
+            return self.trace(lambda k, a, b: k * (a + b), k, a, b)
+        return self.trace(lambda c, k, a, b: k * (a + b) + (c - k) * a, c, k, a, b)
 
     def _product(self, node: Node) -> Node | None:
         """A dot product of two arrays that both vary, as products and a sum."""
@@ -286,6 +304,11 @@ class Graph(graph.Graph):
         if x.op in ("abs", "neg"):
             return self.remake(node, x.inputs)
         return x.inputs[0] if x.op == "sqrt" and x.inputs[0].nonnegative else None
+
+
+def _only_copies(x: Node) -> bool:
+    """Copies of the coordinates are finite whatever the data are."""
+    return all(y.op in _COPIES for y in ancestry([x], lambda y: y.varies))
 
 
 def _is_elementwise(result: Node, operands: list[Node]) -> bool:

@@ -15,32 +15,25 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc.draws import PyTree
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.structure import monomials, operations
 from jaxmc.tracing.structure.evaluation import Evaluation, Outer
+from jaxmc.tracing.structure.families import (
+    Family,
+    common_sign,
+    compressed,
+    diagonalised,
+    in_place_of_walls,
+)
 from jaxmc.tracing.structure.monomials import ONE, Monomial
 from jaxmc.tracing.structure.operations import Values
 from jaxmc.tracing.structure.split import Structure, unflatten
 from jaxmc.tracing.structure.terms import Place
 from jaxmc.xla.fusion import matmul
 from jaxmc.xla.node import Node, ancestry
-
-# An eigenvalue of a matrix with a unit diagonal is 0 if it is within this many roundings of it, and
-# so is a slope along its eigenvector.
-_NULL_ULPS = 16
-# A rough solution leaves out a column of which less than this share is new.
-_COLLINEAR = 1e-4
-
-
-class Family(NamedTuple):
-    rows: Array  # [R, d], the q_r
-    #: `[R]`: y, or if that depends on θ, the square roots of the constant parts of the weights.
-    values: Array
-    sign: Array  # that the monomial must have for the weights to be positive; 0 if none will do
-    constant: Array  # adds to h, times the monomial
 
 
 class Gaussians(NamedTuple):
@@ -67,7 +60,7 @@ def flatten(x: PyTree) -> Array:
     jax.tree_util.register_dataclass,
     data_fields=[
         *("data", "weights", "rows", "offsets", "low", "high", "families", "linear"),
-        *("live", "constant", "conditions"),
+        *("live", "constant", "blur", "conditions"),
     ],
     meta_fields=["structure", "kinds"],
 )
@@ -86,6 +79,7 @@ class RidgeSum:
     linear: Array | None  # [d], b
     live: Array  # [n], false for a term that x cannot move, such as that of a row of zeros
     constant: Array  # the part of h that such terms, and Gaussian rows of infinite data, make
+    blur: Array  # how far the rounding of eigenvalues may move log Z
     conditions: Conditions
 
     def at(self, outer: Outer | None = None, inner: Array | None = None) -> Evaluation:
@@ -312,72 +306,12 @@ def _dense(structure: Structure) -> list[Monomial]:
     return list(dict.fromkeys(f for x, f in leaves if f or x is not structure.vector))
 
 
-def _sign(weights: Array) -> Array:
-    return jnp.where((weights >= 0).all(), 1, jnp.where((weights <= 0).all(), -1, 0)).astype(
-        weights.dtype
-    )
-
-
-def _compressed(rows: Array, targets: Array, weights: Array) -> Family:
-    """The same sum of squares in at most d + 1 rows, from a QR factorisation.
-
-    The roundings of tied rows add up, in proportion to the targets. So these are first replaced by
-    their residuals from a rough solution m. Any m gives the same sum.
-    """
-    roots = jnp.sqrt(jnp.abs(weights))
-    rows, targets = roots[:, None] * rows, roots * targets
-    if len(rows) > rows.shape[1] + 1:
-        upper = jnp.linalg.qr(jnp.column_stack([rows, targets]), mode="r")[:-1]
-        sizes = jnp.sqrt((upper[:, :-1] ** 2).sum(0))
-        collinear = jnp.abs(jnp.diag(upper)) <= _COLLINEAR * sizes
-        root = upper[:, :-1] + jnp.diag(jnp.where(collinear, jnp.where(sizes > 0, sizes, 1), 0))
-        m = lax.linalg.triangular_solve(root, upper[:, -1:], left_side=True)[:, 0]
-        upper = jnp.linalg.qr(jnp.column_stack([rows, targets - matmul(rows, m)]), mode="r")
-        rows, targets = upper[:, :-1], upper[:, -1] + matmul(upper[:, :-1], m)
-    return Family(rows, targets, _sign(weights), jnp.zeros((), rows.dtype))
-
-
-def _diagonalised(quadratic: Any, zero: Array) -> tuple[Family, Array]:
-    """A quadratic function as squares along its eigenvectors, and the linear part that is left."""
-    at_zero, along = jax.linearize(jax.grad(quadratic), zero)
-    curvature = -jax.vmap(along)(jnp.eye(len(zero), dtype=zero.dtype))
-    sign = jnp.where(jnp.trace(curvature) < 0, -1, 1).astype(zero.dtype)
-    unit = jnp.sqrt(jnp.abs(jnp.diag(curvature)))
-    unit = jnp.where(unit > 0, unit, 1)
-    values, vectors = jnp.linalg.eigh(sign * curvature / (unit[:, None] * unit[None]))
-    null = _NULL_ULPS * jnp.finfo(zero.dtype).eps * values.max()
-    roots = jnp.sqrt(jnp.where(values > null, values, 0))
-    rows = roots[:, None] * vectors.T * unit[None]
-    inverse = jnp.where(roots > 0, 1 / roots, 0)[:, None] * vectors.T / unit[None]
-    # Expanded around the origin, a distant peak would lose its height to cancellation.
-    peak = matmul(matmul(inverse, sign * at_zero), inverse)
-    height, slope = jax.value_and_grad(quadratic)(peak)
-    shift = matmul(inverse, sign * slope)
-    flat = matmul(slope / unit, vectors)
-    noise = _NULL_ULPS * jnp.finfo(zero.dtype).eps * jnp.sqrt(((at_zero / unit) ** 2).sum())
-    left = matmul(jnp.where((roots > 0) | (jnp.abs(flat) <= noise), 0, flat), vectors.T) * unit
-    constant = height + sign * (shift**2).sum() / 2 - (left * peak).sum()
-    sign = jnp.where(values.min() < -null, 0, sign)
-    return Family(rows, matmul(rows, peak) + shift, sign, constant), left
-
-
 def inner_ends(structure: Structure, problem: Problem) -> tuple[Array, Array]:
     """`[d]` each. A coordinate that is sampled times its scale has none."""
     inner = np.array(structure.inner)
     free = np.isin(inner, list(structure.model.rescaled))
     low, high = (flatten(end)[inner] for end in problem.base.support())
     return jnp.where(free, -jnp.inf, low), jnp.where(free, jnp.inf, high)
-
-
-def _in_place_of_walls(low: Array, high: Array) -> Family:
-    """Rows that keep each x_j with two ends proper, even at a θ where no other row holds it.
-
-    Between the ends, t = (x_j - their middle) / their distance has 1/8 - t² / 2 ≥ 0.
-    """
-    closed = jnp.isfinite(high - low)
-    roots, middle = jnp.where(closed, 1 / (high - low), 0), jnp.where(closed, low / 2 + high / 2, 0)
-    one = jnp.ones((), low.dtype)
-    return Family(jnp.diag(roots), roots * middle, one, closed.sum(dtype=low.dtype) / 8)
 
 
 def of(structure: Structure, problem: Problem) -> RidgeSum:
@@ -401,7 +335,7 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
     (offsets, starts), along = jax.linearize(forms, zero)
     rows, slopes = jax.vmap(along, out_axes=1)(jnp.eye(len(zero), dtype=dtype))
     live = jnp.isfinite(rows).all(1) & jnp.isfinite(offsets) & (rows != 0).any(1)
-    constant, curved = jnp.zeros((), dtype), jnp.bool(True)
+    constant, blur, curved = jnp.zeros((), dtype), jnp.zeros((), dtype), jnp.bool(True)
 
     kinds: list[tuple[Monomial, Place | None]] = []
     families: list[Family] = []
@@ -413,7 +347,7 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
             roots = jnp.sqrt(jnp.abs(weight))
             scaled = jnp.where(roots[:, None] > 0, roots[:, None] * slope, 0)
             kinds.append((monomial, leaf))
-            families.append(Family(scaled, roots, _sign(weight), zero[:0].sum()))
+            families.append(Family(scaled, roots, common_sign(weight), zero[:0].sum()))
         else:
             usable = jnp.isfinite(start) & (weight != 0)
             constant -= jnp.where(usable | (weight == 0), 0, weight * start**2).sum()
@@ -425,7 +359,7 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
     for monomial, parts in fixed.items():
         kinds.append((monomial, None))
         if monomial not in _dense(structure):
-            families.append(_compressed(*map(jnp.concatenate, zip(*parts, strict=True))))
+            families.append(compressed(*map(jnp.concatenate, zip(*parts, strict=True))))
             continue
 
         def quadratic(x: Array, monomial: Monomial = monomial, parts: list = parts) -> Array:
@@ -437,7 +371,8 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
                     total += (weights[leaf] * (at.values(leaf.node) - start)).sum().astype(dtype)
             return total
 
-        family, left = _diagonalised(quadratic, zero)
+        family, left, own_blur = diagonalised(quadratic, zero)
+        blur += own_blur
         if monomial == ONE:
             linear = left if linear is None else linear + left
         else:
@@ -446,19 +381,18 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
 
     if structure.bent:
         kinds.append((ONE, None))
-        families.append(_in_place_of_walls(*inner_ends(structure, problem)))
+        families.append(in_place_of_walls(*inner_ends(structure, problem)))
 
     ends = (flatten(end)[own] for end in problem.base.support())
     low, high = (
         jnp.concatenate([end, jnp.full(len(offsets) - len(own), side * np.inf, dtype)])
         for end, side in zip(ends, (-1, 1), strict=True)
     )
-    needs = structure.dependence.graph.conditions
-    nonnegative = [~(origin.values(x) < 0).any() for x in dict.fromkeys(needs["nonnegative"])]
-    finite = [jnp.isfinite(origin.values(x)).all() for x in dict.fromkeys(needs["finite"])]
-    holds = (
-        functools.reduce(jnp.logical_and, own, jnp.bool(True)) for own in (nonnegative, finite)
-    )
+
+    def holds(kind: str) -> Array:
+        tests = dict.fromkeys(structure.dependence.graph.conditions[kind])
+        return jnp.array([origin.values(test).all() for test in tests], bool).all()
+
     found = RidgeSum(
         structure,
         tuple(kinds),
@@ -472,6 +406,7 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
         linear,
         ~live,
         constant,
-        Conditions(next(holds), next(holds), curved),
+        blur,
+        Conditions(holds("nonnegative"), holds("finite"), curved),
     )
     return dataclasses.replace(found, live=live, constant=constant + found.terms(offsets).sum())

@@ -76,7 +76,8 @@ def envelope(seed, datasets=3):
         if not report.log_bounds[1] < np.inf:
             continue
         truth, (log_z, error) = program.log_joint(points, data), program.log_z(data)
-        assert not (truth > height + 2e-3 * (1 + np.abs(truth)))[truth > -200].any()
+        truth, height = truth[truth > -200], height[truth > -200]
+        assert not (truth > height + 2e-3 * (1 + np.abs(truth))).any()
         assert audited.cause != Cause.AUDIT, audited.witness
         # Without the audit, a floor knows nothing of where the density is NaN.
         assert (
