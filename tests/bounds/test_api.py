@@ -212,3 +212,16 @@ def test_slopes_pay_for_many_terms(dimension):
 def test_slopes_pay_in_loops_and_never_for_integers():
     assert bounds.slopes_pay(lambda x: lax.fori_loop(0, 50, lambda i, v: v + x * x, x), 0.0)
     assert not bounds.slopes_pay(lambda k: (k.astype(float) ** 2).sum(), jnp.zeros(50, int))
+
+
+def test_a_rule_for_a_function_with_a_product_serves_at_a_samplers_precision():
+    @jax.jit
+    def row_sum(x):
+        return jnp.ones(2) @ x
+
+    def precisely(x):
+        with jax.default_matmul_precision("highest"):
+            return row_sum(x)
+
+    bounds.register(row_sum, lambda x: (-7.0, 7.0))
+    assert bounds.enclose(precisely, jnp.zeros(2), jnp.ones(2)) == (-7, 7)

@@ -163,6 +163,19 @@ def shell(plane: Plane, root: axes.Roots) -> tuple[Array, Array]:
     return masses.max(), (jnp.argmax(masses) % len(own)).astype(np.int32)
 
 
+def _within_floats(log_p: Array, targets: Array, tilted: Array) -> tuple[Array, Array]:
+    """Far out, targets that depend on θ overflow. The bound holds for any p, and any y to anchor.
+
+    So a row with a tilt keeps the sign of a huge target at a lower precision, which still proves
+    that the density is negligible, and a row with none forgets it.
+    """
+    largest = float(jnp.finfo(targets.dtype).max) / _FARTHEST_TARGET
+    targets = jnp.clip(jnp.nan_to_num(targets), -largest, largest)
+    most = 2 * jnp.log(_FARTHEST_TARGET / jnp.abs(targets))
+    lowered = jnp.where(tilted, jnp.minimum(log_p, most), log_p)
+    return lowered, jnp.where(tilted | (log_p < most), targets, 0)
+
+
 def bound(
     inner: Conjugate | Mixed, ridges: RidgeSum, setting: Setting, root: axes.Roots, ends: Array
 ) -> Cell:
@@ -178,8 +191,8 @@ def bound(
     log_p = jnp.fmin(at_anchor.log_weights, least + _MOST_SHORTFALL)
     tilted, log_p = log_p >= setting.window[0], jnp.clip(log_p, *setting.window)
     targets = at_anchor.targets
-    if ridges.targets_vary:  # Then any will do at the anchor, and far out the true ones overflow.
-        targets = jnp.where(jnp.abs(targets) * jnp.exp(log_p / 2) < _FARTHEST_TARGET, targets, 0)
+    if ridges.targets_vary:
+        log_p, targets = _within_floats(log_p, targets, tilted)
     sites = inner.sites(ridges, setting, log_p, targets, tilted)
     marginal = _Marginal(ridges, sites, root.signs)
 

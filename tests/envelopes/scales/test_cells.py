@@ -140,3 +140,20 @@ def test_a_large_scale_keeps_its_digits():
     laws.assert_cdf(
         np.float64(s) + np.random.default_rng(0).uniform(-1, 1, 2000) / 32, stats.norm(1e6, 2).cdf
     )
+
+
+def test_targets_that_overflow_far_out_leave_no_cell_unbounded():
+    """A log-normal slope beside an unknown noise, which lifts the bound as it shrinks."""
+    x, y = np.tile(X, 40), np.tile(Y, 40)
+
+    def log_density(p):
+        return norm.logpdf(y, p["level"] + jnp.exp(p["u"]) * x, p["s"]).sum()
+
+    base = {"level": Normal(0.0, 2.0), "s": Box(0.0, 9.0), "u": Normal(0.0, 1.0)}
+    u, s = np.linspace(-2, 1, 601)[:, None], np.linspace(0.7, 2, 261)
+    residuals = y - np.exp(u) * x
+    mean, variance = residuals.mean(1, keepdims=True), residuals.var(1, keepdims=True)
+    joint = stats.norm.logpdf(mean, 0, np.sqrt(4 + s**2 / 120)) + stats.norm.logpdf(u)
+    total = np.cumsum(special.softmax(joint - 60 * variance / s**2 - 119 * np.log(s)).sum(1))
+    draws = jaxmc.sample(KEY, Target(log_density, base), (2000,), max_steps=1999)
+    laws.assert_cdf(draws.value["u"], lambda own: np.interp(own, u[:, 0] + 0.0025, total))

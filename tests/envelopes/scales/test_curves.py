@@ -11,12 +11,17 @@ from scipy import integrate, special, stats
 
 import jaxmc
 from jaxmc import Box, Normal, Target
-from jaxmc.envelopes.scales import cells, curves
+from jaxmc.envelopes.scales import axes, cells, curves
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.structure import ridge_sum, split
 from tests import laws, lowering
 
 KEY = jax.random.key(0)
+
+
+def planes_on(structure, problem, box):
+    ridges = ridge_sum.of(structure, problem)
+    return curves._planes(ridges, jax.tree.map(lambda a: a[0], axes.roots(ridges, problem)), box)
 
 
 def conjugate(design, y, noise, prior):
@@ -121,7 +126,7 @@ def test_planes_hold_on_boxes_of_every_size():
 
     def planes(low, high):
         box = cells.Box(low, high, low / 2 + high / 2, 16)
-        return curves._planes(ridge_sum.of(structure, problem), jnp.ones(3), box)
+        return planes_on(structure, problem, box)
 
     middle = [-3, 2, 0.3] + rng.normal(size=(count, 3)) * rng.choice([0.02, 0.2, 1], (count, 1))
     middle[::3, 2] = middle[::3, 1]
@@ -201,7 +206,7 @@ def test_a_step_through_a_row_and_huge_rows_leave_no_pole_at_zero_noise(columns,
 
     def plane(low, high):
         box = cells.Box(low, high, low / 2 + high / 2, 16)
-        return curves._planes(ridge_sum.of(structure, problem), jnp.ones(3), box)[0]
+        return planes_on(structure, problem, box)[0]
 
     # The first box is the one in the title. The others are moved and shrunk, towards the mass.
     low, high = np.array(low), np.array(high)
