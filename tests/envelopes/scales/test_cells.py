@@ -78,9 +78,8 @@ def two_modes(p, where):
     return prior + norm.logpdf(p["t"], 0, jnp.exp(p["u"] / 200)).sum()
 
 
-@pytest.mark.parametrize("ends", [(-900.0, 900.0), (-jnp.inf, jnp.inf)])
-def test_cells_reach_a_mode_of_a_log_scale_however_far_it_is(ends):
-    base = {"t": Box(jnp.full(2, -jnp.inf), jnp.inf), "u": Box(*ends)}
+def test_cells_reach_a_mode_of_a_log_scale_however_far_it_is():
+    base = {"t": Box(jnp.full(2, -jnp.inf), jnp.inf), "u": Box(-900.0, jnp.inf)}
     u = jaxmc.sample(KEY, Target(two_modes, base, (-700.0,)), (2000,)).value["u"]
     laws.assert_cdf(u, lambda u: (stats.norm.cdf(u) + stats.norm.cdf(u + 700)) / 2)
 

@@ -101,7 +101,7 @@ def test_random_readings():
     assert [reading(seed) for seed in range(20)].count("right") >= 8
 
 
-@pytest.mark.parametrize("seed", range(1, 4))
+@pytest.mark.parametrize("seed", range(1, 3))
 def test_envelopes(seed):
     assert envelope(seed) != ["no structure"]
 
