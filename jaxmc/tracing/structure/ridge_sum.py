@@ -383,7 +383,7 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
         kinds.append((ONE, None))
         families.append(in_place_of_walls(*inner_ends(structure, problem)))
 
-    ends = (flatten(end)[own] for end in problem.base.support())
+    ends = (end[np.searchsorted(structure.inner, own)] for end in inner_ends(structure, problem))
     low, high = (
         jnp.concatenate([end, jnp.full(len(offsets) - len(own), side * np.inf, dtype)])
         for end, side in zip(ends, (-1, 1), strict=True)

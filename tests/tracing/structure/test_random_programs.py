@@ -97,6 +97,10 @@ def test_every_term(term):
     assert reading([2, (0, 2, 3, 4, 5)[term % 5], term, 0, 0, 0, 0]) != "no structure"
 
 
+def test_a_rescaled_effect_with_a_term_of_its_own_keeps_no_ends():
+    assert reading([14, 6, 18, 3, 2, 4, 0]) == "right"
+
+
 def test_random_readings():
     assert [reading(seed) for seed in range(20)].count("right") >= 8
 
