@@ -51,7 +51,8 @@ def reading(choices):
     if not np.all(conditions):
         return "a condition fails"
     truth = program.log_joint(points, data)
-    counts = (truth > -200) & (truth < np.inf) & regular
+    # Further down, an exponential may have overflowed in float32.
+    counts = (truth > -80) & (truth < np.inf) & regular
     np.testing.assert_allclose(found[counts], truth[counts], rtol=2e-3, atol=2e-3)
     return "right"
 
