@@ -1,8 +1,8 @@
 """The coordinates u in which boxes are cut: θ = ±exp(u) for a scale, and otherwise θ = u.
 
 The cells reach every finite end of the base. Towards an infinite end they reach the last float of a
-scale, and for any other coordinate as far as a sum of many multiples of it stays finite. The far
-part of that range is the *shell*. It is bounded like the rest, but draws there would overflow, and
+scale, far beyond that for a log scale, and for another coordinate as far as its square fits. The
+far part of that is the *shell*. It is bounded like the rest, but draws there would overflow, and
 a tail that is still heavy there may be improper. So its bound must be negligible.
 """
 
@@ -25,8 +25,8 @@ from jaxmc.tracing.structure.split import Structure
 # The shell starts here, where the square of a scale still fits a float32.
 _SHELL = 2.0**56
 MOST_LOG_WEIGHT = 2 * math.log(_SHELL)
-# The edge of a coordinate that is no scale leaves room for a sum of this many multiples of it.
-_MOST_TERMS = 2.0**28
+# The edge of a coordinate that is no scale is this many times as far out as its shell.
+_BEYOND_SHELL = 16.0
 
 
 def outer_at(structure: Structure, u: list[Array], signs: Array) -> Outer:
@@ -98,14 +98,16 @@ def roots(ridges: RidgeSum, problem: Problem) -> Roots:
     slack = jnp.where(jnp.isfinite(logs), _slack(logs), 0)
     ends = jnp.where(is_scale[None], logs + sides * slack, ends)
     floats = np.log([limits.tiny, limits.max / 2], dtype=low.dtype)[:, None, None]
-    edges = np.where(is_scale[None], floats, sides * (limits.max / _MOST_TERMS))
-    low, high = jnp.where(ends == sides * np.inf, edges.astype(low.dtype), ends)
+    is_open = ends == sides * np.inf
+    low, high = jnp.where(is_open & is_scale[None], floats, ends)
     start = jnp.where(is_scale, 0, feasible_start(problem)[at][None])
     margin = jnp.minimum(1, high / 2 - low / 2)
     start = jnp.clip(start, low + margin, high - margin)
-    reach = jnp.where(is_scale, math.log(_SHELL), _reach(ridges, start[0], signs[0])[None])
-    shells = jnp.where(is_scale, 0, start)[None] + sides * reach[None]
-    shell_low, shell_high = jnp.where(ends == sides * np.inf, shells, sides * np.inf)
+    reach = sides * jnp.where(is_scale, math.log(_SHELL), _reach(ridges, start[0], signs[0])[None])
+    centre = jnp.where(is_scale, 0, start)[None]
+    edges = jnp.clip(centre + _BEYOND_SHELL * reach, -limits.max / 4, limits.max / 4)
+    low, high = jnp.where(is_open & ~is_scale[None], edges, jnp.stack([low, high]))
+    shell_low, shell_high = jnp.where(is_open, centre + reach, sides * np.inf)
     return Roots(signs, low, high, shell_low, shell_high, start)
 
 

@@ -224,7 +224,7 @@ def bound(
         plane._replace(top=jnp.where(pole, jnp.nan, plane.top)),
         jnp.int32(0),
         jnp.where(pole, -jnp.inf, jnp.where(unbounded, jnp.inf, jnp.minimum(*masses))),
-        jnp.where(unbounded, jnp.inf, loss),
+        jnp.where(unbounded | jnp.isnan(loss), jnp.inf, loss),
         jnp.where(unbounded, jnp.argmax(high - low).astype(np.int32), axis),
         jnp.where(pole, highest + sites.log_mass + jnp.log(high - low).sum(), in_shell),
         shell_axis,
