@@ -103,7 +103,8 @@ def roots(ridges: RidgeSum, problem: Problem) -> Roots:
     start = jnp.where(is_scale, 0, feasible_start(problem)[at][None])
     margin = jnp.minimum(1, high / 2 - low / 2)
     start = jnp.clip(start, low + margin, high - margin)
-    reach = sides * jnp.where(is_scale, math.log(_SHELL), _reach(ridges, start[0], signs[0])[None])
+    reach = jnp.where(is_scale, math.log(_SHELL), _reach(ridges, start[0], signs[0])[None])
+    reach = sides * reach[None]
     centre = jnp.where(is_scale, 0, start)[None]
     edges = jnp.clip(centre + _BEYOND_SHELL * reach, -limits.max / 4, limits.max / 4)
     low, high = jnp.where(is_open & ~is_scale[None], edges, jnp.stack([low, high]))
