@@ -130,6 +130,8 @@ class Scaled:
     def claims(self, problem: Problem, points: PyTree) -> Claims:
         ridges, structure = self.ridges, self.ridges.structure
         x = jax.vmap(flatten)(points)
+        # Beyond the edge of an infinite end there is no claim.
+        low, high = (flatten(end)[np.array(structure.outer)] for end in problem.base.support())
         u, signs = axes.of_outer(structure, x[:, np.array(structure.outer)])
 
         def ends(numbers: Array) -> tuple[list, list]:
@@ -149,7 +151,10 @@ class Scaled:
             overflows = (jnp.abs(log_weights) > axes.MOST_LOG_WEIGHT).any() | jnp.isinf(inner).any()
             height = jnp.where((cell < 0) | (plane.top == -jnp.inf), -jnp.inf, height)
             reading = jnp.where(cell < 0, -jnp.inf, reading)
-            return Claims(height, reading=reading, blind=overflows & (cell >= 0))
+            beyond = (u < self.planes.low.min(0)) & (low == -jnp.inf)
+            beyond |= (u > self.planes.high.max(0)) & (high == jnp.inf)
+            blind = jnp.where(cell < 0, beyond.any(), overflows)
+            return Claims(height, reading=reading, blind=blind)
 
         return jax.vmap(at)(x, u, signs, locate([u, signs], ends, self.report.regions))
 
