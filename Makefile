@@ -9,7 +9,7 @@ TESTS ?=
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
 LAWS := tests/envelopes/boxes/test_envelope.py::test_a_coarse_envelope_is_slow_but_right \
 	tests/envelopes/transport/test_transport.py::test_bracket_and_law_with_a_flat_prior \
-	tests/envelopes/scales/test_scales_envelope.py::test_conjugate_regression
+	tests/envelopes/latent/test_latent_envelope.py::test_conjugate_regression
 # The sections that `make benchmarks` measures, such as "categorical". Default: all.
 ONLY ?=
 
@@ -30,7 +30,7 @@ endif
 
 # Lint, types, what only traces, and one test of the law for each envelope.
 quick: lint $(VENV)/has-test
-	$(PYTEST) tests/test_package.py tests/test_program_size.py tests/tracing/structure/test_split.py \
+	$(PYTEST) tests/test_package.py tests/test_program_size.py tests/structure/test_split.py \
 		tests/interop/test_explain.py $(LAWS)
 
 lint: $(VENV)/has-lint

@@ -20,16 +20,16 @@ from jaxmc.batching.rows import runs_eagerly
 from jaxmc.draws import Draws, Status, blank_failures
 from jaxmc.envelopes import running
 from jaxmc.envelopes.boxes.partition import MOST_OPERATIONS, Boxes, default_capacity
+from jaxmc.envelopes.latent.envelope import Scales
 from jaxmc.envelopes.progress import Progress
 from jaxmc.envelopes.protocol import Cause, Envelope, Method, Report
 from jaxmc.envelopes.running import Candidate, Outcome
-from jaxmc.envelopes.scales.envelope import Scales
 from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.samplers.astar import astar_solver
 from jaxmc.samplers.entry import MAX_STEPS, search
 from jaxmc.search.staged import MOST_WORK, budget
+from jaxmc.structure import concavity, split
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure import concavity, split
 
 _MOST_REGIONS = 1 << 22
 #: Boxes reach about this many coordinates, and are quick up to the second number.

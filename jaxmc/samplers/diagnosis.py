@@ -8,8 +8,8 @@ from jax import Array
 from jaxmc import bounds
 from jaxmc.draws import PyTree, Status, concrete
 from jaxmc.envelopes.protocol import Cause, Report
+from jaxmc.structure import split
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure import split
 
 _MOST_LISTED = 6
 _DERIVED = (

@@ -8,14 +8,14 @@ import jax
 from jaxmc import bounds
 from jaxmc.arguments import as_count
 from jaxmc.draws import is_concrete
+from jaxmc.envelopes.latent.envelope import Scales
+from jaxmc.envelopes.latent.inner import Mixed
 from jaxmc.envelopes.protocol import Method
-from jaxmc.envelopes.scales.envelope import Scales
-from jaxmc.envelopes.scales.inner import Mixed
 from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.samplers import choice
+from jaxmc.structure import concavity, split
 from jaxmc.target import Target
 from jaxmc.tracing.problem import Problem, leaf_names
-from jaxmc.tracing.structure import concavity, split
 from jaxmc.xla.compat import varying_unchecked
 
 _WIDTH, _INDENT = 100, 13

@@ -1,1 +1,1 @@
-"""From a user's function to a program and its arrays, and what structure that program has."""
+"""From a user's function to a program and its arrays, and the size of its rounding."""

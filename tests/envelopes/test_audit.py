@@ -13,12 +13,12 @@ import jaxmc
 from jaxmc import Box, Normal, SamplingError, Status, Target
 from jaxmc.envelopes import audit, running
 from jaxmc.envelopes.boxes.partition import Boxes
+from jaxmc.envelopes.latent.envelope import Scales
 from jaxmc.envelopes.protocol import Cause
-from jaxmc.envelopes.scales.envelope import Scales
 from jaxmc.envelopes.transport.envelope import Transport, log_joint
 from jaxmc.samplers import choice
+from jaxmc.structure import graph, split
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure import graph, split
 from tests import laws
 
 KEY = jax.random.key(0)

@@ -30,7 +30,7 @@ from jaxmc.envelopes.transport.hulls import Hull, Lines, Resolution
 from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU, Maps
 from jaxmc.envelopes.transport.solve import System
 from jaxmc.envelopes.transport.terms import Shapes
-from jaxmc.tracing.structure.ridge_sum import RidgeSum
+from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.xla.fusion import matmul
 
 # The lower bound leaves out what is beyond this many deviations.

@@ -24,10 +24,10 @@ from jaxmc.envelopes.transport.bound import Effort
 from jaxmc.envelopes.transport.fit import Quadratic
 from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
 from jaxmc.envelopes.transport.solve import System
+from jaxmc.structure import ridge_sum
+from jaxmc.structure.ridge_sum import RidgeSum, flatten
+from jaxmc.structure.split import Structure, unflatten
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure import ridge_sum
-from jaxmc.tracing.structure.ridge_sum import RidgeSum, flatten
-from jaxmc.tracing.structure.split import Structure, unflatten
 from jaxmc.xla.fusion import matmul
 
 # From this many multiplications in Jacobians on, the squeeze repays the time to compile it.

@@ -28,7 +28,7 @@ from jaxmc.batching.stages import select
 from jaxmc.envelopes.protocol import Cause
 from jaxmc.envelopes.transport import terms
 from jaxmc.envelopes.transport.terms import Shapes
-from jaxmc.tracing.structure.ridge_sum import RidgeSum
+from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.xla.fusion import matmul
 
 _NEWTON_STEPS, _CIRCLING, _MATCHING_ROUNDS = 120, 40, 40

@@ -19,7 +19,7 @@ from jaxmc.envelopes.transport import fit as fitting
 from jaxmc.envelopes.transport import terms
 from jaxmc.envelopes.transport.fit import Fit
 from jaxmc.envelopes.transport.terms import Shapes
-from jaxmc.tracing.structure.ridge_sum import RidgeSum
+from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.xla.fusion import barrier
 
 # The last segment of a tail ends at the edge of the floats, in widths of the outermost piece.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.tracing.structure.ridge_sum import RidgeSum, switches
+from jaxmc.structure.ridge_sum import RidgeSum, switches
 
 # The slope this far out is the asymptotic one. Its square still fits a float32.
 _FAR = 1e12

@@ -16,8 +16,8 @@ from jaxmc.envelopes import running
 from jaxmc.envelopes.transport import bound, fit, hulls, maps, terms
 from jaxmc.envelopes.transport.envelope import Transport, quadratic_of
 from jaxmc.samplers import choice
+from jaxmc.structure import ridge_sum, split
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure import ridge_sum, split
 from tests import laws, lowering
 
 KEY = jax.random.key(0)

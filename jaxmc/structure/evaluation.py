@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.tracing.structure import monomials, operations
-from jaxmc.tracing.structure.monomials import ONE, Logarithms
-from jaxmc.tracing.structure.operations import Values
-from jaxmc.tracing.structure.split import Structure
-from jaxmc.tracing.structure.terms import Place
+from jaxmc.structure import monomials, operations
+from jaxmc.structure.monomials import ONE, Logarithms
+from jaxmc.structure.operations import Values
+from jaxmc.structure.split import Structure
+from jaxmc.structure.terms import Place
 from jaxmc.xla.node import Node, ancestry
 
 

@@ -14,13 +14,13 @@ from jaxmc import bounds
 from jaxmc.draws import is_concrete
 from jaxmc.measures import Box, Normal
 from jaxmc.measures.base import Base, is_discrete
+from jaxmc.structure import monomials, operations
+from jaxmc.structure.centring import Model, centred
+from jaxmc.structure.dependence import Coordinates, Dependences, Reach
+from jaxmc.structure.graph import Graph
+from jaxmc.structure.terms import Obstacle, Place, Terms
 from jaxmc.tracing.closure import abstract
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure import monomials, operations
-from jaxmc.tracing.structure.centring import Model, centred
-from jaxmc.tracing.structure.dependence import Coordinates, Dependences, Reach
-from jaxmc.tracing.structure.graph import Graph
-from jaxmc.tracing.structure.terms import Obstacle, Place, Terms
 from jaxmc.xla import compat
 from jaxmc.xla.node import Node, ancestry
 

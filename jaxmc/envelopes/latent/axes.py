@@ -17,10 +17,10 @@ from jax import Array
 
 from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.transport.envelope import feasible_start
+from jaxmc.structure.evaluation import Outer
+from jaxmc.structure.ridge_sum import RidgeSum, flatten
+from jaxmc.structure.split import Structure
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure.evaluation import Outer
-from jaxmc.tracing.structure.ridge_sum import RidgeSum, flatten
-from jaxmc.tracing.structure.split import Structure
 
 # The shell starts here, where the square of a scale still fits a float32.
 _SHELL = 2.0**56

@@ -18,20 +18,20 @@ import numpy as np
 from jax import Array
 
 from jaxmc.draws import PyTree
-from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure import monomials, operations
-from jaxmc.tracing.structure.evaluation import Evaluation, Outer
-from jaxmc.tracing.structure.families import (
+from jaxmc.structure import monomials, operations
+from jaxmc.structure.evaluation import Evaluation, Outer
+from jaxmc.structure.families import (
     Family,
     common_sign,
     compressed,
     diagonalised,
     in_place_of_walls,
 )
-from jaxmc.tracing.structure.monomials import ONE, Monomial
-from jaxmc.tracing.structure.operations import Values
-from jaxmc.tracing.structure.split import Structure, unflatten
-from jaxmc.tracing.structure.terms import Place
+from jaxmc.structure.monomials import ONE, Monomial
+from jaxmc.structure.operations import Values
+from jaxmc.structure.split import Structure, unflatten
+from jaxmc.structure.terms import Place
+from jaxmc.tracing.problem import Problem
 from jaxmc.xla.fusion import matmul
 from jaxmc.xla.node import Node, ancestry
 

@@ -1,6 +1,6 @@
 """Random programs against NumPy: the reading, the envelope's height and the bracket.
 
-For a longer run: `python -m tests.tracing.structure.test_random_programs reading 0 3000`, or
+For a longer run: `python -m tests.structure.test_random_programs reading 0 3000`, or
 `envelope` in place of `reading`.
 """
 
@@ -12,14 +12,14 @@ import pytest
 
 from jaxmc import Status
 from jaxmc.envelopes import audit, running
+from jaxmc.envelopes.latent.envelope import Scales
 from jaxmc.envelopes.protocol import Cause
-from jaxmc.envelopes.scales.envelope import Scales
 from jaxmc.envelopes.transport.envelope import Transport
+from jaxmc.structure import ridge_sum, split
+from jaxmc.structure.evaluation import Outer
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure import ridge_sum, split
-from jaxmc.tracing.structure.evaluation import Outer
 from tests.bounds import quick
-from tests.tracing.structure import programs
+from tests.structure import programs
 
 pytestmark = pytest.mark.usefixtures("lenient")
 

@@ -15,16 +15,16 @@ from jax.scipy.special import logsumexp
 
 from jaxmc import bounds
 from jaxmc.envelopes import planes
+from jaxmc.envelopes.latent import axes, cells, projection
+from jaxmc.envelopes.latent.cells import Cell
+from jaxmc.envelopes.latent.inner import Conditional, Setting, Solved, ceiling_of_priors
 from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.protocol import Cause
-from jaxmc.envelopes.scales import axes, cells, projection
-from jaxmc.envelopes.scales.cells import Cell
-from jaxmc.envelopes.scales.inner import Conditional, Setting, Solved, ceiling_of_priors
 from jaxmc.envelopes.transport import gaussian
 from jaxmc.envelopes.transport.fit import Quadratic
+from jaxmc.structure.evaluation import Outer
+from jaxmc.structure.ridge_sum import RidgeSum, inner_ends
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure.evaluation import Outer
-from jaxmc.tracing.structure.ridge_sum import RidgeSum, inner_ends
 
 # In the choice of an axis, a density this many nats below the mean that would give Z counts as 0.
 _NEGLIGIBLE = 5.0

@@ -8,8 +8,8 @@ bound rests on it.
 
 import math
 
-from jaxmc.tracing.structure import operations
-from jaxmc.tracing.structure.split import Structure
+from jaxmc.structure import operations
+from jaxmc.structure.split import Structure
 from jaxmc.xla import compat
 from jaxmc.xla.node import Node, ancestry
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.tracing.structure import monomials, operations
-from jaxmc.tracing.structure.graph import Graph
-from jaxmc.tracing.structure.monomials import ONE, Monomial
+from jaxmc.structure import monomials, operations
+from jaxmc.structure.graph import Graph
+from jaxmc.structure.monomials import ONE, Monomial
 from jaxmc.xla.node import Node, ancestry
 
 Coordinates = frozenset[int]

@@ -11,9 +11,9 @@ from scipy import integrate, special, stats
 
 import jaxmc
 from jaxmc import Box, Normal, Target
-from jaxmc.envelopes.scales import axes, cells, curves
+from jaxmc.envelopes.latent import axes, cells, curves
+from jaxmc.structure import ridge_sum, split
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure import ridge_sum, split
 from tests import laws, lowering
 
 KEY = jax.random.key(0)

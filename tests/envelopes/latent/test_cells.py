@@ -9,11 +9,11 @@ from scipy import special, stats
 
 import jaxmc
 from jaxmc import Box, Normal, SamplingError, Target
-from jaxmc.envelopes.scales import axes, cells
-from jaxmc.envelopes.scales.inner import Conjugate, Mixed
+from jaxmc.envelopes.latent import axes, cells
+from jaxmc.envelopes.latent.inner import Conjugate, Mixed
 from jaxmc.envelopes.transport.bound import Effort
+from jaxmc.structure import ridge_sum, split
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure import ridge_sum, split
 from tests import laws
 
 KEY = jax.random.key(0)

@@ -18,10 +18,10 @@ import numpy as np
 from jax import Array
 
 from jaxmc import bounds
+from jaxmc.envelopes.latent import axes
+from jaxmc.envelopes.latent.inner import Conjugate, Mixed, Setting, Sites
 from jaxmc.envelopes.planes import Plane
-from jaxmc.envelopes.scales import axes
-from jaxmc.envelopes.scales.inner import Conjugate, Mixed, Setting, Sites
-from jaxmc.tracing.structure.ridge_sum import RidgeSum
+from jaxmc.structure.ridge_sum import RidgeSum
 
 # log p is at most this far above the least log weight. A row adds e² (exp(-δ) / 2 - 1), which
 # would be positive for δ < -log 2.

@@ -12,9 +12,9 @@ from numpyro.infer.reparam import LocScaleReparam
 from experiments import demo
 from jaxmc import Box, Normal, Target, from_numpyro
 from jaxmc.envelopes.transport.envelope import log_joint
+from jaxmc.structure import concavity, ridge_sum, split
+from jaxmc.structure.evaluation import Outer
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure import concavity, ridge_sum, split
-from jaxmc.tracing.structure.evaluation import Outer
 
 pytestmark = [pytest.mark.portable, pytest.mark.usefixtures("lenient")]
 

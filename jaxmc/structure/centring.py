@@ -13,8 +13,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.tracing.structure import monomials, operations
-from jaxmc.tracing.structure.dependence import Coordinates, Dependences
+from jaxmc.structure import monomials, operations
+from jaxmc.structure.dependence import Coordinates, Dependences
 from jaxmc.xla.node import Node, ancestry
 
 

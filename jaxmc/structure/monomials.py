@@ -13,8 +13,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.tracing.structure import operations
-from jaxmc.tracing.structure.operations import Values
+from jaxmc.structure import operations
+from jaxmc.structure.operations import Values
 from jaxmc.xla.graph import Graph
 from jaxmc.xla.node import Node, ancestry
 

@@ -18,22 +18,22 @@ from jax.scipy.special import logsumexp
 from jaxmc import noise, tuning
 from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes import planes
+from jaxmc.envelopes.latent import axes, cells
+from jaxmc.envelopes.latent.cells import Cell
+from jaxmc.envelopes.latent.curves import Curves
+from jaxmc.envelopes.latent.inner import Conjugate, Mixed, Setting, Sites
 from jaxmc.envelopes.lookup import Lookup, locate
 from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.protocol import Cause, Claims, Proposals, Report, variates
-from jaxmc.envelopes.scales import axes, cells
-from jaxmc.envelopes.scales.cells import Cell
-from jaxmc.envelopes.scales.curves import Curves
-from jaxmc.envelopes.scales.inner import Conjugate, Mixed, Setting, Sites
 from jaxmc.envelopes.transport import bound as bounding
 from jaxmc.envelopes.transport import envelope as transport
 from jaxmc.envelopes.transport import solve
 from jaxmc.envelopes.transport.bound import Effort
 from jaxmc.search.limits import MARGIN
+from jaxmc.structure import concavity, ridge_sum
+from jaxmc.structure.ridge_sum import RidgeSum, flatten
+from jaxmc.structure.split import Structure, unflatten
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure import concavity, ridge_sum
-from jaxmc.tracing.structure.ridge_sum import RidgeSum, flatten
-from jaxmc.tracing.structure.split import Structure, unflatten
 
 # A cut saves about this share of its cell's waste.
 _SAVING = 0.4

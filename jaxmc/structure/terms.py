@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc.tracing.structure import monomials, operations
-from jaxmc.tracing.structure.dependence import Coordinates, Dependences
-from jaxmc.tracing.structure.monomials import ONE, Monomial
+from jaxmc.structure import monomials, operations
+from jaxmc.structure.dependence import Coordinates, Dependences
+from jaxmc.structure.monomials import ONE, Monomial
 from jaxmc.xla.node import Node
 
 

@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxmc.bounds.graph import is_composite, users_rule
 from jaxmc.bounds.rewrites.matching import match
-from jaxmc.tracing.structure import operations
+from jaxmc.structure import operations
 from jaxmc.xla import compat, graph
 from jaxmc.xla.node import Node, ancestry
 

@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import bounds
+from jaxmc.envelopes.latent import axes
 from jaxmc.envelopes.protocol import Cause
-from jaxmc.envelopes.scales import axes
 from jaxmc.envelopes.transport import bound as bounding
 from jaxmc.envelopes.transport import gaussian, solve, terms
 from jaxmc.envelopes.transport.bound import Bound, Effort
@@ -28,9 +28,9 @@ from jaxmc.envelopes.transport.fit import Fit, Quadratic
 from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
 from jaxmc.envelopes.transport.solve import System
 from jaxmc.envelopes.transport.terms import Shapes
+from jaxmc.structure.evaluation import Outer
+from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.tracing.problem import Problem
-from jaxmc.tracing.structure.evaluation import Outer
-from jaxmc.tracing.structure.ridge_sum import RidgeSum
 from jaxmc.xla.fusion import matmul
 
 # Half the width of the window for log p: around the mode's weights, or around the general terms'.
