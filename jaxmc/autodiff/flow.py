@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.draws import PyTree
+from jaxmc.symbolic.graph import Graph
+from jaxmc.symbolic.node import Node
 from jaxmc.xla import compat
-from jaxmc.xla.graph import Graph
-from jaxmc.xla.node import Node
 
 STEPS = frozenset({"floor", "ceil", "round", "sign"})
 # Operations that can make two values equal on a whole region, as relu(x) and 0 are.

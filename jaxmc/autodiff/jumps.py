@@ -20,7 +20,7 @@ from jaxmc.autodiff.continuity.formulas import COMPARISONS
 from jaxmc.autodiff.continuity.proof import is_continuous
 from jaxmc.autodiff.flow import STEPS, Flow, Marks, is_a
 from jaxmc.draws import PyTree
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic.node import Node, ancestry
 
 _NAMES = {
     **dict.fromkeys(COMPARISONS, "a comparison"),

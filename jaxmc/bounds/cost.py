@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.bounds.interpreter import Program
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 _MANY_TERMS = 16
 _SUMS = {"reduce_sum", "cumsum", "reduce_prod", "dot_general", "scatter-add"}

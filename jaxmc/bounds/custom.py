@@ -13,7 +13,7 @@ from jaxmc.bounds.errors import UsersRuleError
 from jaxmc.bounds.intervals import Interval
 from jaxmc.bounds.tables import CUSTOM
 from jaxmc.bounds.tables import rule as table_rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 
 def register(primitive_or_name: Any, rule: Callable[..., Any] | None = None) -> Any:

@@ -4,8 +4,8 @@ import linecache
 from typing import Any
 
 from jaxmc.bounds.tables import LARGEST_MATRIX
+from jaxmc.symbolic.node import Node
 from jaxmc.xla import compat
-from jaxmc.xla.node import Node
 
 # The jaxpr equations that an operation came from: calls and loops first, then what is inside them.
 Origin = tuple[Any, ...]

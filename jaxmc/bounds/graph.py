@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxmc.bounds.errors import Blame, NoRuleError, Origin
 from jaxmc.bounds.tables import COMPOSITES, CUSTOM, REWRITES
-from jaxmc.xla import compat, graph
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic import graph
+from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.xla import compat
 
 # Effects that change no value: printing, checks, reading a `Ref`, and naming a mapped axis. A `Ref`
 # that lives inside a loop is met again if that loop's body has to be bounded.

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxmc.bounds import forms, intervals
 from jaxmc.bounds.intervals import Interval
 from jaxmc.bounds.tables import REARRANGEMENTS
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 # The operations that mean the same for integers and floats, with the operands that hold values.
 # The other operands are indices or conditions.

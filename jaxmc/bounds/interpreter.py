@@ -27,7 +27,7 @@ from jaxmc.bounds.rewrites.feedback import with_feedback_collected
 from jaxmc.bounds.rewrites.poles import with_logs_of_entries, with_powers_of_sums
 from jaxmc.bounds.sides import find_sides
 from jaxmc.bounds.tables import RULES, NanFlow
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic.node import Node, ancestry
 
 # Operations that add up or compare many elements, whose intervals lose what those have in common.
 _MERGES = {"reduce_sum", "cumsum", "reduce_max", "reduce_min", "dot_general", "quadratic_form"}

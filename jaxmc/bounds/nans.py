@@ -17,8 +17,8 @@ import numpy as np
 
 from jaxmc.bounds.intervals import either
 from jaxmc.bounds.tables import RULES
+from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.xla import compat
-from jaxmc.xla.node import Node, ancestry
 
 TESTS = {"is_nan", "is_finite"}
 _TELL_NAN = TESTS | {"lt", "le", "gt", "ge", "eq", "ne", "sign_bit", "argmax", "argmin"}

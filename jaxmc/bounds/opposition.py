@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds.graph import BoundGraph
-from jaxmc.bounds.rewrites.matching import match
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic.matching import match
+from jaxmc.symbolic.node import Node, ancestry
 
 _LOGS = {"log", "log1p", "clamped_log"}
 _VIEWS = {"broadcast_in_dim", "reshape", "squeeze"}

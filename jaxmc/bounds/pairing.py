@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxmc.bounds.graph import BoundGraph
-from jaxmc.bounds.rewrites.matching import spread
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic.matching import spread
+from jaxmc.symbolic.node import Node, ancestry
 
 _POWERS = {"square": 2, "sqrt": 0.5, "rsqrt": -0.5}
 # Products are taken apart to this depth.

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds.graph import BoundGraph
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic.node import Node, ancestry
 
 _LINEAR = {
     "add",

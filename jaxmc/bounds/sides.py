@@ -5,7 +5,7 @@ This only guides the choice between a tangent and a flat bound. Either is sound.
 
 from collections.abc import Sequence
 
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic.node import Node, ancestry
 
 # A sign, times the signs of some scalar constants. None if both ends matter.
 Side = tuple[int, frozenset[Node]] | None

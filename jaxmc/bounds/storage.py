@@ -7,8 +7,8 @@ time to compile a deep function, such as an unrolled recurrence, grows to many m
 from collections.abc import Sequence
 
 from jaxmc.bounds.intervals import Form, Interval
+from jaxmc.symbolic.node import Node
 from jaxmc.xla.fusion import barrier
-from jaxmc.xla.node import Node
 
 # Common likelihoods are shallower, and are fastest as one loop.
 _LONGEST_CHAIN = 12

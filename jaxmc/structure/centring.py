@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.structure import monomials, operations
 from jaxmc.structure.dependence import Coordinates, Dependences
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic import monomials, operations
+from jaxmc.symbolic.node import Node, ancestry
 
 
 class Model(NamedTuple):

@@ -8,10 +8,10 @@ bound rests on it.
 
 import math
 
-from jaxmc.structure import operations
 from jaxmc.structure.split import Structure
+from jaxmc.symbolic import operations
+from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.xla import compat
-from jaxmc.xla.node import Node, ancestry
 
 #: The signs of the curvatures of a sum's parts, with 0 for one that data decide. None if unknown.
 Signs = frozenset[int] | None

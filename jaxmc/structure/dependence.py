@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.structure import monomials, operations
 from jaxmc.structure.graph import Graph
-from jaxmc.structure.monomials import ONE, Monomial
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic import monomials, operations
+from jaxmc.symbolic.monomials import ONE, Monomial
+from jaxmc.symbolic.node import Node, ancestry
 
 Coordinates = frozenset[int]
 #: For each element of a node, the flat index of its element of the basis, or -1 for none. It is a

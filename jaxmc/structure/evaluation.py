@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc.structure import monomials, operations
-from jaxmc.structure.monomials import ONE, Logarithms
-from jaxmc.structure.operations import Values
 from jaxmc.structure.split import Structure
 from jaxmc.structure.terms import Place
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic import monomials, operations
+from jaxmc.symbolic.monomials import ONE, Logarithms
+from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.symbolic.operations import Values
 
 
 class Outer(NamedTuple):

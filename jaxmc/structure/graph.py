@@ -15,10 +15,10 @@ import numpy as np
 from jax import lax
 
 from jaxmc.bounds.graph import is_composite, users_rule
-from jaxmc.bounds.rewrites.matching import match
-from jaxmc.structure import operations
-from jaxmc.xla import compat, graph
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic import graph, operations
+from jaxmc.symbolic.matching import match
+from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.xla import compat
 
 # The operand that leaves the other as it is, on the right and on either side.
 _RIGHT_UNITS = {"sub": 0, "div": 1, "pow": 1}

@@ -18,7 +18,6 @@ import numpy as np
 from jax import Array
 
 from jaxmc.draws import PyTree
-from jaxmc.structure import monomials, operations
 from jaxmc.structure.evaluation import Evaluation, Outer
 from jaxmc.structure.families import (
     Family,
@@ -27,13 +26,14 @@ from jaxmc.structure.families import (
     diagonalised,
     in_place_of_walls,
 )
-from jaxmc.structure.monomials import ONE, Monomial
-from jaxmc.structure.operations import Values
 from jaxmc.structure.split import Structure, unflatten
 from jaxmc.structure.terms import Place
+from jaxmc.symbolic import monomials, operations
+from jaxmc.symbolic.monomials import ONE, Monomial
+from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.symbolic.operations import Values
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.fusion import matmul
-from jaxmc.xla.node import Node, ancestry
 
 
 class Gaussians(NamedTuple):

@@ -14,15 +14,15 @@ from jaxmc import bounds
 from jaxmc.draws import is_concrete
 from jaxmc.measures import Box, Normal
 from jaxmc.measures.base import Base, is_discrete
-from jaxmc.structure import monomials, operations
 from jaxmc.structure.centring import Model, centred
 from jaxmc.structure.dependence import Coordinates, Dependences, Reach
 from jaxmc.structure.graph import Graph
 from jaxmc.structure.terms import Obstacle, Place, Terms
+from jaxmc.symbolic import monomials, operations
+from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.tracing.closure import abstract
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import compat
-from jaxmc.xla.node import Node, ancestry
 
 #: Boxes in more outer coordinates than this are too many.
 MOST_OUTER = 3

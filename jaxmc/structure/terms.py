@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmc.structure import monomials, operations
 from jaxmc.structure.dependence import Coordinates, Dependences
-from jaxmc.structure.monomials import ONE, Monomial
-from jaxmc.xla.node import Node
+from jaxmc.symbolic import monomials, operations
+from jaxmc.symbolic.monomials import ONE, Monomial
+from jaxmc.symbolic.node import Node
 
 
 class Place(NamedTuple):

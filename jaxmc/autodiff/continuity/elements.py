@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxmc.autodiff.continuity.formulas import FORMULAS
 from jaxmc.autodiff.continuity.polynomials import UnprovenError
 from jaxmc.autodiff.flow import is_a
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 Index = tuple[int | str, ...]
 

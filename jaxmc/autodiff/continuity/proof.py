@@ -32,7 +32,7 @@ from jaxmc.autodiff.continuity.algebra import (
 from jaxmc.autodiff.continuity.elements import Element, any_element
 from jaxmc.autodiff.continuity.polynomials import Atom, Polynomial, UnprovenError
 from jaxmc.autodiff.flow import Flow, is_a
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic.node import Node, ancestry
 
 # How many operations behind the switch each attempt expands. An ELU is continuous whatever its
 # input is, so the first attempt, which is the cheapest, settles most switches.

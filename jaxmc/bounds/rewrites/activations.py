@@ -7,9 +7,9 @@ from jax import lax
 from jax.scipy import special
 
 from jaxmc.bounds.graph import BoundGraph
-from jaxmc.bounds.rewrites.matching import match
 from jaxmc.bounds.tables import rewrite
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.matching import match
+from jaxmc.symbolic.node import Node
 
 _ROOT_HALF = math.sqrt(0.5)
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds.graph import BoundGraph
-from jaxmc.bounds.rewrites.matching import match
 from jaxmc.bounds.tables import rewrite
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.matching import match
+from jaxmc.symbolic.node import Node
 
 _NEUTRAL = (
     *(("add", "x", 0), ("sub", "x", 0), ("mul", "x", 1), ("div", "x", 1), ("pow", "x", 1)),

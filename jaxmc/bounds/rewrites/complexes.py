@@ -8,9 +8,9 @@ from jax import lax
 
 from jaxmc.bounds.errors import Blame, missing_rule
 from jaxmc.bounds.graph import BoundGraph
-from jaxmc.bounds.rewrites.matching import match
 from jaxmc.bounds.tables import REARRANGEMENTS, rewrite
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic.matching import match
+from jaxmc.symbolic.node import Node, ancestry
 
 Parts = tuple[Node, Node]
 

@@ -11,7 +11,7 @@ from jax.scipy import special
 
 from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.tables import COMPOSITES, rewrite
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 
 @rewrite("dot_general")

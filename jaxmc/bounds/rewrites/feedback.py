@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxmc.bounds.graph import BoundGraph
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic.node import Node, ancestry
 
 _SUMS = {"add": operator.add, "sub": operator.sub}
 _PRODUCTS = {"mul": operator.mul, "div": operator.truediv}

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds.graph import BoundGraph
-from jaxmc.bounds.rewrites.matching import match
 from jaxmc.bounds.tables import RULES, rewrite
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic.matching import match
+from jaxmc.symbolic.node import Node, ancestry
 
 _PASS_NAN = {"add", "sub", "mul", "div", "neg", "square", "abs", "exp", "log", "log1p", "sqrt"}
 

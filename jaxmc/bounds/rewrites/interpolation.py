@@ -20,9 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.bounds.graph import BoundGraph
-from jaxmc.bounds.rewrites.matching import match
 from jaxmc.bounds.tables import rewrite
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic.matching import match
+from jaxmc.symbolic.node import Node, ancestry
 
 
 class _Index(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any
 from jax import lax
 
 from jaxmc.bounds.graph import BoundGraph
-from jaxmc.bounds.rewrites.matching import match, signed_terms
 from jaxmc.bounds.tables import rewrite
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.matching import match, signed_terms
+from jaxmc.symbolic.node import Node
 
 _LOG_PASSES = {"square", "sqrt", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze"}
 _LOG_OF: dict[str, Callable[..., Any]] = {

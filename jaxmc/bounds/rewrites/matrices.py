@@ -11,8 +11,8 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.tables import LARGEST_MATRIX, REARRANGEMENTS, rewrite
-from jaxmc.xla.graph import Graph
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic.graph import Graph
+from jaxmc.symbolic.node import Node, ancestry
 
 _LINEAR = REARRANGEMENTS | {"argument", "add", "sub", "neg", "reduce_sum"}
 _INVERTIBLE = 256  # a constant linear map is turned into a matrix, up to this many unknowns

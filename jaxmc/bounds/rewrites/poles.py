@@ -8,7 +8,7 @@ from jax import lax
 from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.poles import singular
 from jaxmc.bounds.tables import rewrite
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic.node import Node, ancestry
 
 _SHORT_VECTORS = [(size,) for size in range(2, 9)]
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds.graph import BoundGraph
-from jaxmc.bounds.rewrites.matching import match, spread
 from jaxmc.bounds.tables import rewrite
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.matching import match, spread
+from jaxmc.symbolic.node import Node
 
 
 def _shift(x: Node, axes: tuple[int, ...]) -> tuple[Node, Node, tuple[int, ...]] | None:

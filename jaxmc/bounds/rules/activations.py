@@ -12,7 +12,7 @@ from jaxmc.bounds.intervals import Interval
 from jaxmc.bounds.rules import arithmetic, elementary, special
 from jaxmc.bounds.rules.curve import Curve, enter
 from jaxmc.bounds.tables import rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 
 def _ramp(fn: Any, turn: float, bend: float) -> Curve:

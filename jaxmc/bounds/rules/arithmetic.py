@@ -10,7 +10,7 @@ from jaxmc.bounds import forms, intervals
 from jaxmc.bounds.integers import wrapping
 from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.tables import rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 
 def _center(x: Interval) -> Any:

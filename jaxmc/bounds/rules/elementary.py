@@ -10,7 +10,7 @@ from jaxmc.bounds.intervals import Interval, either, epsilon, largest
 from jaxmc.bounds.poles import has_one_scale
 from jaxmc.bounds.rules.curve import Curve, enter, restrict
 from jaxmc.bounds.tables import rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 POSITIVE = (0.0, math.inf)
 UNIT = (-1.0, 1.0)

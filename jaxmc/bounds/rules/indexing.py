@@ -17,7 +17,7 @@ from jaxmc.bounds.integers import wrapping
 from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.rules.structure import move
 from jaxmc.bounds.tables import rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 _SHORT = 64  # an axis with more positions than this is searched by doubling
 

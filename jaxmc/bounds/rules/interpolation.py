@@ -22,8 +22,8 @@ from jax.extend.core import jaxpr_as_fun
 from jaxmc.bounds import forms, intervals
 from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.tables import rule
+from jaxmc.symbolic.node import Node
 from jaxmc.xla.fusion import barrier
-from jaxmc.xla.node import Node
 
 
 @rule("searchsorted", nans="own")

@@ -15,7 +15,7 @@ from jaxmc.bounds.integers import wrapping
 from jaxmc.bounds.intervals import DenseForm, Interval, Pair
 from jaxmc.bounds.rules import reductions
 from jaxmc.bounds.tables import rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 
 class LinearMap(NamedTuple):

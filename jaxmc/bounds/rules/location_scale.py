@@ -22,7 +22,7 @@ from jaxmc.bounds import forms, intervals
 from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.rules.curve import restrict
 from jaxmc.bounds.tables import rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 # Of the sizes of the terms that cancel in the kernel or in its gap.
 _ULPS = 8

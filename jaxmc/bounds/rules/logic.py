@@ -9,7 +9,7 @@ from jaxmc.bounds import forms, intervals
 from jaxmc.bounds.errors import NoRuleError
 from jaxmc.bounds.intervals import DenseForm, Interval
 from jaxmc.bounds.tables import rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 
 def _unless_nan(surely: Any, *operands: Interval) -> Any:

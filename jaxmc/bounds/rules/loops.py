@@ -11,8 +11,8 @@ from jaxmc.bounds.errors import NoRuleError
 from jaxmc.bounds.interpreter import Program
 from jaxmc.bounds.intervals import DenseForm, Interval, Pair, constant
 from jaxmc.bounds.tables import rule
+from jaxmc.symbolic.node import Node
 from jaxmc.xla import compat
-from jaxmc.xla.node import Node
 
 
 def _pack(x: Interval, varies: bool, offsets: Pair | None) -> dict[str, Any]:

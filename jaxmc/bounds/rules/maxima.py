@@ -10,7 +10,7 @@ from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.rules import arithmetic, elementary
 from jaxmc.bounds.rules.curve import gap
 from jaxmc.bounds.tables import rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 
 def _lead(a: Interval, b: Interval, first: Any) -> Pair:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxmc.bounds import intervals
 from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.tables import rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 
 def _keys(x: Interval) -> Pair:

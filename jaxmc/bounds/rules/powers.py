@@ -12,7 +12,7 @@ from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.rules import arithmetic, elementary
 from jaxmc.bounds.rules.curve import Curve, gap
 from jaxmc.bounds.tables import rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 
 def _size(x: Interval) -> Pair:

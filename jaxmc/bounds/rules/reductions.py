@@ -10,7 +10,7 @@ from jaxmc.bounds.integers import wrapping
 from jaxmc.bounds.intervals import DenseForm, Interval
 from jaxmc.bounds.rules import structure
 from jaxmc.bounds.tables import rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 
 def any_along(x: Interval, axes: tuple[int, ...]) -> Any:

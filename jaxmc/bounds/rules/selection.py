@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxmc.bounds import forms, intervals
 from jaxmc.bounds.intervals import DenseForm, Form, Interval, Pair
 from jaxmc.bounds.tables import rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 
 def _first(conditions: Sequence[Any], values: Sequence[Any]) -> Any:

@@ -11,7 +11,7 @@ from jaxmc.bounds import forms, intervals
 from jaxmc.bounds.intervals import Interval
 from jaxmc.bounds.rules import arithmetic, elementary, reductions, structure
 from jaxmc.bounds.tables import rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 
 def _excess(x: Interval, p: Any, log_weights: Any, axes: tuple[int, ...]) -> Any:

@@ -14,8 +14,8 @@ from jaxmc.bounds.rules import maxima
 from jaxmc.bounds.rules.curve import Curve, enter, gap, restrict
 from jaxmc.bounds.rules.elementary import POSITIVE, UNIT, odd
 from jaxmc.bounds.tables import COMPOSITES, rule
+from jaxmc.symbolic.node import Node
 from jaxmc.xla.fusion import barrier
-from jaxmc.xla.node import Node
 
 
 def normal_density(x: Any) -> Any:

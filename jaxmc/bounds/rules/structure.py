@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxmc.bounds import forms
 from jaxmc.bounds.intervals import DenseForm, Interval, widen
 from jaxmc.bounds.tables import REARRANGEMENTS, rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 
 def move(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxmc.bounds import forms, intervals
 from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.tables import rule
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 
 def _may_hit(x: Interval, phase: float, period: float) -> Any:

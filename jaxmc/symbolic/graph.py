@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.xla import compat
-from jaxmc.xla.node import Node, ancestry
 
 _KEEP_LITERAL = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "convert_element_type"}
 _FOLDS: dict[str, Callable[..., Any]] = {

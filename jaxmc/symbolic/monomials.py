@@ -13,10 +13,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.structure import operations
-from jaxmc.structure.operations import Values
-from jaxmc.xla.graph import Graph
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic import operations
+from jaxmc.symbolic.graph import Graph
+from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.symbolic.operations import Values
 
 Monomial = frozenset[tuple[Node, float]]
 ONE: Monomial = frozenset()

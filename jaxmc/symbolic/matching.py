@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from jaxmc.xla.node import Node
+from jaxmc.symbolic.node import Node
 
 Found = dict[str, Node]
 _COMMUTATIVE = {"add", "mul", "max", "min", "or", "and", "eq", "ne", "logaddexp"}

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.xla.node import Node, ancestry
+from jaxmc.symbolic.node import Node, ancestry
 
 COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
 ELEMENTWISE = COMPARISONS | frozenset(
