@@ -23,8 +23,9 @@ from jax.scipy.special import logsumexp
 
 from jaxmc.batching.stages import select
 from jaxmc.draws import PyTree, Status
+from jaxmc.envelopes.causes import Cause
 from jaxmc.envelopes.parts import Parts
-from jaxmc.envelopes.protocol import Cause, Envelope, Report, Witness
+from jaxmc.envelopes.protocol import Envelope, Report, Witness
 from jaxmc.measures.base import is_discrete
 from jaxmc.tracing import rounding
 from jaxmc.tracing.problem import Problem
@@ -42,6 +43,11 @@ _MAGNITUDES = (0, 2, -2, 6, 20, -12, 1, -1, 10, -6, 3, -20, 45, 14, -30, 30, 4)
 _LEFT_OUTSIDE = 13
 # The proposals that a kept envelope tries, and how many of them show the density's rounding.
 _PILOT, _ROUNDED = 256, 8
+
+MISSED = Cause(
+    Status.BOUND_VIOLATED,
+    "At {point}, the audit found the log density {miss} what the envelope allows.",
+)
 
 
 def _highest(log_ratios: Array) -> tuple[Array, Array]:
@@ -121,7 +127,7 @@ def points(problem: Problem, typical: PyTree, count: int) -> PyTree:
 
 
 def _voided(report: Report, failed: Array, witness: Witness) -> Report:
-    status, cause = jnp.int32(Status.BOUND_VIOLATED.value), jnp.int32(Cause.AUDIT.value)
+    status, cause = jnp.int32(Status.BOUND_VIOLATED.value), MISSED.where(True)
     nan = jnp.full_like(report.log_acceptance, jnp.nan)
     void = report._replace(status=status, cause=cause, log_bounds=(nan, nan), witness=witness)
     return select(failed, void, report)

@@ -8,7 +8,6 @@ nowhere below f. Its race has rate B. Keeping each proposal x with probability
 leaves the race of f (Lemma 8 of the paper), whose points are independent draws.
 """
 
-import enum
 import math
 from typing import Any, NamedTuple, Protocol
 
@@ -20,24 +19,6 @@ from jaxmc import noise
 from jaxmc.draws import PyTree
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.fusion import barrier
-
-
-class Cause(enum.IntEnum):
-    """Why an envelope cannot give draws, where its status leaves that open."""
-
-    NONE = 0
-    OPEN_TAIL = 1  # mass could not be excluded far out along `Report.coordinate`
-    LOW_ACCEPTANCE = 2
-    NO_HULL = 3  # a term of a ridge sum has no hull of finite mass
-    COLLINEAR = 4
-    SEPARABLE = 5
-    NO_FIT = 6
-    IMPROPER_SCALE = 7  # the mass does not fall off along the outer `Report.coordinate`
-    BEYOND_LIMIT = 8
-    AUDIT = 9  # a claim failed at `Report.witness`
-    NEGATIVE_DATA = 10  # these three are the `Conditions` of a ridge sum
-    NOT_FINITE = 11
-    FREE_SLOPE = 12
 
 
 class Witness(NamedTuple):
@@ -52,8 +33,7 @@ class Report(NamedTuple):
     log_acceptance: Array  # an estimate
     regions: Array
     log_bounds: tuple[Array, Array]  # these surely hold log Z
-    cause: Array
-    coordinate: Array  # the flattened coordinate of x that the cause concerns, or -1
+    cause: Array  # a code of `causes`, where the status leaves that open
     witness: Witness | None = None  # once it has been audited
 
 

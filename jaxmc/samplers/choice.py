@@ -1,11 +1,15 @@
 """The one choice of method, for `sample`, `envelope` and the estimators.
 
-The order of the methods depends on the target's program and shapes alone. Under a trace the first
-is used. An eager call goes on to the next if the values show that a method cannot serve.
+Each method bids, from the program and the shapes: it declines, or it states its risk of failing and
+the costs of its set-up and of a draw. A* searches bid only for the few draws on which they beat
+any envelope, and are then taken. Envelopes go in the order of their risk, and at equal risk the
+cheaper set-up goes first, or from 100,000 draws on the cheaper draw. A traced call is likely to run
+often, so its draws count tenfold. It uses the first method. An eager call has a second try, so
+there a risk below `HIGH` counts as none, and it goes on to the next method if one cannot be built,
+fails its audit, or is too slow in a pilot. A `HOPELESS` method is tried only if no other applies.
 """
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Iterator
 
@@ -19,27 +23,24 @@ from jaxmc.arguments import as_count
 from jaxmc.batching.rows import runs_eagerly
 from jaxmc.draws import Draws, Status, blank_failures
 from jaxmc.envelopes import running
-from jaxmc.envelopes.boxes.partition import MOST_OPERATIONS, Boxes, default_capacity
-from jaxmc.envelopes.latent.envelope import Scales
+from jaxmc.envelopes.bids import Bid, Request, Risk
+from jaxmc.envelopes.boxes import partition
+from jaxmc.envelopes.causes import Cause
+from jaxmc.envelopes.latent import envelope as latent
 from jaxmc.envelopes.progress import Progress
-from jaxmc.envelopes.protocol import Cause, Envelope, Method, Report
+from jaxmc.envelopes.protocol import Envelope, Method, Report
 from jaxmc.envelopes.running import Candidate, Outcome
-from jaxmc.envelopes.transport.envelope import Transport
-from jaxmc.samplers.astar import astar_solver
+from jaxmc.envelopes.transport import envelope as transport
+from jaxmc.samplers import searches
 from jaxmc.samplers.entry import MAX_STEPS, search
-from jaxmc.search.staged import MOST_WORK, budget
-from jaxmc.structure import concavity, split
+from jaxmc.search.staged import MOST_WORK
 from jaxmc.tracing.problem import Problem
 
+#: The envelopes' bids. A new kind of envelope needs only an entry here.
+METHODS = {"Boxes": partition.bid, "Transport": transport.bid, "Boxes in the scales": latent.bid}
+
 _MOST_REGIONS = 1 << 22
-#: Boxes reach about this many coordinates, and are quick up to the second number.
-REACH_OF_BOXES, _EASY_FOR_BOXES = 12, 6
-# From this many draws on, the boxes' squeeze repays their set-up, in up to so many coordinates:
-# against transport, and against a linear solve. Where boxes are quick, a traced call, which is
-# likely to run often, takes them from a tenth of these draws on.
-_MANY_DRAWS, _AGAINST_TRANSPORT, _AGAINST_SOLVE = 100_000, 10, 3
-# A structure that takes more proposals than this for a draw gives way to boxes that may serve.
-_PATIENCE = 250
+_MANY_DRAWS, _TRACED_RUNS = 100_000, 10
 # With a smaller budget of proposals there is no second method, and the default is never smaller.
 _FEWEST_STEPS = 2000
 # A run that fits its budget with this many mean waits to spare fails once in e to that power.
@@ -47,70 +48,35 @@ _SPARE_WAITS = 8
 _LAST_TRY = 1000  # folded into the key, as no pilot's or earlier run's number is
 
 
-def most_searches(problem: Problem) -> int:
-    """Up to this many draws, a search for each is faster than building an envelope."""
-    size = problem.base.size
-    if size <= 3 and not problem.costly:
-        return 128
-    # Elsewhere only an envelope has the coordinates and the slopes that the target needs.
-    small = size == 1 or (size <= 3 and problem.given_bound is not None)
-    return 16 if small or problem.base.discrete else 0
+def ranked(request: Request) -> list[Bid]:
+    """The methods that apply, in the order of the rule above."""
+    regions = request.max_regions
+    if regions is not None and as_count(regions, "max_regions", least=2) > _MOST_REGIONS:
+        raise ValueError(f"max_regions must be at most {_MOST_REGIONS}, not {regions}.")
+    if (few := searches.bid(request)).method is not None:
+        return [few]
+    many = request.draws * (1 if request.eager else _TRACED_RUNS) >= _MANY_DRAWS
+
+    def rank(bid: Bid) -> tuple[Risk, float]:
+        harmless = request.eager and bid.risk < Risk.HIGH
+        return Risk.NONE if harmless else bid.risk, bid.each if many else bid.setup
+
+    bids = (bid(request) for bid in METHODS.values())
+    order = sorted((bid for bid in bids if bid.method is not None), key=rank)
+    return order[:1] + [bid for bid in order[1:] if bid.risk < Risk.HOPELESS]
 
 
-def _beats_boxes(structure: split.Structure, size: int, draws: float, eager: bool) -> bool:
-    """Where boxes may serve too, a structure goes first only if it is all but sure to."""
-    if size > REACH_OF_BOXES:
-        return True
-    many = _MANY_DRAWS / (1 if eager or size > _EASY_FOR_BOXES else 10)
-    solves = structure.outer or not structure.general
-    if draws >= many and size <= (_AGAINST_SOLVE if solves else _AGAINST_TRANSPORT):
-        return False
-    if structure.bent:  # Without priors to hold them, amplitudes may run off where rows vanish.
-        saves = len(structure.inner) > 1 or size > _AGAINST_SOLVE
-        return saves and (eager or structure.is_held or size > _EASY_FOR_BOXES)
-    if size > _EASY_FOR_BOXES:
-        return concavity.is_concave(structure, priors=False)
-    scales = zip(structure.scales, structure.log_scales, strict=True)
-    usual = all(map(any, scales)) and (size > 2 or not structure.outer)
-    usual |= eager and len(structure.inner) > 1
-    return usual and concavity.is_concave(structure, priors=not eager)
+def _refusals(problem: Problem, _: int) -> str:
+    request = Request(problem, _MANY_DRAWS, MAX_STEPS)
+    return " ".join(f"{name}: {bid(request).account}." for name, bid in METHODS.items())
 
 
-def methods(
-    problem: Problem,
-    count: int | None,
-    max_steps: int = MAX_STEPS,
-    max_regions: int | None = None,
-    eager: bool = True,
-) -> list[Method]:
-    """The envelopes for `count` draws, or for any number of them, best first.
-
-    There is none for a target that is far beyond the boxes, and beyond a limit of the others.
-    """
-    if max_regions is not None and as_count(max_regions, "max_regions", least=2) > _MOST_REGIONS:
-        raise ValueError(f"max_regions must be at most {_MOST_REGIONS}, not {max_regions}.")
-    size, draws = problem.base.size, count or math.inf
-    boxes = Boxes(default_capacity(problem, count or 0, eager), draws, max_steps, MOST_OPERATIONS)
-    if max_regions is not None:
-        boxes = Boxes(int(max_regions), draws, max_steps)
-    if size == 1:
-        return [boxes]
-    finding = split.find(problem)
-    structure = finding.structure
-    if structure is None:
-        refused = finding.beyond_limit and size > 2 * REACH_OF_BOXES
-        return [] if refused and count and max_regions is None else [boxes]
-    structured: Method = Transport(structure, draws, max_steps, floor=count is None)
-    if structure.outer:
-        structured = Scales(structure, draws, max_steps, count is None, max_regions)
-    if size > 2 * REACH_OF_BOXES:
-        return [structured]
-    asked_for_boxes = max_regions is not None and size <= REACH_OF_BOXES and not structure.bent
-    if _beats_boxes(structure, size, draws, eager) and not asked_for_boxes:
-        if structure.bent and max_regions is None:  # A curve that fails has spent half a minute.
-            boxes = dataclasses.replace(boxes, operations=MOST_OPERATIONS / 2)
-        return [structured, boxes]
-    return [boxes] if asked_for_boxes else [boxes, structured]
+NO_METHOD = Cause(
+    Status.OUT_OF_STEPS,
+    "No method applies. {place} Bring the model within a limit, or use an MCMC method such as "
+    "NUTS.",
+    _refusals,
+)
 
 
 def _gives_way(status: Array) -> bool:
@@ -121,10 +87,10 @@ def _gives_way(status: Array) -> bool:
 def build(problem: Problem, max_regions: int | None, progress: bool) -> Envelope:
     """The envelope for any number of draws."""
     eager = runs_eagerly(jax.lax.stop_gradient(problem))
-    first, *others = methods(problem, None, MAX_STEPS, max_regions, eager)
-    built = running.build(first, problem, progress)
+    first, *others = ranked(Request(problem, None, MAX_STEPS, max_regions, eager))
+    built = running.build(first.method, problem, progress)
     if eager and others and _gives_way(built.report.status):
-        rival = running.build(others[0], problem, progress)
+        rival = running.build(others[0].method, problem, progress)
         # Even an envelope that is too loose for draws has a bracket, and a wrong one has none.
         wrong = built.report.status == Status.BOUND_VIOLATED.value
         return rival if wrong or rival.report.status == 0 else built
@@ -136,11 +102,8 @@ def _refusal(problem: Problem, shape: tuple[int, ...]) -> Outcome:
     value = jax.tree.map(lambda x: jnp.zeros(shape + x.shape, x.dtype), problem.base.example())
     status = jnp.full(shape, Status.OUT_OF_STEPS.value, np.int32)
     draws = Draws(value, jnp.zeros(shape, zero.dtype), status, jnp.zeros(shape, np.int32))
-    codes = Status.OUT_OF_STEPS, 0, Cause.BEYOND_LIMIT, -1
-    failed, regions, cause, coordinate = (jnp.int32(int(code)) for code in codes)
-    report = Report(
-        failed, zero - jnp.inf, regions, (zero - jnp.inf, zero + jnp.inf), cause, coordinate
-    )
+    failed, ends = jnp.int32(Status.OUT_OF_STEPS.value), (zero - jnp.inf, zero + jnp.inf)
+    report = Report(failed, zero - jnp.inf, jnp.int32(0), ends, NO_METHOD.where(True))
     return Outcome(blank_failures(draws), zero, report, zero)
 
 
@@ -154,11 +117,11 @@ def draw(
 ) -> Outcome:
     """Certified draws by the fastest method. They are constants to autodiff."""
     count, max_steps = math.prod(shape), as_count(max_steps, "max_steps")
-    if count == 0 or (count <= most_searches(problem) and max_regions is None):
-        most = budget(None if max_steps == MAX_STEPS else max_steps, problem, count)
-        return search(astar_solver(None, most, None), key, problem, shape)
     eager = runs_eagerly((key, jax.lax.stop_gradient(problem)))
-    found = methods(problem, count, max_steps, max_regions, eager)
+    request = Request(problem, count, max_steps, max_regions, eager)
+    if (solver := searches.bid(request).method) is not None:
+        return search(solver, key, problem, shape)
+    found = ranked(request)
     if not found:
         return _refusal(problem, shape)
 
@@ -167,22 +130,21 @@ def draw(
         return int(min(max_steps, affordable)) if max_steps == MAX_STEPS else max_steps
 
     if not eager or len(found) == 1 or max_steps < _FEWEST_STEPS:
-        return running.draw(found[0], key, problem, shape, steps(found[0]), progress)
+        return running.draw(found[0].method, key, problem, shape, steps(found[0].method), progress)
 
-    def candidates(bar: Progress) -> Iterator[Candidate]:
-        yield Candidate.of(found[0], problem, shape, steps(found[0]), bar)
-        # Boxes need a bound on the whole density, and structure does not.
-        with contextlib.suppress(bounds.NoRuleError):
-            yield Candidate.of(found[1], problem, shape, steps(found[1]), bar)
+    def candidates(bar: Progress) -> Iterator[tuple[Candidate, float]]:
+        first, *others = (bid.method for bid in found)
+        yield Candidate.of(first, problem, shape, steps(first), bar), found[0].patience
+        for method in others:
+            # Boxes need a bound on the whole density, and structure does not.
+            with contextlib.suppress(bounds.NoRuleError):
+                yield Candidate.of(method, problem, shape, steps(method), bar), math.inf
 
     with Progress(progress) as bar:
-        impatient = not isinstance(found[0], Boxes) and problem.base.size <= REACH_OF_BOXES
-        return _by_pilots(key, candidates(bar), impatient, bar)
+        return _by_pilots(key, candidates(bar), bar)
 
 
-def _by_pilots(
-    key: Array, candidates: Iterator[Candidate], impatient: bool, bar: Progress
-) -> Outcome:
+def _by_pilots(key: Array, candidates: Iterator[tuple[Candidate, float]], bar: Progress) -> Outcome:
     """Draws from the first envelope that is all but sure to finish, or else from the faster one.
 
     log Z is made of a run's counts of proposals. To keep a run or drop it by those counts would
@@ -190,11 +152,10 @@ def _by_pilots(
     """
     slow: list[tuple[float, Candidate]] = []
     outcome = None
-    for number, candidate in enumerate(candidates):
+    for number, (candidate, most) in enumerate(candidates):
         status, solver = int(candidate.envelope.report.status), candidate.solver
         # The longest of n waits is about log n times their mean.
-        patience = int(solver.max_steps / (math.log(solver.count) + _SPARE_WAITS))
-        patience = min(patience, _PATIENCE) if impatient and not number else patience
+        patience = int(min(most, solver.max_steps / (math.log(solver.count) + _SPARE_WAITS)))
         if status in (Status.EXACT, Status.OUT_OF_STEPS):
             proposals = candidate.pilot(jax.random.fold_in(key, 2 * number + 1), patience)
             if proposals > patience:

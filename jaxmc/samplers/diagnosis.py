@@ -1,14 +1,17 @@
-"""Why a call failed, in words."""
+"""Why a call failed, in words. An envelope brings its own: see `envelopes/causes.py`."""
 
+import itertools
 import math
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmc import bounds
 from jaxmc.draws import PyTree, Status, concrete
-from jaxmc.envelopes.protocol import Cause, Report
-from jaxmc.structure import split
+from jaxmc.envelopes import causes
+from jaxmc.envelopes.protocol import Report
 from jaxmc.tracing.problem import Problem
 
 _MOST_LISTED = 6
@@ -17,67 +20,6 @@ _DERIVED = (
     "please report it with the target. Until it is mended, try float64, spell the density another "
     "way, or pass a `bound` of your own."
 )
-_EASIER = (
-    "Try a larger max_regions, a base that leaves out absurd values, or a reparameterisation that "
-    "makes the target closer to normal; jaxmc.explain(target) says what stands in the way of a "
-    "better method. Failing that, use an MCMC method such as NUTS."
-)
-_CAUSES = {
-    Cause.OPEN_TAIL: (
-        "With {regions} regions the envelope could not exclude mass far out along {coordinate}, so "
-        "no proposal was made. Give that coordinate finite ends or a prior with light tails. "
-    )
-    + _EASIER,
-    Cause.LOW_ACCEPTANCE: "With {regions} regions the envelope reached an acceptance rate {rate}. "
-    + _EASIER,
-    Cause.NO_HULL: (
-        "The log density is a sum of terms on linear forms, but a term does not fall off at least "
-        "linearly, so it has no transport envelope. A Student-t likelihood is such a term, and so "
-        "is the logarithm of a clipped probability, for which jax.nn.log_sigmoid needs no clip. "
-        "Boxes serve up to about twelve dimensions. Beyond that, use an MCMC method such as NUTS."
-    ),
-    Cause.COLLINEAR: (
-        "The covariates are collinear, to within rounding, and the prior is flat along that "
-        "direction. Drop or centre a covariate, give the coefficients a proper prior, or use "
-        "float64."
-    ),
-    Cause.SEPARABLE: (
-        "The log density never falls along some direction: the data are separable, or the "
-        "covariates collinear, and the prior is flat. Give the coefficients a proper prior."
-    ),
-    Cause.NO_FIT: (
-        "No envelope could be fitted: the density may be NaN or zero near its centre, or its "
-        "covariates collinear under a flat prior. Check the data, centre the covariates, use "
-        "proper priors, or try float64."
-    ),
-    Cause.IMPROPER_SCALE: (
-        "The mass does not fall off towards an end of {coordinate}, as far as floats reach. Give "
-        "it a prior that does, such as a half-normal or half-Cauchy one on a standard deviation."
-    ),
-    Cause.NEGATIVE_DATA: (
-        "The log density takes the logarithm of exponentials mixed with data, and some of those "
-        "data are negative, so it cannot be read in logarithms. Replace negative fillers by 1, or "
-        "in up to about twelve dimensions give max_regions, which selects boxes."
-    ),
-    Cause.NOT_FINITE: (
-        "The log density tests a linear form for NaN or infinity, and some data make it so. Leave "
-        "those rows out, or give them finite fillers and a mask."
-    ),
-    Cause.FREE_SLOPE: (
-        "A scale multiplies a linear term along a direction in which the quadratic that it "
-        "multiplies is flat. Write that term as part of a square, or in up to about twelve "
-        "dimensions give max_regions, which selects boxes."
-    ),
-    Cause.BEYOND_LIMIT: (
-        "The target has too many coordinates for boxes, and {obstacle}. Fix or share some scales, "
-        "or use an MCMC method such as NUTS."
-    ),
-}
-
-
-def _coordinate(problem: Problem, index: int) -> str:
-    names = problem.coordinate_names()
-    return names[index] if 0 <= index < len(names) else "some coordinate"
 
 
 def _at(problem: Problem, x: PyTree) -> str:
@@ -94,11 +36,41 @@ def _rate(log_acceptance: float) -> str:
     return f"of about {rate:.1e}" if rate > 1e-30 else "below 1e-30"
 
 
+def _finding(status: Status, problem: Problem, report: Report) -> str:
+    """What the envelope found, if that explains the status."""
+    cause, place = causes.read(int(report.cause))
+    if status == Status.OUT_OF_STEPS:  # It may be the draws that ran out.
+        cause = cause or causes.LOW_ACCEPTANCE
+    if cause is None or cause.status != status:
+        return ""
+    facts = {"regions": report.regions, "rate": _rate(float(report.log_acceptance))}
+    if report.witness is not None:
+        x, miss = report.witness
+        side = "above" if miss > 0 else "below"
+        facts |= {"point": _at(problem, x), "miss": f"{abs(miss):.3g} nats {side}"}
+    return cause.text.format(place=cause.name(problem, place), **facts)
+
+
+def _gap_in_data(problem: Problem) -> str:
+    """The first NaN among the arrays that the log density reads, or else the first infinity."""
+    arrays = (concrete(leaf) for leaf in jax.tree.leaves(problem.density) if _is_float(leaf))
+    known = [array for array in arrays if array is not None]
+    for test, array in itertools.product((np.isnan, np.isinf), known):
+        for at in np.argwhere(test(array))[:1].tolist():
+            where = f" at {at} of an array of shape {array.shape}" * bool(at)
+            return f"The data hold {array[tuple(at)]}{where}. ".replace("nan", "NaN")
+    return ""
+
+
+def _is_float(leaf: Array) -> bool:
+    return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
+
+
 def of_search(status: Status, problem: Problem, open_tail: Array | None) -> str:
     """What a search that spent its budget was doing, and a trap of integers without an end."""
     parts, base = [], problem.base
     if status == Status.OUT_OF_STEPS and open_tail is not None:
-        name = _coordinate(problem, int(open_tail))
+        name = causes.coordinate(problem, int(open_tail))
         parts.append(
             f"The search could not exclude mass far out along {name}: give that coordinate "
             "finite ends or a prior with light tails."
@@ -121,30 +93,14 @@ def describe(
     report, rounding = jax.tree.map(concrete, (report, rounding))
     if complaint := problem.base.complaint()[1]:
         return f"{complaint} {status.remedy}"
+    found = "" if report is None else _finding(status, problem, report)
     if status == Status.BOUND_VIOLATED:
-        found = ""
-        if report is not None and report.witness is not None and report.cause == Cause.AUDIT:
-            x, miss = report.witness
-            side = "above" if miss > 0 else "below"
-            found = f"At {_at(problem, x)}, the audit found the log density {abs(miss):.3g} nats "
-            found += f"{side} what the envelope allows. "
-        if problem.given_bound is not None:
-            return found + status.remedy
         registered = " If it uses a rule that you registered, check that first."
-        return found + _DERIVED + registered * bool(bounds.rules_version())
+        ours = _DERIVED + registered * bool(bounds.rules_version())
+        return f"{found} {ours if problem.given_bound is None else status.remedy}".strip()
     if status == Status.IMPRECISE and rounding is not None and rounding > 0:
         size = f"Where its mass is, the log density is off by about {rounding:.2g} nats."
         return f"{size} {status.remedy}"
-    if report is None or (report.status != status and status != Status.OUT_OF_STEPS):
-        return status.remedy
-    cause = Cause(int(report.cause))
-    if cause == Cause.NONE and status == Status.OUT_OF_STEPS:
-        cause = Cause.LOW_ACCEPTANCE
-    if cause not in _CAUSES:
-        return status.remedy
-    return _CAUSES[cause].format(
-        regions=report.regions,
-        obstacle=split.find(problem).obstacle if cause == Cause.BEYOND_LIMIT else "",
-        coordinate=_coordinate(problem, int(report.coordinate)),
-        rate=_rate(float(report.log_acceptance)),
-    )
+    if status in (Status.INVALID_DENSITY, Status.ZERO_MASS):
+        return _gap_in_data(problem) + status.remedy
+    return found or status.remedy

@@ -41,7 +41,6 @@ class Gaussians(NamedTuple):
 
     log_weights: Array  # [R]
     targets: Array  # [R], y
-    positive: Array  # whether all weights are
 
 
 class Conditions(NamedTuple):
@@ -162,7 +161,11 @@ class RidgeSum:
 
     def gaussians(self, outer: Outer | None = None) -> Gaussians:
         at = self.at(outer)
-        return Gaussians(self._log_weights(at), -self._residuals(at), (self._signs(at) > 0).all())
+        return Gaussians(self._log_weights(at), -self._residuals(at))
+
+    def is_concave(self) -> Array:
+        """With no θ, whether all weights are positive."""
+        return (self._signs(self.at()) > 0).all()
 
     def rest(self, outer: Outer | None = None) -> Array:
         """h(θ)."""

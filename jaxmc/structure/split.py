@@ -24,13 +24,9 @@ from jaxmc.tracing.closure import abstract
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import compat
 
-#: Boxes in more outer coordinates than this are too many.
-MOST_OUTER = 3
-#: Each cell of the outer coordinates factorises a matrix of this size.
-MOST_INNER = 256
-#: In a curve the bound on each cell is looser, by a factor that grows with the inner coordinates.
-MOST_AMPLITUDES = 24
-# The search goes this far, only to say by how much a limit is missed.
+# A curve with more amplitudes than this gives way to a straight structure of any size.
+_FEW_AMPLITUDES = 24
+# The search goes this far. How many outer coordinates are too many is for the methods to say.
 _FURTHEST, _MOST_TRIES = 12, 200
 # A scale may multiply effects that another has scaled already.
 _NESTED_SCALES = 3
@@ -180,7 +176,6 @@ class Finding(NamedTuple):
     structure: Structure | None
     obstacle: str = ""
     coordinates: tuple[int, ...] = ()  # that the obstacle concerns
-    beyond_limit: bool = False
     is_fault: bool = False  # of the reader itself, which then says nothing about the target
 
 
@@ -239,48 +234,33 @@ def _attempt(
     return best
 
 
-def _limit(structure: Structure) -> str:
-    """The limit that a structure misses, or an empty string."""
-    outer, inner = len(structure.outer), len(structure.inner)
-    if structure.bent and (inner > MOST_AMPLITUDES or not structure.only_priors):
-        return "the coefficients of its linear forms depend on other coordinates"
-    if outer > MOST_OUTER:
-        return f"it has {outer} scales or other outer coordinates, and the limit is {MOST_OUTER}"
-    if outer and inner > MOST_INNER:
-        return f"it has {inner} coordinates beside its scales, and the limit is {MOST_INNER}"
-    return ""
-
-
 def _search(arguments: list[Node], reach: Reach, model: Model, ends: Ends) -> Finding:
     """Each obstacle names the sets of coordinates that could remove it. The smallest go first."""
     pending: set[Coordinates] = {frozenset()}
     tried: set[Coordinates] = set()
-    found: list[Structure] = []
     obstacles: list[Obstacle] = []
+    turning: Structure | None = None  # The first whose forms turn with θ.
     curve: Structure | None = None  # It gives way to a straight structure of its size.
     while pending and len(tried) < _MOST_TRIES:
         outer = min(pending, key=lambda own: (len(own), sorted(own)))
-        if curve is not None and len(outer) > len(curve.outer):
+        if curve and len(outer) > len(curve.outer) and len(curve.inner) <= _FEW_AMPLITUDES:
             break
         pending.remove(outer)
         tried.add(outer)
         result = _attempt(arguments, Dependences(reach, outer), model, ends)
         if isinstance(result, Structure):
-            if not _limit(result) and not result.bent:
-                return Finding(result)
-            curve = curve or (None if _limit(result) else result)
-            found.append(result)
             if not result.bent:
-                break
+                return Finding(result)
+            turning, curve = turning or result, curve or (result if result.only_priors else None)
             continue
         obstacles.append(result)
         larger = {outer | culprit for culprit in result.culprits} - tried
         pending |= {own for own in larger if len(own) <= min(_FURTHEST, reach.vector.size - 1)}
     if curve is not None:
         return Finding(curve)
-    if found:
-        best = min(found, key=lambda structure: structure.bent)
-        return Finding(None, _limit(best), tuple(best.outer), not best.bent)
+    if turning is not None:
+        reason = "the coefficients of its linear forms depend on other coordinates"
+        return Finding(None, reason, tuple(turning.outer))
     return Finding(None, obstacles[-1].reason, tuple(sorted(reach(obstacles[-1].node))))
 
 

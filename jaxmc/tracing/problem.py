@@ -1,6 +1,7 @@
 """A target as the samplers see it: the paper's four ingredients."""
 
 import weakref
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,8 @@ from jaxmc.xla.compat import varying_unchecked
 
 # Kept for as long as a compiled sampler holds the program, so that an eager call traces nothing.
 _SLOPES_PAY: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+# More entries of one leaf than this are counted, not listed.
+_MOST_LISTED = 4
 
 
 def require_scalar(shapes: PyTree, name: str, remedy: str) -> None:
@@ -100,6 +103,21 @@ class Problem(NamedTuple):
             for stem, leaf in zip(leaf_names(x), jax.tree.leaves(x), strict=True)
             for at in np.ndindex(leaf.shape)
         ]
+
+    def names(self, coordinates: Iterable[int]) -> str:
+        """These flattened coordinates, by leaf: `tau, effects (8), w[0]`."""
+        x, each, chosen = self.base.example(), self.coordinate_names(), sorted(coordinates)
+        names, start = [], 0
+        for name, leaf in zip(leaf_names(x), jax.tree.leaves(x), strict=True):
+            own = [i for i in chosen if start <= i < start + leaf.size]
+            start += leaf.size
+            if own and len(own) == leaf.size:
+                names.append(f"{name} ({leaf.size})" if leaf.shape else name)
+            elif len(own) > _MOST_LISTED:
+                names.append(f"{name} ({len(own)} of {leaf.size})")
+            else:
+                names += [each[i] for i in own]
+        return ", ".join(names)
 
     def log_density(self, x: PyTree) -> Array:
         return jnp.asarray(self.density(x)).astype(self.base.float_dtype)

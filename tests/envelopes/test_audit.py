@@ -14,8 +14,8 @@ from jaxmc import Box, Normal, SamplingError, Status, Target
 from jaxmc.envelopes import audit, running
 from jaxmc.envelopes.boxes.partition import Boxes
 from jaxmc.envelopes.latent.envelope import Scales
-from jaxmc.envelopes.protocol import Cause
-from jaxmc.envelopes.transport.envelope import Transport, log_joint
+from jaxmc.envelopes.ridges import log_joint
+from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.samplers import choice
 from jaxmc.structure import graph, split
 from jaxmc.tracing.problem import Problem
@@ -64,7 +64,10 @@ def test_what_the_envelope_was_not_told_of(kind):
     reports = jax.jit(jax.vmap(examine))(jnp.arange(5))
     assert reports.status[0] == 0 and reports.log_bounds[0][0] > -np.inf
     assert (reports.status[1:4] == Status.BOUND_VIOLATED).all()
-    assert (reports.cause[1:4] == Cause.AUDIT).all() and np.isnan(reports.log_bounds[1][1:4]).all()
+    assert (
+        audit.MISSED.matches(reports.cause[1:4]).all()
+        and np.isnan(reports.log_bounds[1][1:4]).all()
+    )
     # A wall voids a squeeze, and with it the draws. Elsewhere it voids only the bracket's floor.
     assert not reports.log_bounds[0][4] > -np.inf
     assert reports.status[4] == (Status.BOUND_VIOLATED if kind == "boxes" else 0)
@@ -140,8 +143,8 @@ class Geometric:
 def test_the_choice_of_method_leaves_log_z_unbiased():
     """The mean count of proposals is B / Z, also where the choice is on a knife edge."""
     rng = np.random.default_rng(0)
-    pairs = ([Geometric(1 / 250, rng), Geometric(0.5, rng)] for _ in range(1000))
-    laws.assert_mean([choice._by_pilots(KEY, pair, True, None).inverse for pair in pairs], 1.0)
+    pairs = ([(Geometric(1 / 250, rng), 250), (Geometric(0.5, rng), np.inf)] for _ in range(1000))
+    laws.assert_mean([choice._by_pilots(KEY, pair, None).inverse for pair in pairs], 1.0)
     # To keep a run by its own counts, at the same edge, fails this test.
     own = rng.geometric(1 / 250, (1000, 10)).mean(1) / 250
     with pytest.raises(AssertionError):

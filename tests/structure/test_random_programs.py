@@ -12,8 +12,7 @@ import pytest
 
 from jaxmc import Status
 from jaxmc.envelopes import audit, running
-from jaxmc.envelopes.latent.envelope import Scales
-from jaxmc.envelopes.protocol import Cause
+from jaxmc.envelopes.latent.envelope import MOST_OUTER, Scales
 from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.structure import ridge_sum, split
 from jaxmc.structure.evaluation import Outer
@@ -61,7 +60,7 @@ def envelope(seed, datasets=3):
     """The bracket holds log Z, and the height is above the density, with no help from the audit."""
     program, outcomes = programs.Program(seed), []
     structure = split.find(Problem.of(program.target(programs.data(0)), "")).structure
-    if structure is None:
+    if structure is None or len(structure.outer) > MOST_OUTER:
         return ["no structure"]
     method, points = (Scales if structure.outer else Transport), points_of(program, 2000)
 
@@ -73,13 +72,13 @@ def envelope(seed, datasets=3):
 
     for data in map(programs.data, range(datasets)):
         report, audited, height = jax.device_get(build(Problem.of(program.target(data), "")))
-        outcomes.append(Cause(report.cause).name if report.cause else Status(report.status).name)
+        outcomes.append(Status(report.status).name)
         if not report.log_bounds[1] < np.inf:
             continue
         truth, (log_z, error) = program.log_joint(points, data), program.log_z(data)
         truth, height = truth[truth > -200], height[truth > -200]
         assert not (truth > height + 2e-3 * (1 + np.abs(truth))).any()
-        assert audited.cause != Cause.AUDIT, audited.witness
+        assert not audit.MISSED.matches(audited.cause), audited.witness
         # Without the audit, a floor knows nothing of where the density is NaN.
         assert (
             not audited.log_bounds[0] > log_z + error and not log_z - error > report.log_bounds[1]

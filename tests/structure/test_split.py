@@ -11,7 +11,7 @@ from numpyro.infer.reparam import LocScaleReparam
 
 from experiments import demo
 from jaxmc import Box, Normal, Target, from_numpyro
-from jaxmc.envelopes.transport.envelope import log_joint
+from jaxmc.envelopes.ridges import log_joint
 from jaxmc.structure import concavity, ridge_sum, split
 from jaxmc.structure.evaluation import Outer
 from jaxmc.tracing.problem import Problem
@@ -146,10 +146,8 @@ def test_numpyros_reparameterisation(centred):
     assert_adds_up(problem, structure)
 
 
-def test_a_fourth_scale_is_beyond_the_limit():
-    finding = split.find(crossed_effects(4))
-    assert finding.structure is None and finding.beyond_limit
-    assert "4 scales" in finding.obstacle and "limit is 3" in finding.obstacle
+def test_a_fourth_scale_is_found_too():
+    assert len(split.find(crossed_effects(4)).structure.outer) == 4
 
 
 def test_a_softmax_has_no_structure():

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxmc import noise, tuning
 from jaxmc.draws import PyTree, Status
+from jaxmc.envelopes.bids import REACH_OF_BOXES, Bid, Request, Risk
 from jaxmc.envelopes.boxes import proposals, refine
 from jaxmc.envelopes.boxes.cells import Cell, root
 from jaxmc.envelopes.boxes.whitening import Whitening, unsheared, whiten
@@ -37,6 +38,8 @@ _OPERATIONS_PER_ELEMENT, _BOUND_COST = 32, 10
 #: By default refinement ends once its bounds, trial cuts included, have taken this many operations.
 #: A CPU core does 3e9 to 1e10 of them in a second.
 MOST_OPERATIONS = 1.4e11
+# Up to this many coordinates boxes are quick.
+_EASY = 6
 # Sheared boxes get this share of them to bring a draw in sight.
 _SHARE_OF_SHEAR = 0.35
 # Roundings, in ε, of a sum over the cells, and of its logarithm.
@@ -150,7 +153,7 @@ class Partition:
         return Claims(height, squeeze=height - plane.gap)
 
 
-def default_capacity(problem: Problem, draws: float, eager: bool) -> int:
+def _default_capacity(problem: Problem, draws: float, eager: bool) -> int:
     """Enough cells for the dimension, and fewer where the density's arrays are large."""
     size = problem.base.size
     capacity = _MOST_CELLS if size in _JUST_IN_REACH else _USUAL_CELLS
@@ -220,13 +223,39 @@ class Boxes:
         squeezed = jnp.where(upper > -jnp.inf, jnp.exp(masses.lower - upper), 0.0)
         regions, log_acceptance = self.progress(state)
         bracket = _bracket(cells.total, status)
-        cause, coordinate = refine.cause(problem, state.whitening, cells)
+        cause = refine.cause(problem, state.whitening, cells)
         cause = jnp.where(status == Status.OUT_OF_STEPS.value, cause, 0)
-        report = Report(status, log_acceptance, regions, bracket, cause, coordinate)
+        report = Report(status, log_acceptance, regions, bracket, cause)
         sure, heaviest = lookup.kept * jnp.append(squeezed, 0.0), jnp.argmax(masses.estimate)
         return Partition(
             state.whitening, cells.cells, cells.descents, lookup, sure, heaviest, report
         )
+
+
+def bid(request: Request) -> Bid:
+    """Boxes serve any density with a bound, at a cost that is exponential in its coordinates."""
+    problem, size, structure = request.problem, request.size, request.finding.structure
+    beyond, far_beyond = size > REACH_OF_BOXES, size > 2 * REACH_OF_BOXES
+    coupled = structure is not None and not structure.bent
+    if far_beyond and coupled and request.count and request.max_regions is None:
+        return Bid(None, f"it has {size} coordinates, and they reach about {REACH_OF_BOXES}")
+    capacity, operations = request.max_regions, math.inf
+    if capacity is None:
+        capacity = _default_capacity(problem, request.count or 0, request.eager)
+        # As the second try at a curve, they follow a failure that has taken half a minute.
+        second = request.eager and size > 3 and structure is not None and structure.bent
+        operations = MOST_OPERATIONS / (2 if second else 1)
+    risk = Risk.HIGH if beyond else Risk.MODERATE if size > _EASY else Risk.NONE
+    advice = f"Boxes seldom reach beyond {REACH_OF_BOXES} coordinates: consider NUTS."
+    return Bid(
+        Boxes(int(capacity), request.draws, request.max_steps, operations),
+        "boxes in every coordinate",
+        Risk.HOPELESS if far_beyond else risk,
+        setup=100 * 4.0 ** min(size, 64),
+        each=0.3 * 1.5 ** min(size, 64),  # The squeeze settles most proposals.
+        obstacle=advice * (beyond and structure is None and not problem.base.discrete),
+        bounds_whole=True,
+    )
 
 
 def _bracket(total: refine.Masses, status: Array) -> tuple[Array, Array]:

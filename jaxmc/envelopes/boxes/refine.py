@@ -23,9 +23,9 @@ from jaxmc.draws import Status
 from jaxmc.envelopes.boxes import cells, cuts, proposals
 from jaxmc.envelopes.boxes.cells import Cell
 from jaxmc.envelopes.boxes.whitening import Whitening
+from jaxmc.envelopes.causes import OPEN_TAIL
 from jaxmc.envelopes.parts import Parts
 from jaxmc.envelopes.planes import descend, descent
-from jaxmc.envelopes.protocol import Cause
 from jaxmc.measures.product import Region
 from jaxmc.search.limits import MARGIN, URGENT, has_no_bound, is_pole, urgent_first
 from jaxmc.search.regions import is_lost_in_rounding
@@ -330,8 +330,8 @@ def status(state: Refinement) -> Array:
     return jnp.select([state.status != 0, *outcomes.values()], [state.status, *codes], np.int32(0))
 
 
-def cause(problem: Problem, whitening: Whitening, state: Refinement) -> tuple[Array, Array]:
-    """Why an envelope does not cover its target: the `Cause`, and the coordinate at fault or -1."""
+def cause(problem: Problem, whitening: Whitening, state: Refinement) -> Array:
+    """Why an envelope does not cover its target, if a tail is at fault."""
     parts, masses, total = Parts(problem.base), Masses(*state.masses), state.total
     worst = jnp.argmax(jnp.where(masses.upper == jnp.inf, jnp.inf, masses.shell))
     cell = packing.unpack(state.cells[worst[None]], cells.root(parts, whitening))
@@ -344,7 +344,4 @@ def cause(problem: Problem, whitening: Whitening, state: Refinement) -> tuple[Ar
     # A shell that is light beside the rest of the envelope is not what holds it up.
     heavy = (total.upper == jnp.inf) | (total.shell + 2 * MARGIN > total.upper)
     open_tail = ~_covers_everything(state) & heavy & (shares.max() > -jnp.inf)
-    return (
-        jnp.where(open_tail, np.int32(Cause.OPEN_TAIL), np.int32(Cause.NONE)),
-        jnp.where(open_tail, jnp.asarray(parts.coordinates())[axis], -1),
-    )
+    return OPEN_TAIL.where(open_tail, jnp.asarray(parts.coordinates())[axis])

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.envelopes.planes import Plane
-from jaxmc.envelopes.transport.envelope import feasible_start
+from jaxmc.envelopes.ridges import feasible_start
 from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.ridge_sum import RidgeSum, flatten
 from jaxmc.structure.split import Structure

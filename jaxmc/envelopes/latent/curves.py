@@ -14,12 +14,14 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxmc import bounds
-from jaxmc.envelopes import planes
+from jaxmc.draws import Status
+from jaxmc.envelopes import causes, planes
+from jaxmc.envelopes.causes import Cause
 from jaxmc.envelopes.latent import axes, cells, projection
 from jaxmc.envelopes.latent.cells import Cell
 from jaxmc.envelopes.latent.inner import Conditional, Setting, Solved, ceiling_of_priors
 from jaxmc.envelopes.planes import Plane
-from jaxmc.envelopes.protocol import Cause
+from jaxmc.envelopes.ridges import inner_place
 from jaxmc.envelopes.transport import gaussian
 from jaxmc.envelopes.transport.fit import Quadratic
 from jaxmc.structure.evaluation import Outer
@@ -34,6 +36,12 @@ _QUANTILES = np.array([1, 5, 7, 3]) / 8
 _BEYOND_SHELL = 6.0
 # Stands for an infinite gap.
 _HUGE = 1e30
+
+RISING = Cause(
+    Status.OUT_OF_STEPS,
+    "The log density has a linear term that rises towards an infinite end of the amplitude "
+    "{place}. Give that amplitude a finite end there, or write the term as part of a square.",
+)
 
 
 def _planes(ridges: RidgeSum, root: axes.Roots, box: cells.Box) -> tuple[Plane, Array]:
@@ -75,6 +83,7 @@ class Curves(Solved):
     floor: bool
     #: What bounding a cell costs, in proposals, and how many cells a round cuts.
     cell_cost, together = 30.0, 64
+    account = "a linear solve"
 
     def quadratic(self, ridges: RidgeSum, outer: Outer) -> Quadratic:
         roots, (rows, targets) = jnp.exp(ridges.log_weights(outer)[0] / 2), ridges.design(outer)
@@ -85,8 +94,10 @@ class Curves(Solved):
         ceiling, cause = ceiling_of_priors(ridges)
         if ridges.linear is not None:
             b, (low, high) = ridges.linear, inner_ends(ridges.structure, problem)
-            ceiling += jnp.where(b == 0, 0, b * jnp.where(b > 0, high, low)).sum()
-            cause = jnp.where(ceiling < jnp.inf, cause, np.int32(Cause.NO_HULL))
+            tops = jnp.where(b == 0, 0, b * jnp.where(b > 0, high, low))
+            place = inner_place(ridges, jnp.argmax(tops))
+            ceiling += tops.sum()
+            cause = causes.first(cause, RISING.where(tops.max() == jnp.inf, place))
         return Setting(origin, origin[:0], cause, ceiling, None, origin[:0])
 
     def propose(self, ridges: RidgeSum, sites: None, outer: Outer, y: Array) -> Conditional:

@@ -17,16 +17,18 @@ from jax.scipy.special import logsumexp
 
 from jaxmc import noise, tuning
 from jaxmc.draws import PyTree, Status
-from jaxmc.envelopes import planes
+from jaxmc.envelopes import causes, planes
+from jaxmc.envelopes.bids import Bid, Request, Risk
+from jaxmc.envelopes.causes import LOW_ACCEPTANCE, OPEN_TAIL, Cause
 from jaxmc.envelopes.latent import axes, cells
 from jaxmc.envelopes.latent.cells import Cell
 from jaxmc.envelopes.latent.curves import Curves
-from jaxmc.envelopes.latent.inner import Conjugate, Mixed, Setting, Sites
+from jaxmc.envelopes.latent.inner import IMPROPER, Conjugate, Mixed, Setting, Sites
 from jaxmc.envelopes.lookup import Lookup, locate
 from jaxmc.envelopes.planes import Plane
-from jaxmc.envelopes.protocol import Cause, Claims, Proposals, Report, variates
+from jaxmc.envelopes.protocol import Claims, Proposals, Report, variates
+from jaxmc.envelopes.ridges import log_joint, report, status_of, unless_failed, with_risk
 from jaxmc.envelopes.transport import bound as bounding
-from jaxmc.envelopes.transport import envelope as transport
 from jaxmc.envelopes.transport import solve
 from jaxmc.envelopes.transport.bound import Effort
 from jaxmc.search.limits import MARGIN
@@ -34,7 +36,14 @@ from jaxmc.structure import concavity, ridge_sum
 from jaxmc.structure.ridge_sum import RidgeSum, flatten
 from jaxmc.structure.split import Structure, unflatten
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla.compaction import take
 
+#: Boxes in more outer coordinates than this are too many.
+MOST_OUTER = 3
+#: Each cell of the outer coordinates factorises a matrix of this size.
+MOST_INNER = 256
+#: In a curve the bound on each cell is looser, by a factor that grows with the inner coordinates.
+MOST_AMPLITUDES = 24
 # A cut saves about this share of its cell's waste.
 _SAVING = 0.4
 _ENOUGH_ACCEPTANCE = 0.97
@@ -46,6 +55,12 @@ _MOST_CELLS, _MOST_FLOATS = (0, 256, 2048, 16384), 1 << 26
 _MOST_CURVE_CELLS, _CURVE_WORK, _OVERHEAD = 1 << 17, 250_000_000, 130
 # A round cuts the cells within this many nats of the top priority, or of log Z if that is lower.
 _WORTHWHILE = 2.5
+
+NO_BOUND = Cause(
+    Status.OUT_OF_STEPS,
+    "With {regions} regions, a stretch of {place} still has no finite bound. Give that "
+    "coordinate ends that leave out absurd values, or use float64.",
+)
 
 
 class _State(NamedTuple):
@@ -107,13 +122,13 @@ class Scaled:
             u, outer = corner + offset, axes.outer_near(structure, corner, offset, signs)
             found = self.inner.propose(ridges, sites, outer, y)
             x, log_jacobian = ridges.point(problem, outer, found.x)
-            value = transport.log_joint(problem, x)
+            value = log_joint(problem, x)
             height = (plane.slope * offset).sum() + found.log_density
             ratio = (value - plane.top) + (
                 log_jacobian + axes.log_jacobian(structure, list(u)) - height
             )
             ratio += jnp.log(self.lookup.kept[picked])
-            return ratio, transport.status_of(value, found.solved), flatten(x)
+            return ratio, status_of(value, found.solved), flatten(x)
 
         ratio, status, point = jax.vmap(one, (0, 1, 1), (0, 0, 1))(*state[:3])
         # The lookup picks even a negligible cell now and then, where the density may overflow.
@@ -334,34 +349,63 @@ class Scales:
         found, outlook = state.cells, state.outlook
         total, is_open = logsumexp(found.log_mass), outlook.open_cell >= 0
         hopeless = outlook.log_acceptance < -math.log(self.max_steps)
-        cause = jnp.select(
-            [state.setting.cause != 0, total == jnp.inf, is_open, hopeless],
-            [
-                state.setting.cause,
-                *map(np.int32, (Cause.NO_FIT, Cause.OPEN_TAIL, Cause.LOW_ACCEPTANCE)),
-            ],
-            np.int32(0),
+        worst = jnp.where(
+            total == jnp.inf,
+            found.axis[jnp.argmax(found.log_mass)],
+            found.shell_axis[outlook.open_cell],
+        )
+        tail = take(jnp.asarray(self.structure.outer, np.int32), worst)
+        cause = causes.first(
+            state.setting.cause,
+            IMPROPER.where(outlook.improper, tail),
+            NO_BOUND.where(total == jnp.inf, tail),
+            OPEN_TAIL.where(is_open, tail),
+            LOW_ACCEPTANCE.where(hopeless),
         )
         # The reading leaves out the ends of a rescaled coordinate, so it is no floor if it has any.
         rescaled = np.array(sorted(self.structure.model.rescaled), int)
         walls = jnp.isfinite(jnp.stack(list(map(flatten, problem.base.support())))[:, rescaled])
         floor = jnp.where(walls.any(), -jnp.inf, logsumexp(found.log_floor))
         ridges = state.ridges
-        report = transport.report(problem, ridges, cause, outlook.log_acceptance, floor, total)
-        coordinate = jnp.asarray(self.structure.outer, np.int32)[
-            found.shell_axis[outlook.open_cell]
-        ]
-        improper = outlook.improper & (report.cause != 0)
-        report = report._replace(
-            status=jnp.where(improper, np.int32(Status.UNBOUNDED), report.status),
-            cause=jnp.where(improper, np.int32(Cause.IMPROPER_SCALE), report.cause),
-            regions=state.used,
-            coordinate=jnp.where(is_open, coordinate, -1),
-        )
+        known = report(problem, ridges, cause, outlook.log_acceptance, floor, total)
+        known = known._replace(regions=state.used)
         signs, lookup = state.roots.signs[found.root], Lookup.of(found.log_mass)
         heaviest = jnp.argmax(found.log_mass - found.loss)
         u = axes.middle(found.plane.low[heaviest], found.plane.high[heaviest], state.setting.origin)
         outer = axes.outer_at(self.structure, list(u), signs[heaviest])
         typical, _ = ridges.point(problem, outer, found.centre[heaviest])
-        typical = transport.unless_failed(problem, flatten(typical), report)
-        return Scaled(self.inner, ridges, found.plane, signs, found.sites, lookup, typical, report)
+        typical = unless_failed(problem, flatten(typical), known)
+        return Scaled(self.inner, ridges, found.plane, signs, found.sites, lookup, typical, known)
+
+
+def _limit(structure: Structure) -> str:
+    """The limit that a structure misses, or an empty string."""
+    outer, inner = len(structure.outer), len(structure.inner)
+    if outer > MOST_OUTER:
+        return f"it has {outer} scales or other outer coordinates, and the limit is {MOST_OUTER}"
+    if structure.bent and inner > MOST_AMPLITUDES:
+        return f"it is a curve with {inner} amplitudes, and the limit is {MOST_AMPLITUDES}"
+    if inner > MOST_INNER:
+        return f"it has {inner} coordinates beside its scales, and the limit is {MOST_INNER}"
+    return ""
+
+
+def bid(request: Request) -> Bid:
+    structure = request.finding.structure
+    if structure is None or not structure.outer:
+        return Bid(None, "no few outer coordinates leave a ridge sum")
+    if limit := _limit(structure):
+        return Bid(None, limit, obstacle=f"{limit.capitalize()}: fix or share some.")
+    if request.selects_boxes and not structure.bent:
+        return Bid(None, "max_regions selects boxes")
+    settings = request.draws, request.max_steps, request.count is None, request.max_regions
+    method, risk, obstacle = Scales(structure, *settings), Risk.NONE, ""
+    if structure.bent and not structure.is_held:  # Amplitudes may run off where rows vanish.
+        risk = Risk.SLIGHT
+        obstacle = "An amplitude needs a normal prior or two ends wherever the data leave it open."
+    usual = all(map(any, zip(structure.scales, structure.log_scales, strict=True)))
+    if not structure.bent and not usual:  # The cells are made for scales.
+        risk = Risk.SLIGHT if len(structure.inner) > 1 else Risk.HIGH
+    account = f"boxes in {request.problem.names(structure.outer)}, and {method.inner.account}"
+    setup = 2000 + (300 if structure.bent else 100) * 4.0 ** len(structure.outer)
+    return with_risk(request, Bid(method, f"{account} in the rest", risk, setup, 1.2, obstacle))

@@ -18,16 +18,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import bounds
+from jaxmc.draws import Status
+from jaxmc.envelopes import causes
+from jaxmc.envelopes.causes import Cause
 from jaxmc.envelopes.latent import axes
-from jaxmc.envelopes.protocol import Cause
+from jaxmc.envelopes.ridges import COLLINEAR, feasible_start, inner_place, term
 from jaxmc.envelopes.transport import bound as bounding
 from jaxmc.envelopes.transport import gaussian, solve, terms
 from jaxmc.envelopes.transport.bound import Bound, Effort
-from jaxmc.envelopes.transport.envelope import feasible_start, least_log_density, quadratic_of
+from jaxmc.envelopes.transport.envelope import least_log_density, quadratic_of
 from jaxmc.envelopes.transport.fit import Fit, Quadratic
 from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
 from jaxmc.envelopes.transport.solve import System
 from jaxmc.envelopes.transport.terms import Shapes
+from jaxmc.search.limits import MARGIN
 from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.tracing.problem import Problem
@@ -36,10 +40,34 @@ from jaxmc.xla.fusion import matmul
 # Half the width of the window for log p: around the mode's weights, or around the general terms'.
 _AROUND_MODE, _AROUND_TERMS = 8.0, 11.0
 _SEARCH_ROUNDS, _FIRST_STEP, _LAST_STEP = 80, 2.0, 0.1
+# The search takes no step that gains fewer nats, so that it does not wander along a plateau.
+_LEAST_GAIN = 0.05
 # A term with less than this slope, towards a side on which it never falls, has flattened out.
 _FLAT = 0.01
 # In deviations: with more rounding than this in Θ, a point has no height to speak of.
 _MOST_NOISE = 1e-4
+
+IMPROPER = Cause(
+    Status.UNBOUNDED,
+    "The mass does not fall off towards an end of {place}, as far as floats reach. Give it a prior "
+    "that does, such as a half-normal or half-Cauchy one on a standard deviation.",
+)
+NO_PEAK = Cause(
+    Status.OUT_OF_STEPS,
+    "Beside an unknown scale a prior that is not concave counts by its peak, and {place} has no "
+    "finite bound. Give that coordinate a normal prior, or ends that leave out its pole.",
+    term,
+)
+UNDETERMINED = Cause(
+    Status.OUT_OF_STEPS,
+    "The Gaussian terms do not determine {place}, and beside an unknown scale its other terms "
+    "count only by their peak. Give it a normal prior.",
+)
+NO_MODE = Cause(
+    Status.OUT_OF_STEPS,
+    "The density was zero or not finite at every value of {place} that the search for its mode "
+    "tried. Give that coordinate ends between which the density is positive.",
+)
 
 
 class Setting(NamedTuple):
@@ -87,18 +115,27 @@ def _window(ridges: RidgeSum, reference: Array, half_width: float) -> Array:
 
 def ceiling_of_priors(ridges: RidgeSum) -> tuple[Array, Array]:
     """The sum of the general terms' suprema, and the `Cause` if it is infinite."""
-    ceiling = jnp.zeros((), ridges.offsets.dtype)
-    if len(ridges.offsets):
-        whole = bounds.Enclosure(ridges.low, ridges.high)
-        ceiling = bounds.propagate(ridges.terms, whole).upper.sum()
-    return ceiling, jnp.where(ceiling < jnp.inf, 0, np.int32(Cause.NO_HULL))
+    if not len(ridges.offsets):
+        return jnp.zeros((), ridges.offsets.dtype), jnp.int32(0)
+    suprema = bounds.propagate(ridges.terms, bounds.Enclosure(ridges.low, ridges.high)).upper
+    return suprema.sum(), NO_PEAK.where(~(suprema.sum() < jnp.inf), jnp.argmax(suprema))
+
+
+def _collinear(ridges: RidgeSum, log_weights: Array) -> Array:
+    """The `Cause`, if along some direction neither a Gaussian row nor a general term moves."""
+    rows = jnp.concatenate([jnp.exp(log_weights / 2)[:, None] * ridges.gaussian_rows, ridges.rows])
+    found = gaussian.solve(quadratic_of(ridges, rows, jnp.zeros_like(rows[:, 0])))
+    place = inner_place(ridges, found.weakest)
+    return COLLINEAR.where(found.singular & jnp.isfinite(rows).all(), place)
 
 
 class _Search(NamedTuple):
     u: Array  # [D]
-    height: Array
     steps: Array  # [D]
     rounds: Array
+    heights: Array  # [2 D + 1], at the last trials, of which the last is u itself
+    weakest: Array  # if the rows are singular at u, the coordinate at fault, or else -1
+    probed: Array
 
 
 class Solved:
@@ -119,43 +156,62 @@ class Conjugate(Solved):
     floor: bool
     #: What bounding a cell costs, in proposals, and how many cells a round cuts.
     cell_cost, together = 4.0, 1
+    account = "a linear solve"
 
     def setting(self, ridges: RidgeSum, problem: Problem, roots: axes.Roots) -> Setting:
-        """The mode of θ's marginal is found by a compass search (Kolda et al. 2003)."""
+        """The mode of θ's marginal is found by a compass search (Kolda et al. 2003).
+
+        Its last steps go to where each shell starts, and show whether the mass falls off.
+        """
         structure = ridges.structure
         root = jax.tree.map(lambda a: a[jnp.argmax((roots.low < roots.high).all(1))], roots)
         # The point itself is tried too, since the first steps may all go beyond a wall.
         directions = np.kron(np.eye(len(root.start)), [[1], [-1]])
         directions = np.pad(directions, ((0, 1), (0, 0))).astype(root.start.dtype)
+        shells = jnp.where(directions > 0, root.shell_high[None], root.shell_low[None])
+        is_open = (directions != 0) & jnp.isfinite(shells)
+        outer = np.abs(directions).astype(np.int32) @ np.array(structure.outer, np.int32)
 
-        def log_marginal(u: Array) -> Array:
+        def log_marginal(u: Array) -> tuple[Array, gaussian.Gaussian]:
             outer = axes.outer_at(structure, list(u), root.signs)
             found = gaussian.solve(self.quadratic(ridges, outer))
             height = found.log_mass + ridges.rest(outer) + axes.log_jacobian(structure, list(u))
             # Far from the mass, the weights alone can make the rows singular.
-            return jnp.where(jnp.isfinite(height) & ~found.singular, height, -jnp.inf)
+            return jnp.where(jnp.isfinite(height) & ~found.singular, height, -jnp.inf), found
 
         def advance(state: _Search) -> _Search:
+            probing = (state.steps.max() <= _LAST_STEP) | (state.rounds == _SEARCH_ROUNDS)
             trials = state.u[None] + directions * state.steps[None]
             trials = jnp.clip(trials, root.low[None], root.high[None])
-            heights = jax.vmap(log_marginal)(trials)
-            best = jnp.argmax(heights)
-            gains = (heights[:-1] > heights[-1]).reshape(-1, 2).any(1)
-            steps = state.steps * jnp.where(gains | (heights[best] == -jnp.inf), 1.5, 0.5)
-            best = jnp.where(gains.any(), best, len(heights) - 1)
-            return _Search(trials[best], heights[best], steps, state.rounds + 1)
+            trials = jnp.where(probing, jnp.where(is_open, shells, state.u[None]), trials)
+            heights, found = jax.vmap(log_marginal)(trials)
+            gains = (heights[:-1] > heights[-1] + _LEAST_GAIN).reshape(-1, 2).any(1) & ~probing
+            steps = state.steps * jnp.where(gains | (heights.max() == -jnp.inf), 1.5, 0.5)
+            best = jnp.where(gains.any(), jnp.argmax(heights), len(heights) - 1)
+            weakest = jnp.where(found.singular[-1], inner_place(ridges, found.weakest[-1]), -1)
+            return _Search(trials[best], steps, state.rounds + 1, heights, weakest, probing)
 
-        def unfinished(state: _Search) -> Array:
-            return (state.steps.max() > _LAST_STEP) & (state.rounds < _SEARCH_ROUNDS)
-
-        lowest = jnp.full((), -jnp.inf, root.start.dtype)
-        first = _Search(root.start, lowest, jnp.full_like(root.start, _FIRST_STEP), jnp.int32(0))
-        mode = lax.while_loop(unfinished, advance, first)
-        reference = ridges.gaussians(axes.outer_at(structure, list(mode.u), root.signs))
-        window = _window(ridges, reference.log_weights, _AROUND_MODE)
-        ceiling, cause = ceiling_of_priors(ridges)
-        cause = jnp.where(mode.height > -jnp.inf, cause, np.int32(Cause.NO_FIT))
-        return Setting(mode.u, window, cause, ceiling, None, jnp.zeros(0, lowest.dtype))
+        lowest, zero = jnp.full(len(directions), -jnp.inf, root.start.dtype), jnp.int32(0)
+        steps = jnp.full_like(root.start, _FIRST_STEP)
+        first = _Search(root.start, steps, zero, lowest, zero, jnp.bool(False))
+        mode = lax.while_loop(lambda state: ~state.probed, advance, first)
+        reference = ridges.gaussians(axes.outer_at(structure, list(mode.u), root.signs)).log_weights
+        window, (ceiling, cause) = (
+            _window(ridges, reference, _AROUND_MODE),
+            ceiling_of_priors(ridges),
+        )
+        lost = mode.heights[-1] == -jnp.inf
+        singular = lost & jnp.isfinite(ridges.gaussian_rows).all() & jnp.isfinite(reference).all()
+        singular, place = singular & (mode.weakest >= 0), mode.weakest
+        if len(ridges.offsets):  # Then this marginal is only a bound, which proves no fault.
+            fault = causes.first(_collinear(ridges, reference), UNDETERMINED.where(True, place))
+            fault = jnp.where(singular, fault, 0)
+        else:
+            heavy = is_open.any(1) & (mode.heights > mode.heights[-1] - MARGIN / 2) & ~lost
+            fault = IMPROPER.where(heavy.any(), jnp.where(heavy, outer, 0).max())
+            fault = causes.first(COLLINEAR.where(singular, place), fault)
+        cause = causes.first(fault, NO_MODE.where(lost, structure.outer[0]), cause)
+        return Setting(mode.u, window, cause, ceiling, None, lowest[:0])
 
     def sites(
         self, ridges: RidgeSum, setting: Setting, log_p: Array, targets: Array, tilted: Array
@@ -195,6 +251,7 @@ class Mixed:
     floor: bool
     effort: Effort
     cell_cost, together = 60.0, 1
+    account = "transport"
 
     def setting(self, ridges: RidgeSum, problem: Problem, roots: axes.Roots) -> Setting:
         """A row's reference is the precision that it gets from general terms of precision 1."""
@@ -205,7 +262,8 @@ class Mixed:
         start = feasible_start(problem)[np.array(ridges.structure.inner)]
         window, zero = _window(ridges, reference, _AROUND_TERMS), jnp.zeros((), start.dtype)
         origin = roots.start[jnp.argmax((roots.low < roots.high).all(1))]
-        return Setting(origin, window, jnp.int32(0), zero, terms.shapes(ridges), start)
+        cause = _collinear(ridges, reference)
+        return Setting(origin, window, cause, zero, terms.shapes(ridges), start)
 
     def sites(
         self, ridges: RidgeSum, setting: Setting, log_p: Array, targets: Array, tilted: Array

@@ -169,7 +169,7 @@ def _fit(entries: Affine, log_weights: Array, log_least: Array) -> _Fit:
     rows = entries.weighted(jnp.exp(log_weights / 2))
     tilted = jnp.ones(len(log_weights), bool)
     quadratic = Quadratic(rows.centre[:, :-1], rows.centre[:, -1], None, tilted)
-    centre, factor, _, _ = gaussian.solve(quadratic)
+    centre, factor, *_ = gaussian.solve(quadratic)
     size, dtype = len(centre), centre.dtype
     last = np.r_[np.zeros(size), -1].astype(dtype)
     both = rows.times(jnp.vstack([jnp.column_stack([factor, centre]), last]))

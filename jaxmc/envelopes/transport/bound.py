@@ -19,10 +19,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxmc.envelopes.protocol import Cause
+from jaxmc.envelopes import causes
+from jaxmc.envelopes.ridges import NO_HULL
 from jaxmc.envelopes.transport import fit as fitting
 from jaxmc.envelopes.transport import gaussian, hulls, maps
 from jaxmc.envelopes.transport.fit import Fit, Quadratic
@@ -120,15 +120,17 @@ def build(
     margin = (LOG_ROOT_TAU + 1) * jnp.abs(len(start) - trace)
     margin += imbalance * (math.sqrt(len(start)) + _NEGLIGIBLE)
     margin += gaussian.margin(quadratic, fit.centre, fit.factor, ridges.written_rows)
-    log_mass = volume + jnp.where(kept, log_masses, suprema).sum() + margin
+    shares = jnp.where(kept, log_masses, suprema)
+    log_mass = volume + shares.sum() + margin
     log_floor = None
     if floor:
         log_floor = volume + _expectations(hull, fit.leverages) + LOG_ROOT_TAU * fit.leverages.sum()
         log_floor -= margin
-    cause = jnp.where((cause == 0) & ~(log_mass < jnp.inf), np.int32(Cause.NO_HULL), cause)
     # If a term that does fall off was left out, its heavy tails explain any failure of the rest.
-    falls = (hull.tails.upper[:, -1] < middle[None] - 1).any(0)
-    cause = jnp.where((cause != 0) & (~kept & falls).any(), np.int32(Cause.NO_HULL), cause)
+    heavy = (cause != 0) & ~kept & (hull.tails.upper[:, -1] < middle[None] - 1).any(0)
+    heavy |= (cause == 0) & ~(shares < jnp.inf)
+    no_fit = fitting.NO_FIT.where(~(log_mass < jnp.inf), ridges.structure.inner[0])
+    cause = causes.first(NO_HULL.where(heavy.any(), jnp.argmax(heavy)), cause, no_fit)
     return Bound(fit, found, log_mass, log_floor, margin, idle_loss, cause)
 
 

@@ -12,12 +12,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxmc import noise, tuning
 from jaxmc.draws import PyTree, Status
-from jaxmc.envelopes.protocol import Cause, Claims, Method, Proposals, Report, variates
+from jaxmc.envelopes import causes
+from jaxmc.envelopes.bids import Bid, Request
+from jaxmc.envelopes.causes import LOW_ACCEPTANCE, Cause
+from jaxmc.envelopes.protocol import Claims, Method, Proposals, Report, variates
+from jaxmc.envelopes.ridges import (
+    COLLINEAR,
+    feasible_start,
+    log_joint,
+    report,
+    status_of,
+    unless_failed,
+    with_risk,
+)
 from jaxmc.envelopes.transport import bound as bounding
 from jaxmc.envelopes.transport import gaussian, solve, terms
 from jaxmc.envelopes.transport.bound import Effort
@@ -35,72 +46,11 @@ _WORTH_A_SQUEEZE = 3e8
 # Newton's method waits for the slowest proposal of a pass, so a CPU's passes are short.
 _SHORTER_PASSES = 4
 
-
-def log_joint(problem: Problem, x: PyTree) -> Array:
-    """The user's own log density with the base's, which is -inf beyond the base's ends."""
-    low, high = map(flatten, problem.base.support())
-    inside = ((low < flatten(x)) & (flatten(x) < high)).all()
-    return jnp.where(inside, problem.log_density(x) + problem.base.log_density(x), -jnp.inf)
-
-
-def status_of(value: Array, solved: Array) -> Array:
-    """A proposal that is not solved may not be dropped, as that would bias the rest.
-
-    Nor may it count as out of steps, after which an eager call would try another method.
-    """
-    status = jnp.where(value < jnp.inf, 0, np.int32(Status.INVALID_DENSITY))
-    return jnp.where(solved, status, np.int32(Status.IMPRECISE))
-
-
-def feasible_start(problem: Problem) -> Array:
-    """A point well inside the base, flattened."""
-    centre, scale = map(
-        flatten, zip(*problem.base.each(lambda base: base.landmarks()), strict=True)
-    )
-    low, high = map(flatten, problem.base.support())
-    margin = jnp.minimum(scale, high / 2 - low / 2)
-    return jnp.clip(centre, low + margin, high - margin)
-
-
-def unless_failed(problem: Problem, typical: Array, report: Report) -> PyTree:
-    """This flattened point, or one inside the base if the envelope is of no use."""
-    usable = jnp.isfinite(typical).all() & (report.status == 0)
-    return unflatten(problem, jnp.where(usable, typical, feasible_start(problem)))
-
-
-def report(
-    problem: Problem,
-    ridges: RidgeSum,
-    cause: Array,
-    log_acceptance: Array,
-    floor: Array,
-    log_mass: Array,
-) -> Report:
-    empty = ridges.constant == -jnp.inf
-    cause, log_mass = jnp.where(empty, 0, cause), jnp.where(empty, -jnp.inf, log_mass)
-    invalid = ~(ridges.constant < jnp.inf) | ((cause == 0) & jnp.isnan(log_mass))
-    causes = list(map(np.int32, (Cause.NEGATIVE_DATA, Cause.NOT_FINITE, Cause.FREE_SLOPE)))
-    misread = jnp.select([~holds for holds in ridges.conditions], causes, np.int32(0))
-    invalid &= misread == 0
-    cause = jnp.where(invalid, 0, jnp.where(misread != 0, misread, cause))
-    statuses = {
-        Status.INVALID_DENSITY: invalid,
-        Status.UNBOUNDED: (cause == Cause.COLLINEAR.value) | (cause == Cause.SEPARABLE.value),
-        Status.OUT_OF_STEPS: cause != 0,
-        Status.ZERO_MASS: log_mass == -jnp.inf,
-    }
-    status = jnp.select(list(statuses.values()), list(map(np.int32, statuses)), np.int32(0))
-    of_base = problem.base.status()
-    status = jnp.where(of_base != 0, of_base, status)
-    sound = (
-        (status == 0) | (status == Status.ZERO_MASS.value) | (cause == Cause.LOW_ACCEPTANCE.value)
-    )
-    # The sums behind each end are rounded in proportion to their size.
-    room = jnp.finfo(floor.dtype).eps * (64 + 16 * jnp.abs(jnp.nan_to_num(log_mass, neginf=0)))
-    room += ridges.blur
-    floor = jnp.where(empty, -jnp.inf, floor)
-    ends = jnp.where(sound, floor - room, -jnp.inf), jnp.where(sound, log_mass + room, jnp.inf)
-    return Report(status, log_acceptance, jnp.int32(1), ends, cause, jnp.int32(-1))
+CONVEX = Cause(
+    Status.OUT_OF_STEPS,
+    "A quadratic term of the log density curves upwards, so it has no normal envelope. Check the "
+    "signs of its weights, or that its matrix is positive definite.",
+)
 
 
 class _State(NamedTuple):
@@ -218,7 +168,7 @@ def _normal(ridges: RidgeSum, quadratic: Quadratic) -> _Parts:
     """With no general terms, the envelope is the target."""
     found, none = gaussian.solve(quadratic), quadratic.targets[:0]
     system = System(quadratic.rows[:0], none, None, none, none)
-    cause = jnp.where(found.singular, np.int32(Cause.COLLINEAR), 0)
+    cause = COLLINEAR.where(found.singular, found.weakest)
     margin = gaussian.margin(quadratic, found.centre, found.factor, ridges.written_rows)
     ends = found.log_mass - margin, found.log_mass + margin
     return _Parts(found.centre, found.factor, system, *ends, none.sum(), cause)
@@ -263,11 +213,22 @@ class Transport(Method):
         gaussians, (count, size) = ridges.gaussians(), ridges.rows.shape
         quadratic = quadratic_of(ridges, ridges.gaussian_rows, gaussians.targets)
         parts = self._general(problem, ridges, quadratic) if count else _normal(ridges, quadratic)
-        hopeless = (parts.cause == 0) & (parts.loss > math.log(self.max_steps))
-        cause = jnp.where(hopeless, np.int32(Cause.LOW_ACCEPTANCE), parts.cause)
-        cause = jnp.where(gaussians.positive, cause, np.int32(Cause.NO_HULL))
+        hopeless = LOW_ACCEPTANCE.where(parts.loss > math.log(self.max_steps))
+        cause = causes.first(CONVEX.where(~ridges.is_concave()), parts.cause, hopeless)
         rest = ridges.rest()
         floor, log_mass = parts.log_floor + rest, parts.log_mass + rest
         known = report(problem, ridges, cause, -parts.loss, floor, log_mass)
         squeezes = self.draws * count * (size**2 + 50) > _WORTH_A_SQUEEZE
         return Transported(ridges, *parts[:3], log_mass, known, squeezes)
+
+
+def bid(request: Request) -> Bid:
+    structure = request.finding.structure
+    if structure is None or structure.outer:
+        return Bid(None, "it is not a ridge sum in all its coordinates")
+    if request.selects_boxes:
+        return Bid(None, "max_regions selects boxes")
+    method = Transport(structure, request.draws, request.max_steps, request.count is None)
+    if structure.general:
+        return with_risk(request, Bid(method, "a transport envelope", setup=1000, each=20))
+    return with_risk(request, Bid(method, "a normal envelope, by a linear solve", each=1.2))

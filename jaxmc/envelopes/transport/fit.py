@@ -25,7 +25,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.batching.stages import select
-from jaxmc.envelopes.protocol import Cause
+from jaxmc.draws import Status
+from jaxmc.envelopes import causes
+from jaxmc.envelopes.causes import Cause
+from jaxmc.envelopes.ridges import COLLINEAR, inner_place
 from jaxmc.envelopes.transport import terms
 from jaxmc.envelopes.transport.terms import Shapes
 from jaxmc.structure.ridge_sum import RidgeSum
@@ -56,6 +59,17 @@ _BALANCE = 5e-3
 SINGULAR = 0.03
 # A density that has not fallen where some argument has moved this far never does.
 _RECESSION = 1e4
+
+SEPARABLE = Cause(
+    Status.UNBOUNDED,
+    "The log density never falls along a direction that mostly moves {place}: the data are "
+    "separable, and the prior is flat. Give the coefficients a proper prior.",
+)
+NO_FIT = Cause(
+    Status.OUT_OF_STEPS,
+    "Newton's method found no peak of the log density, and moved furthest along {place}, so no "
+    "envelope could be fitted. Centre and scale the covariates, or use float64.",
+)
 
 
 class Quadratic(NamedTuple):
@@ -355,8 +369,19 @@ def _why_not(
     heights = terms.values(ridges, jax.vmap(functools.partial(arguments, ridges))(points)).sum(1)
     heights += quadratic.along(points.T) - (jax.vmap(quadratic.residuals)(points) ** 2).sum(1) / 2
     separable = (heights[0] > -jnp.inf) & (heights[1:] > heights[0] - 1).any()
-    causes = np.int32(Cause.COLLINEAR), np.int32(Cause.SEPARABLE)
-    return jnp.select([collinear, separable], causes, np.int32(Cause.NO_FIT))
+    flat = jnp.where(collinear, factor[:, jnp.argmin(lengths)], way)
+    # The last of the coordinates that take part, as a repeated column comes after its original.
+    shares = jnp.abs(flat) / units
+    place = jnp.where(
+        shares > shares.max() / 2, np.array(ridges.structure.inner, np.int32), 0
+    ).max()
+    zero = (jnp.concatenate([ridges.rows, quadratic.rows]) == 0).all(0)
+    return causes.first(
+        COLLINEAR.where(zero.any(), inner_place(ridges, jnp.argmax(zero))),
+        COLLINEAR.where(collinear, place),
+        SEPARABLE.where(separable, place),
+        NO_FIT.where(True, place),
+    )
 
 
 def fit(

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmc.envelopes.transport.fit import SINGULAR, Quadratic
@@ -24,6 +25,7 @@ class Gaussian(NamedTuple):
     factor: Array  # [d, d], R⁻¹, with a positive diagonal
     log_mass: Array
     singular: Array  # whether rounding decides some direction's variance
+    weakest: Array  # the column with the least share that those before it do not span
 
 
 class Projection(NamedTuple):
@@ -67,9 +69,11 @@ def solve(quadratic: Quadratic) -> Gaussian:
     factor = inverse(root)
     beta = jnp.zeros_like(r) if quadratic.linear is None else matmul(quadratic.linear, factor)
     log_mass = _log_volume(root) + (beta * (r + beta / 2)).sum() - rho**2 / 2
-    condition = jnp.sqrt(((root**2).sum(0) * (factor**2).sum(1)).max())
+    norms = (root**2).sum(0)
+    condition = jnp.sqrt((norms * (factor**2).sum(1)).max())
     singular = ~(condition * jnp.finfo(root.dtype).eps < SINGULAR)
-    return Gaussian(matmul(factor, r + beta), factor, log_mass, singular)
+    weakest = jnp.argmin(jnp.where(norms > 0, jnp.diag(root) ** 2 / norms, 0)).astype(np.int32)
+    return Gaussian(matmul(factor, r + beta), factor, log_mass, singular, weakest)
 
 
 def margin(quadratic: Quadratic, centre: Array, factor: Array, written: int) -> Array:

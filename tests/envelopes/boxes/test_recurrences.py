@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import jaxmc
-from jaxmc.samplers import choice
+from jaxmc.envelopes.boxes import partition
 from tests import laws
 
 KEY = jax.random.key(0)
@@ -41,7 +41,7 @@ def test_garch():
 
 
 def test_the_default_budget_counts_operations_and_max_regions_lifts_it(monkeypatch):
-    monkeypatch.setattr(choice, "MOST_OPERATIONS", 2e5)
+    monkeypatch.setattr(partition, "MOST_OPERATIONS", 2e5)
     target = jaxmc.Target(lambda x: -1e4 * jnp.sin(x) ** 2 - x, jaxmc.Box(0.0, 20.0))
     assert jaxmc.envelope(target).regions < 1024 == jaxmc.envelope(target, max_regions=1024).regions
     with pytest.raises(jaxmc.SamplingError, match="acceptance rate"):

@@ -215,11 +215,31 @@ def test_scales_too_small_for_floats_are_right_or_flagged():
 
 def test_an_improper_prior_on_a_scale_is_named():
     def log_density(p):
-        prior = norm.logpdf(p["theta"], 0, p["tau"]).sum() - jnp.log(p["tau"])
+        prior = norm.logpdf(p["theta"], p["mu"], p["tau"]).sum() - jnp.log(p["tau"])
         return prior + norm.logpdf(EFFECTS, p["theta"], ERRORS).sum()
 
-    with pytest.raises(SamplingError, match="tau"):
-        jaxmc.sample(KEY, Target(log_density, {"tau": POSITIVE, "theta": real(8)}), (100,))
+    base = {"mu": real(), "tau": POSITIVE, "theta": real(8)}
+    with pytest.raises(SamplingError, match=r"UNBOUNDED.*an end of tau"):
+        jaxmc.sample(KEY, Target(log_density, base), (100,))
+
+
+def test_faults_in_the_data_of_a_regression_are_named():
+    """One residual cannot hold a flat prior on the noise, and the other faults come first."""
+
+    def log_density(p, x, y):
+        return norm.logpdf(y, x @ p["w"], p["noise"]).sum()
+
+    x, y = X[:4, :3], Y[:4]
+    for design, outcomes, words in [
+        (x, y, "UNBOUNDED.*an end of noise"),
+        (x[:, [0, 0, 2]], y, r"UNBOUNDED.*the column of w\[1\]"),
+        (x * np.float32([1, 1, 0]), y, r"UNBOUNDED.*the column of w\[2\]"),
+        (x, y * np.float32([1, 1, np.inf, 1]), r"ZERO_MASS.*inf at \[2\]"),
+        (x * np.float32([1, np.nan, 1]), y, r"INVALID_DENSITY.*NaN at \[0, 1\]"),
+    ]:
+        target = Target(log_density, {"noise": POSITIVE, "w": real(3)}, (design, outcomes))
+        with pytest.raises(SamplingError, match=words):
+            jaxmc.sample(KEY, target, (100,))
 
 
 def test_too_many_scales_are_refused_with_the_limit():

@@ -13,6 +13,7 @@ import jaxmc
 from experiments import posteriors
 from jaxmc import Box, Normal, SamplingError, Status, Target
 from jaxmc.envelopes import running
+from jaxmc.envelopes.bids import Request
 from jaxmc.envelopes.transport import bound, fit, hulls, maps, terms
 from jaxmc.envelopes.transport.envelope import Transport, quadratic_of
 from jaxmc.samplers import choice
@@ -32,10 +33,14 @@ def assert_stein(target, values):
     laws.assert_mean(np.column_stack([scores, products, products.sum(1)]), 0)
 
 
+def first_method(target, count, eager=True):
+    return choice.ranked(Request(Problem.of(target, ""), count, 100_000, eager=eager))[0].method
+
+
 def without_rejections(target, count):
     """The proposals themselves, as a sampler that forgot its acceptance step would give them."""
     problem = Problem.of(target, "")
-    envelope = running.build(choice.methods(problem, count)[0], problem)
+    envelope = running.build(first_method(target, count), problem)
     envelope = dataclasses.replace(envelope, squeezes=False)
 
     @jax.jit
@@ -213,13 +218,17 @@ def flat_logistic(x):
 
 def test_improper_regressions_name_their_cause():
     _, x, t = simulated(200, 8)
-    collinear, partly = x.copy(), x.copy()
-    collinear[:, 0] = x[:, 1] - 2 * x[:, 2]
+    collinear, zero, partly = x.copy(), x.copy(), x.copy()
+    collinear[:, 0], zero[:, 4] = x[:, 1] - 2 * x[:, 2], 0
     partly[:, 0] = np.arange(200) < 5
     assert jaxmc.sample(KEY, flat_logistic(x), (10,)).exact.all()
-    causes = ("collinear", collinear), ("separable", x * np.sign(t)[:, None]), ("separable", partly)
-    for cause, design in causes:
-        with pytest.raises(SamplingError, match=f"UNBOUNDED.* are {cause}"):
+    for words, design in [
+        (r"collinear.* x\[2\]", collinear),
+        (r"collinear.* x\[4\]", zero),
+        ("are separable", x * np.sign(t)[:, None]),
+        (r"x\[0\]: the data are separable", partly),
+    ]:
+        with pytest.raises(SamplingError, match=f"UNBOUNDED.*{words}"):
             jaxmc.sample(KEY, flat_logistic(design), (10,))
 
 
@@ -268,7 +277,7 @@ def test_heavy_tails_stay_with_the_boxes_under_a_trace():
 
     def first(term, eager):
         target = Target(lambda w: term(x @ w - t).sum(), Normal(jnp.zeros(4), 2.0))
-        return choice.methods(Problem.of(target, ""), 1000, eager=eager)[0]
+        return first_method(target, 1000, eager)
 
     for eager in (False, True):
         assert isinstance(first(jax.nn.log_sigmoid, eager), Transport)
@@ -279,7 +288,7 @@ def test_an_eager_call_falls_back_when_only_the_values_show_a_convex_term():
     """With negative weights, exp(3 |x|) times a normal is a pair of normals at ±3."""
     weights = np.float32([-3.0, -3.0])
     target = Target(lambda x: -(weights * jnp.abs(x)).sum(), Normal(jnp.zeros(2), 1.0))
-    assert isinstance(choice.methods(Problem.of(target, ""), 2000)[0], Transport)
+    assert isinstance(first_method(target, 2000), Transport)
     values = jaxmc.sample(KEY, target, (2000,)).value
     laws.assert_cdf(np.abs(values), stats.truncnorm(-3, np.inf, 3).cdf)
     laws.assert_mean(values > 0, 0.5)
