@@ -20,6 +20,7 @@ from jaxmc.autodiff.continuity.formulas import COMPARISONS
 from jaxmc.autodiff.continuity.proof import is_continuous
 from jaxmc.autodiff.flow import STEPS, Flow, Marks, is_a
 from jaxmc.draws import PyTree
+from jaxmc.symbolic import powers
 from jaxmc.symbolic.node import Node, ancestry
 
 _NAMES = {
@@ -30,8 +31,6 @@ _NAMES = {
 # Once this many nodes may jump with a switch, no proof is tried for those computed from them.
 _MAX_OPEN = 64
 _KINKS = ("abs", "max", "min", "select_n")
-# Operations that are zero wherever their first operand is.
-_KEEP_ZERO = ("abs", "neg", "sqrt", "square", "div", "broadcast_in_dim", "reshape", "squeeze")
 
 
 def _zeros(flow: Flow, node: Node) -> dict[object, bool]:
@@ -50,11 +49,12 @@ def _zeros(flow: Flow, node: Node) -> dict[object, bool]:
         key = frozenset(node.inputs) if node.op == "sub" else node
         found[key] = found.get(key, False) or kinked
         kinked |= node.op in _KINKS
-        kinked |= node.op == "sqrt" and node.inputs[0].op in ("square", "integer_pow", "mul")
-        if node.op == "mul" or (node.op in _KINKS and any(x.literal == 0 for x in node.inputs)):
-            pending += [(x, kinked) for x in node.inputs]
-        elif node.op in _KEEP_ZERO or (node.op == "integer_pow" and node.params["y"] > 0):
-            pending.append((node.inputs[0], kinked))
+        exponents = powers.exponents_in_magnitude(node)
+        if any(power % 1 for power in exponents):  # a root of a product, as in √(u²)
+            kinked |= min(powers.exponents(node.inputs[0]), default=0) >= 1
+        if node.op in _KINKS and any(x.literal == 0 for x in node.inputs):
+            exponents = [1] * len(node.inputs)
+        pending += [(x, kinked) for x, e in zip(node.inputs, exponents, strict=False) if e > 0]
     return found
 
 

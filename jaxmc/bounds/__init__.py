@@ -2,8 +2,8 @@
 
 A function is traced into a `graph`, whose `rewrites` turn compound expressions into single
 operations. The `interpreter` then applies one of the `rules` at each node, to `intervals` that may
-carry affine `forms`. `poles` and `opposition` bound opposing infinities together, `nans` follows
-NaNs, and `errors` explains a refusal.
+carry affine `forms`. `rewrites.poles` and `opposition` bound opposing infinities together, `nans`
+follows NaNs, and `errors` explains a refusal.
 """
 
 from jaxmc.bounds import rewrites, rules  # noqa: F401  (importing them fills the tables)

@@ -1,5 +1,6 @@
 """Whether slopes are worth their cost."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -25,10 +26,7 @@ def _terms(node: Node, counts: dict[Node, int]) -> int:
         return most * node.params["length"]
     if node.op == "dot_general":
         (axes, _), _ = node.params["dimension_numbers"]
-        length = 1
-        for axis in axes:
-            length *= node.inputs[0].shape[axis]
-        return most * length
+        return most * math.prod(node.inputs[0].shape[axis] for axis in axes)
     if node.op in _SUMS:
         length = max(node.inputs[-1].size // max(node.size, 1), 1)
         # Each coordinate of an isotropic term appears once in it, so intervals lose nothing there.

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 
 from jaxmc.bounds import forms, intervals
 from jaxmc.bounds.intervals import Interval
-from jaxmc.bounds.tables import REARRANGEMENTS
 from jaxmc.symbolic.node import Node
+from jaxmc.symbolic.operations import REARRANGEMENTS
 
 # The operations that mean the same for integers and floats, with the operands that hold values.
 # The other operands are indices or conditions.

@@ -17,14 +17,14 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxmc.bounds import forms, integers, nans, poles, storage
+from jaxmc.bounds import forms, integers, nans, storage
 from jaxmc.bounds.errors import Blame, missing_rule
 from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.intervals import Interval, constant, either
 from jaxmc.bounds.opposition import clamp_opposed
 from jaxmc.bounds.pairing import with_normal_kernels
 from jaxmc.bounds.rewrites.feedback import with_feedback_collected
-from jaxmc.bounds.rewrites.poles import with_logs_of_entries, with_powers_of_sums
+from jaxmc.bounds.rewrites.poles import beside_clamps, with_logs_of_entries, with_powers_of_sums
 from jaxmc.bounds.sides import find_sides
 from jaxmc.bounds.tables import RULES, NanFlow
 from jaxmc.symbolic.node import Node, ancestry
@@ -55,7 +55,7 @@ class Program:
             self.outputs = [clamp_opposed(graph, result) for result in results]
         self.origins = graph.origins
         # The poles beside each clamped logarithm. They are bounded first, as its rule reads them.
-        self.poles = poles.beside_clamps(graph, ancestry(self.outputs))
+        self.poles = beside_clamps(graph, ancestry(self.outputs))
         self.order = ancestry([*self.outputs, *(x for xs in self.poles.values() for x in xs)])
         self.raises_nan = False  # whether a run met an operation that can make NaNs
 

@@ -6,6 +6,7 @@ This only guides the choice between a tangent and a flat bound. Either is sound.
 from collections.abc import Sequence
 
 from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.symbolic.operations import VIEWS
 
 # A sign, times the signs of some scalar constants. None if both ends matter.
 Side = tuple[int, frozenset[Node]] | None
@@ -13,16 +14,8 @@ Side = tuple[int, frozenset[Node]] | None
 _RISING = (
     {"add", "add_any", "max", "min", "exp", "log", "log1p", "sqrt", "softplus", "logaddexp"}
     | {"logsumexp", "reduce_sum", "reduce_max", "reduce_min", "cumsum", "select_n", "assume"}
-    | {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "stack"}
-    | {
-        "gather",
-        "dynamic_slice",
-        "convert_element_type",
-        "pick",
-        "scan",
-        "round_outward",
-        "clamped_log",
-    }
+    | {"transpose", "slice", "concatenate", "stack", "gather", "dynamic_slice", *VIEWS}
+    | {"convert_element_type", "pick", "scan", "round_outward", "clamped_log"}
 )
 
 

@@ -18,12 +18,6 @@ class BoundRule(NamedTuple):
     sided: bool
 
 
-# Operations that only move the elements of their operands.
-REARRANGEMENTS = frozenset(
-    {"broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice"}
-    | {"concatenate", "stack", "pad", "tile"}
-)
-
 # A matrix that depends on the point is written out entry by entry, up to this many rows.
 LARGEST_MATRIX = 8
 

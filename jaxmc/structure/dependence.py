@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.structure.graph import Graph
-from jaxmc.symbolic import monomials, operations
-from jaxmc.symbolic.monomials import ONE, Monomial
+from jaxmc.symbolic import monomials, operations, powers
 from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.symbolic.numpy_rules import RULES
+from jaxmc.symbolic.powers import ONE, Monomial
 
 Coordinates = frozenset[int]
 #: For each element of a node, the flat index of its element of the basis, or -1 for none. It is a
@@ -56,9 +57,8 @@ def positions_of(graph: Graph, node: Node, given: dict[Node, Positions]) -> Posi
         return None
     parts = [given.get(x, np.full(x.shape, -1)) for x in moved]
     arrays = [part for part in parts if isinstance(part, np.ndarray)]
-    known = operations.move_statically(node, arrays) if len(arrays) == len(parts) else None
-    if known is not None:
-        return np.asarray(known)
+    if node.op in RULES and len(arrays) == len(parts) and all(x.literal is not None for x in rest):
+        return np.asarray(RULES[node.op](*arrays, *(x.literal for x in rest), **node.params))
     # Positions travel as floats, which must hold each of them exactly.
     if not operations.is_precise(node) or any(part.max(initial=0) >= 2**24 for part in arrays):
         return None
@@ -105,9 +105,7 @@ class Reach:
 
 def _gathered(node: Node, table: np.ndarray) -> Coordinates:
     """What a gather can read. In `effects[group, 0]` the last index is known."""
-    indices, numbers = node.inputs[1], node.params["dimension_numbers"]
-    joined = indices.op == "concatenate" and indices.params["dimension"] == len(indices.shape) - 1
-    columns = [x for x in (indices.inputs if joined else [indices]) for _ in range(x.shape[-1])]
+    columns, numbers = operations.index_columns(node.inputs[1]), node.params["dimension_numbers"]
     window = [slice(size) for size in node.params["slice_sizes"]]
     for axis in numbers.operand_batching_dims:
         window[axis] = slice(None)
@@ -155,7 +153,7 @@ class Dependences:
         if node.op not in ("mul", "div") and not passes:
             return others[0], None
         inverts = node.op in ("div", "triangular_solve")
-        return others[0], monomials.times(ONE, factor, -1 if inverts else 1)
+        return others[0], powers.times(ONE, factor, -1 if inverts else 1)
 
     def _gain(self, node: Node, parts: list[Dependence]) -> Monomial | None:
         gain, *others = {part.gain for part in parts}
@@ -169,7 +167,7 @@ class Dependences:
         if shifted and not monomials.is_scalar(gain) and len(self.inner(self.reach.vector)) == 1:
             return None
         _, factor = self.multiplier(node) or (None, ONE)
-        return None if factor is None else monomials.times(gain, factor)
+        return None if factor is None else powers.times(gain, factor)
 
     def _find(self, node: Node) -> Dependence:
         operands = [x for x in node.inputs if self.on_inner(x)]

@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxmc.structure.split import Structure
 from jaxmc.structure.terms import Place
-from jaxmc.symbolic import monomials, operations
-from jaxmc.symbolic.monomials import ONE, Logarithms
+from jaxmc.symbolic import monomials, operations, powers
+from jaxmc.symbolic.monomials import Logarithms
 from jaxmc.symbolic.node import Node, ancestry
-from jaxmc.symbolic.operations import Values
+from jaxmc.symbolic.powers import ONE
+from jaxmc.symbolic.values import Values
 
 
 class Outer(NamedTuple):
@@ -171,7 +172,7 @@ class Evaluation:
                 if self.dependence.on_inner(x)
             }
 
-            def addend(x: Node, gain: monomials.Monomial = gain) -> Array | None:
+            def addend(x: Node, gain: powers.Monomial = gain) -> Array | None:
                 if x.literal == 0:
                     return None
                 b = self.values(x)

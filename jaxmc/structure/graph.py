@@ -15,23 +15,12 @@ import numpy as np
 from jax import lax
 
 from jaxmc.bounds.graph import is_composite, users_rule
-from jaxmc.symbolic import graph, operations
+from jaxmc.symbolic import graph, identities, logarithms, operations
 from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.xla import compat
 
-# The operand that leaves the other as it is, on the right and on either side.
-_RIGHT_UNITS = {"sub": 0, "div": 1, "pow": 1}
-_UNITS = {"add": 0, "mul": 1, "and": True, "or": False}
-
 _COPIES = operations.READS - {"gather"} | {"argument"}
-
-_IN_LOGS: dict[str, Callable] = {
-    "add": jnp.logaddexp,
-    "mul": jnp.add,
-    "div": jnp.subtract,
-    "integer_pow": jnp.multiply,
-}
 
 
 class Graph(graph.Graph):
@@ -58,7 +47,9 @@ class Graph(graph.Graph):
             cases = [self.inline(branch, inputs[1:]) for branch in params["branches"]]
             return [self.trace(lax.select_n, inputs[0], *own) for own in zip(*cases, strict=True)]
         if op == "custom_linear_solve":
-            return self._solve(equation, inputs)
+            # A direct solve with a constant matrix is linear. Its steps show that it is direct.
+            solve, consts, sides = compat.solver(params, inputs)
+            return self.inline(solve, consts + sides)
         if op in ("split", "unstack"):
             return self._slices(equation, *inputs)
         results = super()._equation(equation, inputs)
@@ -74,13 +65,6 @@ class Graph(graph.Graph):
         """A constant. Equal tables are the same node."""
         key = values.shape, values.dtype, values.tobytes()
         return self.constant(self._tables.setdefault(key, values), jax.typeof(values))
-
-    def _solve(self, equation: Any, inputs: list[Node]) -> list[Node]:
-        """A direct solve with a constant matrix is linear. Its steps show that it is direct."""
-        lengths = equation.params["const_lengths"]
-        start = lengths.matvec + lengths.vecmat
-        operands = [*inputs[start : start + lengths.solve], *inputs[sum(lengths) :]]
-        return self.inline(equation.params["jaxprs"].solve, operands)
 
     def _slices(self, equation: Any, x: Node) -> list[Node]:
         axis = equation.params["axis"]
@@ -135,11 +119,7 @@ class Graph(graph.Graph):
             return self._filled(0, node) if is_finite else None
         if node.op == "pow" and last.literal == 0:
             return self._filled(1, node)
-        if node.op in ("and", "or") and node.dtype != bool:  # On integers they go bit by bit.
-            return None
-        if last.literal == (_UNITS | _RIGHT_UNITS).get(node.op, math.nan):
-            return first
-        return last if first.literal == _UNITS.get(node.op, math.nan) else None
+        return identities.neutral(self, node)
 
     def _finite(self, node: Node) -> Node | None:
         """Whether an affine function is NaN or infinite depends on its data, and not on x.
@@ -236,7 +216,7 @@ class Graph(graph.Graph):
         if node.op not in ("log", "log1p") or (node.op, node.inputs[0].op) == ("log1p", "exp"):
             return None
         data: list[Node] = []
-        logarithm = self._logarithm(node.inputs[0], data)
+        logarithm = logarithms.of_exponentials(self, node.inputs[0], self._is_affine, data)
         if logarithm is None:
             return None
         found = match(node, ("log", ("mul", "c", ("exp", "t"))))
@@ -245,21 +225,6 @@ class Graph(graph.Graph):
                 self.trace(lambda c: ~(c < 0), x) for x in data if not x.nonnegative
             ]
         return logarithm if node.op == "log" else self.trace(jax.nn.softplus, logarithm)
-
-    def _logarithm(self, node: Node, data: list[Node]) -> Node | None:
-        """Of sums, products and powers of exponentials of affine nodes, and of `data` it lists."""
-        if not node.varies:
-            data.append(node)
-            negative = node.op == "neg" or (node.literal or 0) < 0
-            return None if negative else self.trace(jnp.log, node)
-        if node.op == "exp":
-            return node.inputs[0] if self._is_affine(node.inputs[0]) else None
-        if node.op not in _IN_LOGS or node.params.get("y") == 0:
-            return None
-        logs: list[Any] = [self._logarithm(x, data) for x in node.inputs]
-        if node.op == "integer_pow":
-            logs.append(self.number(node.params["y"], node))
-        return None if None in logs else self.trace(_IN_LOGS[node.op], *logs)
 
     def _factored(self, node: Node) -> Node | None:
         """Joins the two halves of a stable softplus: c a + k b = k (a + b) + (c - k) a.
@@ -280,30 +245,16 @@ class Graph(graph.Graph):
         """A dot product of two arrays that both vary, as products and a sum."""
         if node.op != "dot_general" or not all(x.varies for x in node.inputs):
             return None
-        (summed, batch), shapes = node.params["dimension_numbers"], [x.shape for x in node.inputs]
-        if any(
-            len(s) > len(own) + len(shared)
-            for s, own, shared in zip(shapes, summed, batch, strict=True)
-        ):
-            return None
-
-        def written_out(a: Any, b: Any) -> Any:
-            terms = a.transpose(*batch[0], *summed[0]) * b.transpose(*batch[1], *summed[1])
-            return terms.sum(tuple(range(len(node.shape), terms.ndim)))
-
-        return self.trace(written_out, *node.inputs)
+        return None if any(identities.free_axes(node)) else identities.products_and_sum(self, node)
 
     def _square(self, node: Node) -> Node | None:
-        """One spelling for squares. |x|² = x² for a real x, and (√x)² = x if x is not negative."""
-        x, last = node.inputs[0], node.inputs[-1]
-        power = {"integer_pow": node.params.get("y"), "pow": last.literal}.get(node.op)
-        if node.is_float and (power == 2 or (node.op == "mul" and x is last)):
-            return self.trace(lax.square, x)
-        if node.op != "square" or not x.inputs or not x.inputs[0].is_float:
+        """One spelling for the squares of real numbers. (√x)² = x if x is not negative."""
+        found = match(node, ("square", ("sqrt", "x")))
+        if found and found["x"].nonnegative:
+            return found["x"]
+        if not node.is_float:
             return None
-        if x.op in ("abs", "neg"):
-            return self.remake(node, x.inputs)
-        return x.inputs[0] if x.op == "sqrt" and x.inputs[0].nonnegative else None
+        return identities.square(self, node) or identities.even(self, node)
 
 
 def _only_copies(x: Node) -> bool:

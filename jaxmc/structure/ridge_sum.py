@@ -29,9 +29,9 @@ from jaxmc.structure.families import (
 from jaxmc.structure.split import Structure, unflatten
 from jaxmc.structure.terms import Place
 from jaxmc.symbolic import monomials, operations
-from jaxmc.symbolic.monomials import ONE, Monomial
 from jaxmc.symbolic.node import Node, ancestry
-from jaxmc.symbolic.operations import Values
+from jaxmc.symbolic.powers import ONE, Monomial
+from jaxmc.symbolic.values import Values
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.fusion import matmul
 

@@ -18,7 +18,7 @@ from jaxmc.structure.centring import Model, centred
 from jaxmc.structure.dependence import Coordinates, Dependences, Reach
 from jaxmc.structure.graph import Graph
 from jaxmc.structure.terms import Obstacle, Place, Terms
-from jaxmc.symbolic import monomials, operations
+from jaxmc.symbolic import monomials, operations, powers
 from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.tracing.closure import abstract
 from jaxmc.tracing.problem import Problem
@@ -166,10 +166,10 @@ class Structure:
         found = [reach(x) for x in self._factors if x.op == "exp" and x.size == len(reach(x))]
         return tuple(any(i in own for own in found) for i in self.outer)
 
-    def weight(self, leaf: Place) -> monomials.Monomial:
+    def weight(self, leaf: Place) -> powers.Monomial:
         """The factor in θ of a quadratic leaf."""
         gain = self.dependence(leaf.node.inputs[0]).gain if leaf.node.op == "square" else None
-        return monomials.times(leaf.factor, gain or monomials.ONE, 2)
+        return powers.times(leaf.factor, gain or powers.ONE, 2)
 
 
 class Finding(NamedTuple):

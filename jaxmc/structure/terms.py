@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 
 from jaxmc.structure.dependence import Coordinates, Dependences
-from jaxmc.symbolic import monomials, operations
-from jaxmc.symbolic.monomials import ONE, Monomial
+from jaxmc.symbolic import monomials, operations, powers
 from jaxmc.symbolic.node import Node
+from jaxmc.symbolic.powers import ONE, Monomial
 
 
 class Place(NamedTuple):
@@ -103,7 +103,7 @@ class Terms:
         if own is None or not in_place or not all(fits):
             reason = "a weight that depends on outer coordinates is not applied term by term"
             raise Obstacle(node, reason, (self.dependence.inner(node),))
-        return Step("sum", tuple((i, Place(x, monomials.times(factor, own))) for i, x in operands))
+        return Step("sum", tuple((i, Place(x, powers.times(factor, own))) for i, x in operands))
 
     def _peeled(self, node: Node) -> Node:
         """The node behind any signs and factors that do not depend on x."""

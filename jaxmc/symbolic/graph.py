@@ -8,21 +8,12 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.symbolic.numpy_rules import RULES
+from jaxmc.symbolic.operations import VIEWS
 from jaxmc.xla import compat
 
-_KEEP_LITERAL = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "convert_element_type"}
-_FOLDS: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(_KEEP_LITERAL | compat.VARYING_CASTS, lambda x: x),
-    "neg": np.negative,
-    "abs": np.abs,
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "square": np.square,
-    "sqrt": np.sqrt,
-    "log": np.log,
-}
+_KEEP_LITERAL = VIEWS | {"transpose", "convert_element_type"} | compat.VARYING_CASTS
+_FOLDS = _KEEP_LITERAL | {"neg", "abs", "add", "sub", "mul", "div", "square", "sqrt", "log"}
 
 
 def _hashable(value: Any) -> Any:
@@ -39,7 +30,8 @@ def _fold(op: str, inputs: Sequence[Node], dtype: Any) -> Any:
     if dtype not in (np.float32, np.float64):
         return None
     with np.errstate(all="ignore"):
-        return float(_FOLDS[op](*(np.asarray(x.literal).astype(dtype) for x in inputs)))
+        operands = [np.asarray(x.literal).astype(dtype) for x in inputs]
+        return float(operands[0] if op in _KEEP_LITERAL else RULES[op](*operands))
 
 
 class Graph:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxmc.symbolic.node import Node
+from jaxmc.symbolic.operations import long_axes, placement
 
 Found = dict[str, Node]
 _COMMUTATIVE = {"add", "mul", "max", "min", "or", "and", "eq", "ne", "logaddexp"}
@@ -42,27 +43,9 @@ def match(node: Node, *patterns: Any, **given: Node) -> Found | None:
     return next((found for p in patterns for found in _matches(p, node, given)), None)
 
 
-def signed_terms(node: Node, depth: int = 3, sign: int = 1) -> list[tuple[int, Node]]:
-    """A sum as a list of signed terms."""
-    signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}.get(node.op)
-    if signs is None or depth == 0 or not node.varies:
-        return [(sign, node)]
-    pairs = zip(signs, node.inputs, strict=True)
-    return [term for s, x in pairs for term in signed_terms(x, depth - 1, sign * s)]
-
-
 def spread(node: Node) -> tuple[Node, tuple[int, ...]]:
     """Look through broadcasts: the node behind, and where each of its long axes ends up."""
-    long_axes = tuple(axis for axis, size in enumerate(node.shape) if size != 1)
-    if node.op == "broadcast_in_dim":
-        core, axes = spread(node.inputs[0])
-        return core, tuple(node.params["broadcast_dimensions"][axis] for axis in axes)
-    if node.op in ("reshape", "squeeze") and (
-        node.op == "squeeze" or not node.params["dimensions"]
-    ):
-        source = node.inputs[0]
-        before = [axis for axis, size in enumerate(source.shape) if size != 1]
-        if [source.shape[a] for a in before] == [node.shape[a] for a in long_axes]:
-            core, axes = spread(source)
-            return core, tuple(long_axes[before.index(a)] for a in axes)
-    return node, long_axes
+    if (axes := placement(node)) is None:
+        return node, tuple(long_axes(node))
+    core, placed = spread(node.inputs[0])
+    return core, tuple(axes[axis] for axis in placed)

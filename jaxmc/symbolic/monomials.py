@@ -1,4 +1,4 @@
-"""Products of powers, such as the weight 1 / (2 σ²) of a squared residual.
+"""Products of powers times data, such as the weight 1 / (2 σ²) of a squared residual.
 
 A node k is read as C · Π atom^power, where C is made of data alone and each atom is a scalar or has
 the shape of k. Its logarithm is then a sum, which stays linear in the logarithm of a scale.
@@ -8,39 +8,28 @@ real, it is √|C| · Π |atom|^(power / 2), so √(s²) is |s|.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmc.symbolic import operations
+from jaxmc.symbolic import linear, operations, powers
 from jaxmc.symbolic.graph import Graph
 from jaxmc.symbolic.node import Node, ancestry
-from jaxmc.symbolic.operations import Values
+from jaxmc.symbolic.powers import ONE, Monomial, in_order
+from jaxmc.symbolic.values import Values
 
-Monomial = frozenset[tuple[Node, float]]
-ONE: Monomial = frozenset()
-
-_POWERS = {"neg": 1, "square": 2, "sqrt": 0.5, "rsqrt": -0.5, "convert_element_type": 1}
-_POWERS |= {"cholesky": 0.5}
-
-
-def times(a: Monomial, b: Monomial, power: float = 1) -> Monomial:
-    """a · b^power."""
-    powers = dict(a)
-    for atom, own in b:
-        powers[atom] = powers.get(atom, 0) + own * power
-    return frozenset((atom, total) for atom, total in powers.items() if total)
+# Beside the products: these change a sign or a dtype, and a matrix's factor counts as its root.
+_EXPONENTS = {"neg": (1,), "convert_element_type": (1,), "cholesky": (0.5,)}
 
 
 def is_scalar(monomial: Monomial) -> bool:
     return all(atom.size == 1 for atom, _ in monomial)
 
 
-def _exponent(k: Node) -> float | None:
-    """The literal power that k is of its first operand. A matrix's factor counts as its root."""
-    last = k.inputs[-1].literal if k.inputs else None
-    return {**_POWERS, "integer_pow": k.params.get("y"), "pow": last}.get(k.op)
+def _exponents(k: Node) -> Sequence[float]:
+    return _EXPONENTS.get(k.op) or powers.exponents(k)
 
 
 def _magnitude(atom: Node) -> Node:
@@ -50,24 +39,19 @@ def _magnitude(atom: Node) -> Node:
 
 
 def _factored(k: Node) -> Monomial | None:
-    first, last = k.inputs[0], k.inputs[-1]
+    first = k.inputs[0]
     if not operations.is_precise(k) or (not first.is_float and k.op != "select_n"):
         return None
-    if k.op in ("mul", "div"):
-        return times(of(first), of(last), 1 if k.op == "mul" else -1)
-    if (power := _exponent(k)) is not None:
-        if k.op == "cholesky" and not is_scalar(of(first)):
-            return None
-        parts = [
-            {(_magnitude(a) if power % 1 else a, own * power)} for a, own in _in_order(of(first))
-        ]
-        return functools.reduce(times, map(frozenset, parts), ONE)
+    if k.op == "cholesky" and not is_scalar(of(first)):
+        return None
+    if exponents := _exponents(k):
+        return powers.product(zip(exponents, map(of, k.inputs), strict=False), _magnitude)
     # A scalar factor of every operand passes through a linear operation.
     positions = operations.linear_operands(k, lambda x: x.varies)
     if positions is None:
         return None
     operands = [k.inputs[i] for i in positions]
-    found = {of(x) for x in operands if x.literal is None or 0 < abs(x.literal) < float("inf")}
+    found = {of(x) for x in operands if x.literal is None or linear.is_weight(x)}
     return found.pop() if len(found) == 1 and all(map(is_scalar, found)) else None
 
 
@@ -88,7 +72,7 @@ def coefficient(k: Node, data: Values) -> Any:
             return data(node)
         if of(node) == {(node, 1)}:
             return jnp.ones(node.shape, node.dtype)
-        if not (_exponent(node) or 0) % 1:
+        if not any(power % 1 for power in _exponents(node)):
             return None
         operand, *others = map(values, node.inputs)
         # The sign of a definite matrix is that of its diagonal.
@@ -97,11 +81,6 @@ def coefficient(k: Node, data: Values) -> Any:
 
     values = Values({}, source)
     return values(k)
-
-
-def _in_order(monomial: Monomial) -> list[tuple[Node, float]]:
-    """Sets have no fixed order, and a program must, or a compilation cache would miss."""
-    return sorted(monomial, key=lambda pair: pair[0].number)
 
 
 def _plain(value: Any) -> Any:
@@ -114,15 +93,13 @@ def _power(base: Any, power: float) -> Any:
 
 def value(monomial: Monomial, values: Values) -> Any:
     """Π atom^power."""
-    powers = [_power(_plain(values(atom)), power) for atom, power in _in_order(monomial)]
-    return functools.reduce(jnp.multiply, powers) if powers else 1.0
+    parts = [_power(_plain(values(atom)), power) for atom, power in in_order(monomial)]
+    return functools.reduce(jnp.multiply, parts) if parts else 1.0
 
 
 def sign(monomial: Monomial, values: Values) -> Any:
     """Negative where the product is."""
-    signs = [
-        jnp.sign(_plain(values(atom))) for atom, power in _in_order(monomial) if power % 2 == 1
-    ]
+    signs = [jnp.sign(_plain(values(atom))) for atom, power in in_order(monomial) if power % 2 == 1]
     return functools.reduce(jnp.multiply, signs) if signs else 1.0
 
 
@@ -133,7 +110,7 @@ class Logarithms:
         self.values, self.source = values, source
 
     def of_monomial(self, monomial: Monomial) -> Any:
-        logs = [power * _plain(self._of_atom(atom)) for atom, power in _in_order(monomial)]
+        logs = [power * _plain(self._of_atom(atom)) for atom, power in in_order(monomial)]
         return functools.reduce(jnp.add, logs) if logs else 0.0
 
     def __call__(self, k: Node) -> Any:
@@ -164,5 +141,5 @@ def coefficient_node(graph: Graph, k: Node) -> Node:
 
 
 def as_node(graph: Graph, monomial: Monomial) -> Node:
-    own = [atom for atom, _ in _in_order(monomial)]
+    own = [atom for atom, _ in in_order(monomial)]
     return graph.trace(lambda *v: value(monomial, Values(dict(zip(own, v, strict=True)))), *own)

@@ -1,12 +1,8 @@
-"""Primitives by what they do to the elements of their operands, and graphs as JAX functions."""
+"""Primitives by what they do to the elements of their operands."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
-from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.symbolic.node import Node
 
 COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
 ELEMENTWISE = COMPARISONS | frozenset(
@@ -16,15 +12,24 @@ ELEMENTWISE = COMPARISONS | frozenset(
     regularized_incomplete_beta rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh xor
     one_minus_square fma polynomial""".split()  # noqa: SIM905
 )
+#: These give the elements of their operand another shape, and may repeat them.
+VIEWS = frozenset({"broadcast_in_dim", "reshape", "squeeze"})
 #: These copy elements of their first operand, at positions that any other operands give.
-READS = frozenset(
-    {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "tile"}
-    | {"gather", "dynamic_slice"}
-)
+READS = VIEWS | {"expand_dims", "transpose", "rev", "slice", "tile", "gather", "dynamic_slice"}
 #: These copy elements of all their operands.
 JOINS = frozenset({"concatenate", "stack", "pad"})
+#: Those of both kinds that have no indices.
+REARRANGEMENTS = READS - {"gather", "dynamic_slice"} | JOINS
 REDUCTIONS = frozenset({f"reduce_{name}" for name in ("sum", "prod", "max", "min", "and", "or")})
 PRODUCTS = frozenset({"mul", "div", "dot_general", "conv_general_dilated", "triangular_solve"})
+#: These copy or add up elements of the given operands. Any others are indices or conditions.
+LINEAR = {
+    **dict.fromkeys(JOINS | {"add", "add_any", "sub", "neg"}, slice(None)),
+    **dict.fromkeys(READS | {"reduce_sum", "cumsum"}, slice(1)),
+    **dict.fromkeys(("scatter", "scatter-add"), slice(None, None, 2)),
+    "dynamic_update_slice": slice(2),
+    "select_n": slice(1, None),
+}
 
 
 def is_elementwise(node: Node) -> bool:
@@ -38,83 +43,49 @@ def is_precise(node: Node) -> bool:
     return node.is_float and node.dtype.itemsize >= 4
 
 
-def linear_operands(node: Node, varies: Callable[[Node], bool]) -> Sequence[int] | None:
+def value_operands(node: Node, varies: Callable[[Node], bool]) -> Sequence[int] | None:
     """The positions of the operands in which `node` is jointly linear, if no others vary."""
-    every = range(len(node.inputs))
-    positions: Sequence[int]
-    if not is_precise(node):
-        return None
-    if node.op in JOINS or node.op in ("add", "add_any", "sub", "neg"):
-        positions = every
-    elif node.op in READS or node.op in ("reduce_sum", "cumsum", "div", "convert_element_type"):
-        positions = (0,)
-    elif node.op in ("mul", "dot_general", "conv_general_dilated"):
-        positions = (0,) if varies(node.inputs[0]) else (1,)
-    elif node.op in ("select_n", "triangular_solve"):
-        positions = every[1:]
-    elif node.op == "dynamic_update_slice":
-        positions = (0, 1)
-    elif node.op == "scatter-add" or (node.op == "scatter" and not node.params["update_jaxpr"]):
-        positions = (0, 2)
+    if node.op in ("mul", "dot_general", "conv_general_dilated"):
+        part = slice(1) if varies(node.inputs[0]) else slice(1, 2)
+    elif node.op in ("div", "convert_element_type", "triangular_solve"):
+        part = slice(1, 2) if node.op == "triangular_solve" else slice(1)
+    elif node.op in LINEAR and not (node.op == "scatter" and node.params["update_jaxpr"]):
+        part = LINEAR[node.op]
     else:
         return None
-    floats = all(node.inputs[i].is_float for i in positions)
-    others = [node.inputs[i] for i in every if i not in positions]
-    return positions if floats and not any(map(varies, others)) else None
+    positions = range(len(node.inputs))[part]
+    others = (x for i, x in enumerate(node.inputs) if i not in positions)
+    return None if any(map(varies, others)) else positions
 
 
-def move_statically(node: Node, arrays: Sequence[np.ndarray]) -> np.ndarray | None:
-    """A read or a join in NumPy, or None if it needs values that are not known yet."""
-    first, params = arrays[0], node.params
-    if node.op in ("squeeze", "reshape"):
-        order = params.get("dimensions") if node.op == "reshape" else None
-        return (first.transpose(order) if order else first).reshape(node.shape)
+def linear_operands(node: Node, varies: Callable[[Node], bool]) -> Sequence[int] | None:
+    """The same, for a node that may be read as real numbers."""
+    positions = value_operands(node, varies) if is_precise(node) else None
+    return positions if positions and all(node.inputs[i].is_float for i in positions) else None
+
+
+def keeps_order(node: Node) -> bool:
+    """Whether it is a view that has the elements of its operand in their order."""
+    order = node.params.get("dimensions" if node.op == "reshape" else "broadcast_dimensions") or ()
+    return node.op in VIEWS and list(order) == sorted(order)
+
+
+def long_axes(node: Node) -> list[int]:
+    return [axis for axis, size in enumerate(node.shape) if size != 1]
+
+
+def placement(node: Node) -> dict[int, int] | None:
+    """If it is a view that keeps each long axis of its operand whole: where each ends up."""
+    if node.op not in VIEWS or (node.op == "reshape" and node.params["dimensions"]):
+        return None
+    before, after = long_axes(node.inputs[0]), long_axes(node)
     if node.op == "broadcast_in_dim":
-        sizes = dict(zip(params["broadcast_dimensions"], first.shape, strict=True))
-        placed = first.reshape([sizes.get(axis, 1) for axis in range(len(node.shape))])
-        return np.broadcast_to(placed, node.shape)
-    if node.op == "slice":
-        strides = params["strides"] or (1,) * first.ndim
-        return first[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
-    if node.op == "dynamic_slice" and all(x.literal is not None for x in node.inputs[1:]):
-        last = np.subtract(first.shape, node.shape)
-        starts = np.clip([x.literal for x in node.inputs[1:]], 0, last)
-        return first[tuple(map(slice, starts, starts + node.shape))]
-    known: dict[str, Callable[[], np.ndarray]] = {
-        "transpose": lambda: first.transpose(params["permutation"]),
-        "rev": lambda: np.flip(first, params["dimensions"]),
-        "concatenate": lambda: np.concatenate(arrays, params["dimension"]),
-        "stack": lambda: np.stack(arrays, params["axis"]),
-    }
-    return known[node.op]() if node.op in known else None
+        after = [node.params["broadcast_dimensions"][axis] for axis in before]
+    whole = [node.inputs[0].shape[axis] for axis in before] == [node.shape[axis] for axis in after]
+    return dict(zip(before, after, strict=True)) if whole else None
 
 
-def apply(node: Node, operands: Sequence[Any]) -> Any:
-    """The value of a node, from those of its inputs."""
-    if node.op == "constant":
-        return jnp.asarray(node.params["value"], node.dtype)
-    if node.op == "whole":
-        return node.params["call"].inputs[0].bind(*operands)[0]
-    if node.op == "pick":
-        return operands[0][node.params["index"]]
-    return node.bind(*operands)
-
-
-class Values:
-    """Evaluates nodes on demand. `given` has the values of the arguments, and of any others."""
-
-    def __init__(
-        self, given: dict[Node, Any], source: Callable[[Node], Any] = lambda _: None
-    ) -> None:
-        """`source` may supply the value of a node, which is then not computed from its inputs."""
-        self.known, self.source = dict(given), source
-
-    def _is_open(self, node: Node) -> bool:
-        if node not in self.known and (value := self.source(node)) is not None:
-            self.known[node] = value
-        return node not in self.known
-
-    def __call__(self, root: Node) -> Any:
-        for node in ancestry([root], self._is_open):
-            self.known[node] = apply(node, [self.known[x] for x in node.inputs])
-        return self.known[root]
+def index_columns(indices: Node) -> list[Node]:
+    """For each column of a gather's indices, the node that it comes from."""
+    joined = indices.op == "concatenate" and indices.params["dimension"] == len(indices.shape) - 1
+    return [x for x in (indices.inputs if joined else [indices]) for _ in range(x.shape[-1])]

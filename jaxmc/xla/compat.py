@@ -198,6 +198,14 @@ def scan_layout(params: dict[str, Any]) -> tuple[int, int]:
     return len(consts), len(carry)
 
 
+def solver(params: dict[str, Any], operands: Sequence[Any]) -> tuple[Any, list, list]:
+    """Of a `custom_linear_solve`: the jaxpr that solves, its constants, and the right sides."""
+    lengths = params["const_lengths"]
+    start = lengths.matvec + lengths.vecmat
+    consts, sides = operands[start : start + lengths.solve], operands[sum(lengths) :]
+    return params["jaxprs"].solve, list(consts), list(sides)
+
+
 def bind(primitive: Any, operands: Sequence[Any], params: dict[str, Any]) -> Any:
     """Apply a primitive as an equation of a jaxpr would."""
     prepared = primitive.get_bind_params(params)

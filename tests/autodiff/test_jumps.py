@@ -155,6 +155,7 @@ KINKS = {
     "power of a relu": lambda r: jnp.where(r > 0, r**1.5, 0.0),
     "series near zero": lambda r: jnp.where(abs(r) < 1e-3, 1 + r / 2, jnp.expm1(r) / r),
     "quotient that closes": lambda r: r**2 / abs(r),
+    "real power that closes": lambda r: abs(r) ** 2.5 / r,
     "softsign": lambda r: r / (1 + abs(r)),
 }
 SAFE |= {name: lambda x, a, kink=kink: kink(x - a * DATA).sum() for name, kink in KINKS.items()}
@@ -232,6 +233,7 @@ JUMPS = {
     "through a pole": lambda x, a: jnp.where(1 / (x - a) > 0, 1.0, 0.0),
     "zero over zero": lambda x, a: jnp.where(x > a, (x - a) / jnp.sin(x - a), 0.0),
     "sign as a quotient": lambda x, a: (x - a) / abs(a - x),
+    "sign by a real power": lambda x, a: (x - a) / ((x - a) ** 2) ** 0.5,
     "sign by a root": lambda x, a: (x - a) / jnp.sqrt((x - a) ** 2),
     "step as a quotient": lambda x, a: nn.relu(x - a) / (x - a),
     "sign of a relu": lambda x, a: jnp.sign(nn.relu(x - a)) ** 2,

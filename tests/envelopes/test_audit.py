@@ -18,6 +18,7 @@ from jaxmc.envelopes.ridges import log_joint
 from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.samplers import choice
 from jaxmc.structure import graph, split
+from jaxmc.symbolic.matching import match
 from jaxmc.tracing.problem import Problem
 from tests import laws
 
@@ -89,7 +90,12 @@ def test_what_the_envelope_was_not_told_of(kind):
 @pytest.fixture
 def misreading(monkeypatch):
     """The reader takes max(x, -1) for x."""
-    monkeypatch.setitem(graph._UNITS, "max", -1)
+    fold = graph.Graph._fold
+
+    def misfold(self, node):
+        return node.inputs[0] if match(node, ("max", "x", -1)) else fold(self, node)
+
+    monkeypatch.setattr(graph.Graph, "_fold", misfold)
     yield Target(lambda x: -(jnp.maximum(x, -1) ** 2).sum() * 8, Normal(jnp.zeros(2), 1.0))
     split._find.cache_clear()
 

@@ -13,6 +13,7 @@ from jaxmc.autodiff.continuity.formulas import FORMULAS
 from jaxmc.autodiff.continuity.polynomials import UnprovenError
 from jaxmc.autodiff.flow import is_a
 from jaxmc.symbolic.node import Node
+from jaxmc.symbolic.operations import placement
 
 Index = tuple[int | str, ...]
 
@@ -42,14 +43,10 @@ def _source(node: Node, index: Index) -> tuple[Node, Index] | None:
     if not node.inputs:
         return None
     first, params = node.inputs[0], node.params
-    if node.op == "broadcast_in_dim":
-        return first, _placed(tuple(index[axis] for axis in params["broadcast_dimensions"]), first)
+    if (to := placement(node)) is not None:
+        return first, tuple(index[to[a]] if a in to else 0 for a in range(len(first.shape)))
     if node.op == "transpose":
         return first, tuple(index[params["permutation"].index(a)] for a in range(len(index)))
-    if node.op in ("reshape", "squeeze") and not (node.op == "reshape" and params["dimensions"]):
-        places = (i for size, i in zip(node.shape, index, strict=True) if size != 1)
-        if [n for n in node.shape if n != 1] == [n for n in first.shape if n != 1]:
-            return first, tuple(0 if size == 1 else next(places) for size in first.shape)
     if node.op == "slice" and not params["strides"]:
         axes = list(zip(index, params["start_indices"], node.shape, first.shape, strict=True))
         if all(isinstance(i, int) or kept == whole for i, _, kept, whole in axes):

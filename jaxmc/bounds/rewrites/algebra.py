@@ -1,32 +1,21 @@
 """Identities that remove an operation, or a repeated operand."""
 
-import math
-
 import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.tables import rewrite
+from jaxmc.symbolic import identities, operations
 from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node
 
-_NEUTRAL = (
-    *(("add", "x", 0), ("sub", "x", 0), ("mul", "x", 1), ("div", "x", 1), ("pow", "x", 1)),
-    *(("max", "x", -math.inf), ("min", "x", math.inf), ("neg", ("neg", "x"))),
-)
+rewrite("add", "sub", "mul", "div", "pow", "max", "min", "neg")(identities.neutral)
 
 
-@rewrite("add", "sub", "mul", "div", "pow", "max", "min", "neg")
-def _neutral(graph: BoundGraph, node: Node) -> Node | None:
-    found = match(node, *_NEUTRAL)
-    return found["x"] if found else None
-
-
-@rewrite("reshape", "broadcast_in_dim", "squeeze")
+@rewrite(*operations.VIEWS)
 def _unchanged(graph: BoundGraph, node: Node) -> Node | None:
     """The graph takes this only if the shape and the dtype stay the same."""
-    order = node.params.get("dimensions" if node.op == "reshape" else "broadcast_dimensions") or ()
-    return node.inputs[0] if list(order) == sorted(order) else None
+    return node.inputs[0] if operations.keeps_order(node) else None
 
 
 @rewrite("reduce_sum")
@@ -39,33 +28,23 @@ def _already_positive(graph: BoundGraph, node: Node) -> Node | None:
     return node.inputs[0] if node.inputs[0].nonnegative else None
 
 
-@rewrite("abs", "square")
-def _even(graph: BoundGraph, node: Node) -> Node | None:
-    (x,) = node.inputs
-    return graph.remake(node, x.inputs) if x.op in ("neg", "abs") and node.is_float else None
-
-
 @rewrite("mul", "sub")
 def _negation(graph: BoundGraph, node: Node) -> Node | None:
     found = match(node, ("mul", "x", -1), ("sub", 0, "x")) if node.is_float else None
     return graph.trace(lax.neg, found["x"]) if found else None
 
 
-@rewrite("integer_pow", "pow")
+@rewrite("pow")
 def _whole_power(graph: BoundGraph, node: Node) -> Node | None:
-    power = node.params["y"] if node.op == "integer_pow" else node.inputs[1].literal
-    if power == 2:
-        return graph.trace(lax.square, node.inputs[0])
-    if node.op == "pow" and power is not None and power % 1 == 0 and abs(power) <= 16:
+    power = node.inputs[1].literal
+    if power is not None and power % 1 == 0 and abs(power) <= 16:
         return graph.trace(lambda x: lax.integer_pow(x, int(power)), node.inputs[0])
     return None
 
 
 @rewrite("mul")
 def _repeated_factor(graph: BoundGraph, node: Node) -> Node | None:
-    """`x * x`, also as `-x * x`, `c * x * x` and `x / c * x`."""
-    if found := match(node, ("mul", "x", "x")):
-        return graph.trace(lax.square, found["x"])
+    """A square in `-x * x`, `c * x * x` and `x / c * x`."""
     if found := match(node, ("mul", ("neg", "x"), "x")):
         return graph.trace(lambda x: -lax.square(x), found["x"])
     if (found := match(node, ("mul", ("mul", "c", "x"), "x"))) and found["x"].varies:
@@ -73,6 +52,10 @@ def _repeated_factor(graph: BoundGraph, node: Node) -> Node | None:
     if (found := match(node, ("mul", ("div", "x", "c"), "x"))) and found["x"].varies:
         return graph.trace(lambda c, x: lax.square(x) / c, found["c"], found["x"])
     return None
+
+
+rewrite("mul", "integer_pow", "pow")(identities.square)
+rewrite("abs", "square")(identities.even)
 
 
 @rewrite("floor", "ceil", "round")

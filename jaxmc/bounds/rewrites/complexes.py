@@ -8,20 +8,13 @@ from jax import lax
 
 from jaxmc.bounds.errors import Blame, missing_rule
 from jaxmc.bounds.graph import BoundGraph
-from jaxmc.bounds.tables import REARRANGEMENTS, rewrite
+from jaxmc.bounds.tables import rewrite
+from jaxmc.symbolic import powers
 from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.symbolic.operations import LINEAR
 
 Parts = tuple[Node, Node]
-
-# Operations that treat the two parts alike, with the operands that hold values.
-_PART_BY_PART = {
-    **dict.fromkeys(REARRANGEMENTS | {"add", "add_any", "sub", "neg"}, slice(None)),
-    **dict.fromkeys(("reduce_sum", "cumsum", "dynamic_slice", "gather"), slice(1)),
-    **dict.fromkeys(("scatter", "scatter-add"), slice(None, None, 2)),
-    "dynamic_update_slice": slice(2),
-    "select_n": slice(1, None),
-}
 
 
 def _product(a: Any, b: Any, c: Any, d: Any, times: Any = jnp.multiply) -> tuple[Any, Any]:
@@ -71,7 +64,8 @@ def _reciprocal(graph: BoundGraph, parts: Parts) -> Parts:
 
 
 def _part_by_part(graph: BoundGraph, node: Node) -> Parts:
-    places = range(len(node.inputs))[_PART_BY_PART[node.op]]
+    """A linear operation treats the two parts alike."""
+    places = range(len(node.inputs))[LINEAR[node.op]]
     halves = []
     for half in (0, 1):
         inputs = [_parts(graph, x)[half] if i in places else x for i, x in enumerate(node.inputs)]
@@ -96,7 +90,7 @@ def _split(graph: BoundGraph, node: Node) -> Parts:
     real = jnp.finfo(node.dtype).dtype
     if node.op == "complex":
         return _traced(graph, jnp.broadcast_arrays, *node.inputs)
-    if node.op in _PART_BY_PART:
+    if node.op in LINEAR:
         return _part_by_part(graph, node)
     operands = [part for x in node.inputs if x.results is None for part in _parts(graph, x)]
     if node.op in ("convert_element_type", "dot_general", "pow"):
@@ -158,13 +152,10 @@ def _modulus(graph: BoundGraph, z: Node) -> Node:
     """Taken factor by factor, so that no phase has to cancel in intervals."""
     if not (z.varies and z.is_complex):
         return graph.trace(lax.abs, z)
-    if z.op in ("mul", "div"):
-        return graph.trace(getattr(lax, z.op), *(_modulus(graph, x) for x in z.inputs))
+    if powers.exponents(z):
+        return graph.trace(z.bind, *(_modulus(graph, x) for x in z.inputs))
     if z.op in ("neg", "conj"):
         return _modulus(graph, z.inputs[0])
-    if z.op in ("square", "sqrt", "integer_pow"):
-        power = {"square": 2, "sqrt": 0.5}.get(z.op) or z.params["y"]
-        return graph.trace(lambda r: r**power, _modulus(graph, z.inputs[0]))
     if z.op == "exp":
         return graph.trace(lax.exp, _parts(graph, z.inputs[0])[0])
     return _factored_hypot(graph, *_parts(graph, z))

@@ -11,6 +11,7 @@ from jax.scipy import special
 
 from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.tables import COMPOSITES, rewrite
+from jaxmc.symbolic import identities
 from jaxmc.symbolic.node import Node
 
 
@@ -26,24 +27,8 @@ def _dot(graph: BoundGraph, node: Node) -> Node | None:
             return lax.dot_general(a.astype(dtype), b.astype(dtype), numbers).astype(node.dtype)
 
         return graph.trace(in_one_dtype, a, b)
-    summed, batch = node.params["dimension_numbers"]
-    free = [
-        [axis for axis in range(len(x.shape)) if axis not in (*summed[i], *batch[i])]
-        for i, x in enumerate(node.inputs)
-    ]
-    if not (a.varies and b.varies) and (free[0] or free[1]):
-        return None
-
-    def lay_out(x: Any, i: int) -> Any:
-        order = (*batch[i], *free[i], *summed[i])
-        start = len(batch[i]) + (0 if i else len(free[0]))
-        return lax.expand_dims(lax.transpose(x, order), range(start, start + len(free[1 - i])))
-
-    def written_out(a: Any, b: Any) -> Any:
-        terms = lay_out(a, 0) * lay_out(b, 1)
-        return terms.sum(tuple(range(len(node.shape), terms.ndim)), dtype=node.dtype)
-
-    return graph.trace(written_out, a, b)
+    by_matrix = not (a.varies and b.varies) and any(identities.free_axes(node))
+    return None if by_matrix else identities.products_and_sum(graph, node)
 
 
 @rewrite("pick")

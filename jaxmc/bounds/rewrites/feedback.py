@@ -4,15 +4,14 @@ Term by term, a step of `x + a (y - x)` multiplies the slack in x by 1 + a, so t
 stable recurrence explode. A step of `(1 - a) x + a y` shrinks that slack, as it does x itself.
 """
 
-import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxmc.bounds.graph import BoundGraph
-from jaxmc.symbolic.node import Node, ancestry
+from jax import lax
 
-_SUMS = {"add": operator.add, "sub": operator.sub}
-_PRODUCTS = {"mul": operator.mul, "div": operator.truediv}
+from jaxmc.bounds.graph import BoundGraph
+from jaxmc.symbolic import linear
+from jaxmc.symbolic.node import Node, ancestry
 
 
 class _Line(NamedTuple):
@@ -24,24 +23,15 @@ class _Line(NamedTuple):
 
 def _line(graph: BoundGraph, node: Node, parts: list[_Line]) -> _Line | None:
     """Of a node, from those of its operands. None if it is not linear in them."""
-
-    def summed(a: Node | None, b: Node | None) -> Node | None:
-        if b is None:
-            return a
-        if a is None:
-            return b if node.op == "add" else graph.trace(operator.neg, b)
-        return graph.trace(_SUMS[node.op], a, b)
-
-    if node.op == "neg":
-        return _Line(*(summed(None, part) for part in parts[0]))
-    if node.op in _SUMS:
-        return _Line(*map(summed, *parts))
-    if node.op not in _PRODUCTS:
+    if signs := linear.SIGNS.get(node.op):
+        halves = (zip(signs, half, strict=True) for half in zip(*parts, strict=True))
+        return _Line(*(linear.add_up(graph, terms) for terms in halves))
+    if node.op not in ("mul", "div"):
         return None
     own, other = parts[::-1] if node.op == "mul" and parts[0].gain is None else parts
     if other.gain is not None or other.rest is None:
         return None
-    return _Line(*(part and graph.trace(_PRODUCTS[node.op], part, other.rest) for part in own))
+    return _Line(*(part and graph.trace(node.bind, part, other.rest) for part in own))
 
 
 def _collected(graph: BoundGraph, x: Node, update: Node) -> dict[Node, Node]:
@@ -54,11 +44,11 @@ def _collected(graph: BoundGraph, x: Node, update: Node) -> dict[Node, Node]:
         if line is None:
             continue
         lines[node], (gain, rest) = line, line
-        if node.op in _SUMS and gain is not None and all(y in lines for y in node.inputs):
+        if node.op in ("add", "sub") and gain is not None and all(y in lines for y in node.inputs):
             # The terms in x were rounded before they cancelled.
             gain = graph.make("round_outward", gain) if gain.varies else gain
-            term = graph.trace(operator.mul, gain, x)
-            changes[node] = term if rest is None else graph.trace(operator.add, term, rest)
+            term = graph.trace(lax.mul, gain, x)
+            changes[node] = term if rest is None else graph.trace(lax.add, term, rest)
     return changes
 
 

@@ -13,7 +13,6 @@ it was spelled, it becomes one operation.
 
 import collections
 import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,8 +20,10 @@ import numpy as np
 
 from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.tables import rewrite
+from jaxmc.symbolic import operations
 from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.symbolic.numpy_rules import RULES
 
 
 class _Index(NamedTuple):
@@ -40,24 +41,13 @@ class _Entry(NamedTuple):
 # Coefficients by their sets of symbols: an `_Entry`, ("offset", search) or ("inverse", search).
 Polynomial = dict[frozenset[Any], float]
 
-_ON_INDICES: dict[str, Callable[..., Any]] = {
-    **{"add": np.add, "sub": np.subtract, "max": np.maximum, "min": np.minimum},
-    **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
-    **{"eq": np.equal, "ne": np.not_equal},
-    "clamp": lambda low, i, high: np.clip(i, low, high),
-    "select_n": lambda which, *cases: np.choose(which, cases, mode="clip"),
-    **dict.fromkeys(("convert_element_type", "assume"), lambda i, *_: i),
-}
+_ON_INDICES = operations.COMPARISONS | {"eq", "ne", "add", "sub", "max", "min", "clamp", "select_n"}
 _MOST_TERMS = 256  # four dimensions take 81
 
 
 def _is_view(node: Node) -> bool:
     """Whether it has the elements of its operand in their order, or repeats a constant one."""
-    if node.op not in ("broadcast_in_dim", "reshape", "squeeze"):
-        return False
-    order = node.params.get("dimensions" if node.op == "reshape" else "broadcast_dimensions") or ()
-    (x,) = node.inputs
-    return list(order) == sorted(order) and (x.size == node.size or not x.varies)
+    return operations.keeps_order(node) and (node.inputs[0].size == node.size or not node.varies)
 
 
 def _viewed(node: Node) -> Node:
@@ -73,21 +63,20 @@ def _index(node: Node, found: dict[Node, Any]) -> _Index | None:
     if node.literal is not None:
         return _Index(None, (int(node.literal),))
     if node.op == "searchsorted":
-        plain = (
-            len(node.inputs) == 2
-            and len(node.inputs[0].shape) == 1
-            and node.inputs[1].shape == node.shape
-        )
-        return _Index(node, tuple(range(node.inputs[0].size + 1))) if plain else None
-    parts = [found.get(x) for x in node.inputs]
+        knots, x, *sorter = node.inputs
+        plain = not sorter and len(knots.shape) == 1 and x.shape == node.shape
+        return _Index(node, tuple(range(knots.size + 1))) if plain else None
+    parts: list[Any] = [found.get(x) for x in node.inputs]
     if not parts or not all(isinstance(part, _Index) for part in parts):
         return None
     if _is_view(node):
         return parts[0]
-    searches = {part.search for part in parts} - {None}  # type: ignore[union-attr]
-    if node.op not in _ON_INDICES or len(searches) > 1 or not _in_step(node):
+    searches = {part.search for part in parts} - {None}
+    copies = node.op in ("convert_element_type", "assume")
+    if not (copies or node.op in _ON_INDICES) or len(searches) > 1 or not _in_step(node):
         return None
-    exact = _ON_INDICES[node.op](*(np.array(part.values) for part in parts))  # type: ignore[union-attr]
+    arrays = [np.array(part.values) for part in parts]
+    exact = arrays[0] if copies else RULES[node.op](*arrays)
     values = exact.astype(node.dtype).astype(np.int64)
     return _Index(next(iter(searches), None), tuple(values.tolist()))
 

@@ -1,23 +1,16 @@
 """Logarithms of exponentials: softplus, logaddexp and the rest in their many spellings."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any
 
 from jax import lax
 
 from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.tables import rewrite
-from jaxmc.symbolic.matching import match, signed_terms
+from jaxmc.symbolic import powers
+from jaxmc.symbolic.linear import add_up, signed_terms
+from jaxmc.symbolic.logarithms import is_exponential, of_operands
+from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node
-
-_LOG_PASSES = {"square", "sqrt", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze"}
-_LOG_OF: dict[str, Callable[..., Any]] = {
-    "mul": lax.add,
-    "div": lax.sub,
-    "square": lambda x: 2 * x,
-    "sqrt": lambda x: x / 2,
-}
 
 
 def logaddexp(graph: BoundGraph, a: Node, b: Node) -> Node:
@@ -25,13 +18,6 @@ def logaddexp(graph: BoundGraph, a: Node, b: Node) -> Node:
         if other.literal == 0 and other.shape in ((), x.shape):
             return graph.make("softplus", x)
     return graph.make("logaddexp", a, b, like=graph.trace(lax.max, a, b))
-
-
-def _add_up(graph: BoundGraph, terms: list[tuple[int, Node]]) -> Node:
-    sign, total = terms[0]
-    for other, x in terms[1:]:
-        total = graph.trace(lax.add if other == sign else lax.sub, total, x)
-    return total if sign > 0 else graph.trace(lax.neg, total)
 
 
 @rewrite("add", "sub")
@@ -49,7 +35,7 @@ def _stable_logaddexp(graph: BoundGraph, node: Node) -> Node | None:
         if peak.op == "min":  # min(a, b) - softplus(-|a - b|) = -logaddexp(-a, -b)
             a, b = graph.trace(lax.neg, a), graph.trace(lax.neg, b)
         rest = [term for k, term in enumerate(terms) if k not in (i, j)]
-        return _add_up(graph, [(same, logaddexp(graph, a, b)), *rest])
+        return add_up(graph, [(same, logaddexp(graph, a, b)), *rest])
     return None
 
 
@@ -88,9 +74,8 @@ def _line_less_softplus(graph: BoundGraph, node: Node) -> Node | None:
         a, c = _multiple(graph, line, t), _multiple(graph, curve, softplus)
         if a is not None and c is not None:
             pair = graph.make("less_softplus", line, curve, t, a, c)
-            return _add_up(
-                graph, [(sign, pair)] + [x for k, x in enumerate(terms) if k not in (i, j)]
-            )
+            rest = [term for k, term in enumerate(terms) if k not in (i, j)]
+            return add_up(graph, [(sign, pair), *rest])
     return None
 
 
@@ -140,18 +125,6 @@ def _log1p(graph: BoundGraph, node: Node) -> Node | None:
     return _scaled_square(graph, x)
 
 
-def _is_exponential(node: Node, depth: int = 4) -> bool:
-    """Whether the logarithm of `node` has a simpler form."""
-    if not node.varies or not depth:
-        return False
-    if node.op in ("exp", "logistic", "ndtr"):
-        return True
-    inner = [_is_exponential(x, depth - 1) for x in node.inputs]
-    if node.op in ("mul", "div", "add"):  # the logarithm of each operand must exist
-        return any(inner) and node.nonnegative
-    return node.op in _LOG_PASSES and all(inner)
-
-
 @rewrite("log")
 def _log(graph: BoundGraph, node: Node) -> Node | None:
     (x,) = node.inputs
@@ -164,10 +137,10 @@ def _log(graph: BoundGraph, node: Node) -> Node | None:
     if x.op == "pow" and x.inputs[1].varies and x.inputs[1].is_float:
         # A negative base makes both sides NaN, but at whole exponents, which have no volume.
         return graph.make("round_outward", graph.trace(lambda t, p: p * lax.log(t), *x.inputs))
-    if x.op in ("mul", "div") and not x.nonnegative and any(map(_is_exponential, x.inputs)):
+    if x.op in ("mul", "div") and not x.nonnegative and any(map(is_exponential, x.inputs)):
         # A negative factor makes both sides NaN.
-        return graph.trace(lambda a, b: _LOG_OF[x.op](lax.log(a), lax.log(b)), *x.inputs)
-    if not _is_exponential(x):
+        return of_operands(graph, x, *(graph.trace(lax.log, operand) for operand in x.inputs))
+    if not is_exponential(x):
         return None
     if x.op == "exp":
         return graph.make("round_outward", *x.inputs)
@@ -183,6 +156,6 @@ def _log(graph: BoundGraph, node: Node) -> Node | None:
         return graph.make("logsumexp", *logs, like=x, axes=tuple(x.params["axes"]))
     if x.op == "add":
         return graph.make("round_outward", logaddexp(graph, *logs))
-    if x.op in _LOG_OF:
-        return graph.make("round_outward", graph.trace(_LOG_OF[x.op], *logs))
+    if powers.exponents(x):
+        return graph.make("round_outward", of_operands(graph, x, *logs))
     return graph.remake(x, logs)

@@ -1,23 +1,21 @@
 """Solves, factorisations and quadratic forms, in terms of products."""
 
-import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
 from jaxmc.bounds.graph import BoundGraph
-from jaxmc.bounds.tables import LARGEST_MATRIX, REARRANGEMENTS, rewrite
+from jaxmc.bounds.tables import LARGEST_MATRIX, rewrite
 from jaxmc.symbolic.graph import Graph
 from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.symbolic.operations import value_operands
+from jaxmc.xla import compat
+from jaxmc.xla.fusion import matmul
 
-_LINEAR = REARRANGEMENTS | {"argument", "add", "sub", "neg", "reduce_sum"}
 _INVERTIBLE = 256  # a constant linear map is turned into a matrix, up to this many unknowns
-
-_matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 def _substitute(a: Any, b: Any, lower: bool, unit: bool) -> Any:
@@ -41,7 +39,7 @@ def _triangular_solve(graph: BoundGraph, node: Node) -> Node | None:
 
     def by_inverse(a: Any, b: Any) -> Any:
         inverse = node.bind(a, jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape))
-        return _matmul(inverse, b) if left else _matmul(b, inverse)
+        return matmul(inverse, b) if left else matmul(b, inverse)
 
     def by_rows(a: Any, b: Any) -> Any:
         a, is_lower = (a.mT, not lower) if flip == left else (a, lower)
@@ -80,14 +78,10 @@ def _is_linear(solve: Any, count: int) -> bool:
     operands = [plain.argument(aval, i >= count) for i, aval in enumerate(solve.in_avals)]
 
     def is_linear(node: Node) -> bool:
-        varying = [x.varies for x in node.inputs]
-        if node.op in ("mul", "dot_general"):
-            return not all(varying)
-        if node.op in ("div", "gather"):
-            return not varying[1]
-        if node.op == "triangular_solve":
-            return not varying[0]
-        return node.op in _LINEAR and all(varying)
+        positions = value_operands(node, lambda x: x.varies)
+        if positions is None or node.op == "convert_element_type":  # A cast may round.
+            return node.op == "argument"
+        return all(node.inputs[i].varies for i in positions)
 
     return all(map(is_linear, ancestry(plain.inline(solve, operands), lambda x: x.varies)))
 
@@ -97,9 +91,7 @@ def _linear_solve(graph: BoundGraph, node: Node) -> Node | None:
     call = node.inputs[0]
     if call.op != "custom_linear_solve":
         return None
-    lengths, solve = call.params["const_lengths"], call.params["jaxprs"].solve
-    start = lengths.matvec + lengths.vecmat
-    consts, sides = call.inputs[start : start + lengths.solve], call.inputs[sum(lengths) :]
+    solve, consts, sides = compat.solver(call.params, call.inputs)
     single = len(sides) == len(call.results or ()) == 1
     small = single and node.size <= _INVERTIBLE
     if any(x.varies for x in consts) or not small or not _is_linear(solve, len(consts)):
@@ -108,7 +100,7 @@ def _linear_solve(graph: BoundGraph, node: Node) -> Node | None:
     def by_inverse(b: Any, *consts: Any) -> Any:
         units = jnp.eye(b.size, dtype=b.dtype).reshape(b.size, *b.shape)
         inverse = jax.vmap(lambda unit: jaxpr_as_fun(solve)(*consts, unit)[0].ravel())(units)
-        return _matmul(b.ravel(), inverse).reshape(b.shape)
+        return matmul(b.ravel(), inverse).reshape(b.shape)
 
     return graph.trace(by_inverse, *sides, *consts)
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds.intervals import Interval, either, epsilon, largest
-from jaxmc.bounds.poles import has_one_scale
 from jaxmc.bounds.rules.curve import Curve, enter, restrict
 from jaxmc.bounds.tables import rule
 from jaxmc.symbolic.node import Node
+from jaxmc.symbolic.orders import vanishing_factors
 
 POSITIVE = (0.0, math.inf)
 UNIT = (-1.0, 1.0)
@@ -65,7 +65,8 @@ def _clamped_log(node: Node, x: Interval, *others: Interval) -> Interval:
     """
     count = len(node.inputs) - 1
     low, high = (test.lower for test in others[:count]) if count else (False, False)
-    shape = () if has_one_scale(node) else x.shape
+    # If all its elements are infinite together, any one pole will do.
+    shape = () if all(t.size == 1 for t in vanishing_factors(node.inputs[0])) else x.shape
     for term, inward, outward in zip(*(others[count + i :: 3] for i in range(3)), strict=True):
         found = _has_pole(term, shape)
         found = found.reshape(shape if found.size == math.prod(shape) else ())

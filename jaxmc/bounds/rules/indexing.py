@@ -18,6 +18,7 @@ from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.rules.structure import move
 from jaxmc.bounds.tables import rule
 from jaxmc.symbolic.node import Node
+from jaxmc.symbolic.operations import index_columns
 
 _SHORT = 64  # an axis with more positions than this is searched by doubling
 
@@ -99,12 +100,6 @@ def _dynamic_slice(node: Node, x: Interval, *starts: Interval) -> Interval:
     return _lookup(lambda v, at: node.bind(v, *at), lambda v: v, x, node.shape, ranges)
 
 
-def _varying_columns(indices: Node) -> list[bool]:
-    if indices.op == "concatenate" and indices.params["dimension"] == len(indices.shape) - 1:
-        return [part.varies for part in indices.inputs for _ in range(part.shape[-1])]
-    return [True] * indices.shape[-1]
-
-
 @rule("gather", nans="own")
 def _gather(node: Node, x: Interval, indices: Interval) -> Interval:
     numbers, sizes = node.params["dimension_numbers"], node.params["slice_sizes"]
@@ -122,11 +117,10 @@ def _gather(node: Node, x: Interval, indices: Interval) -> Interval:
     def spread(v: Any) -> Any:
         return lax.expand_dims(v, numbers.offset_dims)
 
+    sources = zip(numbers.start_index_map, index_columns(node.inputs[1]), strict=True)
     columns = [
-        (axis, Interval(indices.lower[..., i], indices.upper[..., i]), varies)
-        for i, (axis, varies) in enumerate(
-            zip(numbers.start_index_map, _varying_columns(node.inputs[1]), strict=True)
-        )
+        (axis, Interval(indices.lower[..., i], indices.upper[..., i]), source.varies)
+        for i, (axis, source) in enumerate(sources)
     ]
     result = _lookup(read, spread, x, sizes, columns)
     if node.params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:

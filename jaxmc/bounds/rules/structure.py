@@ -8,8 +8,9 @@ import jax.numpy as jnp
 
 from jaxmc.bounds import forms
 from jaxmc.bounds.intervals import DenseForm, Interval, widen
-from jaxmc.bounds.tables import REARRANGEMENTS, rule
+from jaxmc.bounds.tables import rule
 from jaxmc.symbolic.node import Node
+from jaxmc.symbolic.operations import REARRANGEMENTS
 
 
 def move(
