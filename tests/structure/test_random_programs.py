@@ -101,6 +101,11 @@ def test_a_rescaled_effect_with_a_term_of_its_own_keeps_no_ends():
     assert reading([14, 6, 18, 3, 2, 4, 0]) == "right"
 
 
+def test_an_effect_is_not_centred_where_a_test_hides_the_nan_of_its_scale():
+    assert reading([8, 8, 9, 8, 4, 1, 3]) == "no structure"
+    assert reading([8, 8, 12, 0, 0, 4, 3]) == "right"
+
+
 def test_random_readings():
     assert [reading(seed) for seed in range(20)].count("right") >= 8
 
