@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxmc import bounds
 from jaxmc.draws import is_concrete
 from jaxmc.measures import Box, Normal
 from jaxmc.measures.base import Base, is_discrete
+from jaxmc.structure import power_laws
 from jaxmc.structure.centring import Model, centred
 from jaxmc.structure.dependence import Coordinates, Dependences, Reach
 from jaxmc.structure.graph import Graph
@@ -38,6 +40,13 @@ class Ends(NamedTuple):
     open: tuple[bool, ...]  # both are infinite
     positive: tuple[bool, ...]  # the lower one is not negative
     closed: tuple[bool, ...]  # both are finite
+    from_zero: tuple[bool, ...]  # the lower one is 0, and the upper one is known
+
+    def in_logs(self, logged: np.ndarray) -> "Ends":
+        """With the logarithms of some coordinates that are `from_zero`."""
+        opened = np.array(self.open) | (logged & ~np.array(self.closed))
+        others = (np.array(column) & ~logged for column in self[1:])
+        return Ends(*(tuple(column.tolist()) for column in (opened, *others)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,6 +59,8 @@ class Structure:
     ends: Ends
     #: The inner coordinates that are general terms by themselves: priors, and the base's ends.
     own_terms: tuple[int, ...]
+    #: If it is the structure of `power_laws.in_logs(problem, logged)`, and not of the problem.
+    logged: tuple[bool, ...] = ()
 
     @property
     def dependence(self) -> Dependences:
@@ -276,7 +287,7 @@ def _known_ends(base: Base) -> tuple[Any, Any]:
 
 
 def _ends(problem: Problem) -> Ends:
-    columns: list[list[bool]] = [[], [], []]
+    columns: list[list[bool]] = [[], [], [], []]
     for base, leaf in zip(
         problem.base.factors, jax.tree.leaves(problem.base.example()), strict=True
     ):
@@ -284,6 +295,7 @@ def _ends(problem: Problem) -> Ends:
         columns[0] += ((low == -np.inf) & (high == np.inf)).tolist()
         columns[1] += (low >= 0).tolist()
         columns[2] += np.isfinite(high - low).tolist()
+        columns[3] += ((low == 0) & (high > 0)).tolist()
     return Ends(*map(tuple, columns))
 
 
@@ -303,25 +315,54 @@ def unflatten(problem: Problem, vector: Any) -> Any:
     return problem.base.unflatten(leaves)
 
 
-@functools.lru_cache(maxsize=64)
-def _find(tree: Any, types: tuple, ends: Ends, gappy: tuple[bool, ...], rules: int) -> Finding:
+def _read(graph: Graph, problem: Problem, gappy: tuple[bool, ...]) -> tuple[list[Node], Model]:
+    """The nodes of the problem's leaves, and its log density. `gappy` is for the last leaves."""
+    types, tree = jax.tree.flatten(problem)
+
     def log_joint(leaves: list, vector: Any) -> Any:
         problem = jax.tree.unflatten(tree, leaves)
         x = unflatten(problem, vector)
         return problem.log_density(x) + problem.base.log_density(x)
 
-    base = jax.tree.unflatten(tree, types).base
+    base = problem.base
+    jaxpr = jax.make_jaxpr(log_joint)(types, jax.ShapeDtypeStruct((base.size,), base.float_dtype))
+    arguments = [graph.argument(aval, varies=False) for aval in jaxpr.in_avals[:-1]]
+    graph.gappy.update(itertools.compress(reversed(arguments), reversed(gappy)))
+    vector = graph.argument(jaxpr.in_avals[-1])
+    return arguments, Model(*graph.inline(jaxpr, [*arguments, vector]), vector)
+
+
+def _as_power_law(
+    problem: Problem, factors: Coordinates, ends: Ends, gappy: tuple[bool, ...]
+) -> Structure | None:
+    """The structure with the leaves of these coordinates in logarithms, if it is straight."""
+    sizes = [leaf.size for leaf in jax.tree.leaves(problem.base.example())]
+    leaves = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    logged = tuple(bool(factors & {*own}) and all(ends.from_zero[i] for i in own) for own in leaves)
+    if any(logged):
+        problem = jax.eval_shape(functools.partial(power_laws.in_logs, logged=logged), problem)
+    graph, ends = power_laws.Exponentials(), ends.in_logs(np.repeat(logged, sizes))
+    arguments, model = _read(graph, problem, gappy)
+    found = _search(arguments, Reach(graph, model.point), model, ends).structure
+    if found is None or found.bent:
+        return None
+    return dataclasses.replace(found, logged=logged * any(logged))
+
+
+@functools.lru_cache(maxsize=64)
+def _find(tree: Any, types: tuple, ends: Ends, gappy: tuple[bool, ...], rules: int) -> Finding:
+    problem, graph = jax.tree.unflatten(tree, types), Graph()
     with compat.varying_unchecked(), jax.numpy_rank_promotion("allow"):
-        jaxpr = jax.make_jaxpr(log_joint)(
-            types, jax.ShapeDtypeStruct((base.size,), base.float_dtype)
-        )
-        graph = Graph()
-        arguments = [graph.argument(aval, varies=False) for aval in jaxpr.in_avals[:-1]]
-        graph.gappy.update(itertools.compress(arguments, gappy))
-        vector = graph.argument(jaxpr.in_avals[-1])
         try:
-            (output,) = graph.inline(jaxpr, [*arguments, vector])
-            return _search(arguments, Reach(graph, vector), Model(output, vector), ends)
+            arguments, model = _read(graph, problem, gappy)
+            reach = Reach(graph, model.point)
+            finding = _search(arguments, reach, model, ends)
+            plain = finding.structure
+            outer = math.inf if plain is None or plain.bent else len(plain.outer)
+            from_zero = frozenset(np.flatnonzero(ends.from_zero).tolist())
+            factors = power_laws.factors(reach, model.output, from_zero) if outer else None
+            law = None if factors is None else _as_power_law(problem, factors, ends, gappy)
+            return Finding(law) if law is not None and len(law.outer) < outer else finding
         except Exception as error:
             fault = f"reading its program raised {error!r}, which is a fault in jaxmc"
             return Finding(None, fault, is_fault=True)
@@ -341,7 +382,7 @@ def find(problem: Problem) -> Finding:
     leaves, tree = jax.tree.flatten(problem)
     types = tuple(map(abstract, map(jax.typeof, leaves)))
     of_base = len(jax.tree.leaves(problem.base))  # Its ends may well be infinite.
-    gappy = (False,) * of_base + tuple(map(_has_gaps, leaves[of_base:]))
+    gappy = tuple(map(_has_gaps, leaves[of_base:]))
     finding = _find(tree, types, _ends(problem), gappy, bounds.rules_version())
     if finding.is_fault:  # Boxes need no reading, so a small target still gets its draws.
         message = f"Only boxes can serve this target: {finding.obstacle}. Please report it."
