@@ -23,7 +23,7 @@ __all__ = [
 _LARGEST = 2**31 - 1
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
+def as_count(value: Any, name: str, least: int = 1, most: int = _LARGEST) -> int:
     """A Python integer that can size an array."""
     try:
         count = operator.index(value)
@@ -31,8 +31,8 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
         raise TypeError(
             f"{name} must be a Python integer (static under jit), not {type(value).__name__}."
         ) from None
-    if not least <= count <= _LARGEST:
-        raise ValueError(f"{name} must be between {least} and {_LARGEST}, not {count}.")
+    if not least <= count <= most:
+        raise ValueError(f"{name} must be between {least} and {most}, not {count}.")
     return count
 
 

@@ -105,6 +105,33 @@ class Target:
         with evaluating(x):
             return jnp.asarray(self.log_density(x, *self.args))
 
+    def without_empty_leaves(self) -> "Target":
+        """The same target, with None for each base of no coordinates. Its readout restores them."""
+        base = Product(self.base)
+        example = base.example()
+        shapes = jax.tree.leaves(example)
+        if all(leaf.size for leaf in shapes):
+            return self
+        if not any(leaf.size for leaf in shapes):
+            raise ValueError("The base has no coordinates, so there is nothing to draw.")
+
+        def whole(x: PyTree) -> PyTree:
+            own = iter(jax.tree.leaves(x))
+            return jax.tree.map(lambda a: next(own) if a.size else jnp.zeros_like(a), example)
+
+        def given(fn: Any, points: int = 1) -> Any:
+            return fn and (lambda *inputs: fn(*map(whole, inputs[:points]), *inputs[points:]))
+
+        return Target(
+            given(self.log_density),
+            base.unflatten(base.each(lambda own, leaf: own if leaf.size else None, example)),
+            self.args,
+            given(self.bound, 2),
+            given(self.split, 3),
+            readout=given(self.readout or (lambda x, *_: x)),
+            log_jacobian=given(self.log_jacobian or (None if self.readout else lambda *_: 0.0)),
+        )
+
     def tree_flatten(self) -> tuple[tuple, None]:
         def hide(leaf: Any) -> Any:
             return _Static(leaf) if callable(leaf) or isinstance(leaf, str) else leaf

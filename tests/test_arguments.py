@@ -28,6 +28,7 @@ def target(data):
         (lambda: jaxmc.filter_logits(LOGITS, top_k=np.int64(1 - 2**32)), "top_k has the integer"),
         (lambda: jaxmc.coupled_noise(KEY, WIDE), "classes has the integer"),
         (lambda: jaxmc.Normal(HIDDEN, 1.0), "Normal has a masked"),
+        (lambda: jaxmc.top_k(KEY, LOGITS, 2 * 10**9), "k must be between 1 and 16777216"),
         (lambda: jaxmc.Integers(HIDDEN, 5), "Integers has a masked"),
     ],
 )

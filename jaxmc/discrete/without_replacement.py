@@ -26,6 +26,8 @@ from jaxmc.draws import Status
 from jaxmc.noise import Words, as_key, counters, exponential_at, gumbel_at, seed_words
 from jaxmc.xla.fusion import product
 
+_MOST_SLOTS = 1 << 24
+
 
 class TopK(NamedTuple):
     """Distinct classes in the order they were drawn.
@@ -65,7 +67,7 @@ def top_k(key: Array, logits: ArrayLike, k: int, *, throw: bool = True) -> TopK:
     Args:
         key: A random key.
         logits: `[..., classes]`. A class at -inf is never drawn.
-        k: The number of slots. It may exceed the number of classes.
+        k: The number of slots. It may exceed the number of classes, up to 2²⁴.
         throw: Whether a row that holds a NaN or is all -inf raises `SamplingError` when values are
             concrete. Otherwise its indices are -1, and a NaN spreads to its gumbels and weights.
 
@@ -79,7 +81,8 @@ def top_k(key: Array, logits: ArrayLike, k: int, *, throw: bool = True) -> TopK:
     key = as_key(key, "top_k(key, logits, k)")
     logits = as_logits(logits)
     require_classes(logits)
-    drawn, status = _top_k(key, logits, k=as_count(k, "k"))
+    k = as_count(k, "k", most=max(logits.shape[-1], _MOST_SLOTS))
+    drawn, status = _top_k(key, logits, k=k)
     if throw:
         raise_on_bad_rows(status, drawn)
     return drawn

@@ -145,7 +145,7 @@ def entropy(
     for factor in problem.base.factors:
         if not has_density(factor):
             raise TypeError(f"entropy needs {type(factor).__name__} to define log_density(x).")
-    log_jacobian = None
+    target, log_jacobian = target.without_empty_leaves(), None
     if target.log_jacobian is not None:
         x = problem.base.example()
         log_jacobian, shapes = Closure.trace(target.log_jacobian, (x,), target.args)

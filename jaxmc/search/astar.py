@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc import noise
+from jaxmc.draws import blank_unless
 from jaxmc.measures.product import Product, Region
 from jaxmc.processes.gumbel import truncate
 from jaxmc.search import limits
@@ -52,10 +53,12 @@ def visit(problem: Problem, node: Subtree) -> Visit:
     bounds = jnp.minimum(bounds, node.bound)
     children = Subtree(regions, gumbels, bounds, seeds, jnp.full(2, node.depth + 1))
     status, own_bound = check_split(problem, x, value, regions, bounds, masses)
+    overflow = limits.is_overflow(problem, value, own_bound, undefined.any())
+    status, value = jnp.where(overflow, 0, status), jnp.where(overflow, own_bound, value)
 
     pole = limits.is_pole(base, atom | base.is_unresolved(x), own_bound)
     weight, suspect = limits.point_weight(base, x, pole)
-    arrival = Incumbents(node.gumbel + (value + weight), x, suspect)
+    arrival = Incumbents(node.gumbel + (value + weight), blank_unless(~overflow, x), suspect)
     priorities = _priorities(base, children, undefined, atom, value + weight)
     return Visit(arrival, status, children, priorities)
 

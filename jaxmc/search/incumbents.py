@@ -53,6 +53,8 @@ class Incumbents(NamedTuple):
         """
         status = jnp.where(self.gumbel == -jnp.inf, Status.ZERO_MASS.value, Status.EXACT.value)
         status = jnp.where(self.suspect.any(), Status.UNBOUNDED.value, status)
+        blank = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(self.x)]).any()
+        status = jnp.where(blank, Status.INVALID_DENSITY.value, status)
         status = jnp.where(self.gumbel < horizon, Status.OUT_OF_STEPS.value, status)
         status = jnp.where(failure != 0, failure, status).astype(np.int32)
         return Draws(self.x, self.gumbel, status, jnp.broadcast_to(steps, status.shape))

@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxmc.draws import PyTree, Status
 from jaxmc.measures.product import Product, Region
+from jaxmc.tracing.problem import Problem
 
 #: In nats. A share e^-14 of the mass is about what float32 can resolve.
 MARGIN = 14.0
@@ -44,6 +45,16 @@ def has_no_bound(priority: Array) -> Array:
 def is_pole(base: Product, atom: Array, bound: Array) -> Array:
     """A discrete atom is a point whose value is known, and so never a pole."""
     return atom & (bound == jnp.inf) & (not base.discrete)
+
+
+def is_overflow(problem: Problem, value: Array, bound: Array, undefined: Array) -> Array:
+    """Whether a value is NaN with no domain error near it, as 0 · exp(200) is in floats.
+
+    The derived `bound` holds for the real number. If the point cannot win even at its bound, it has
+    no part in the draw. So A* offers it at that bound, as a NaN that fails the draw if it does win.
+    """
+    excusable = problem.given_bound is None and not problem.base.discrete
+    return jnp.isnan(value) & jnp.isfinite(bound) & ~undefined & excusable
 
 
 def region_weight(base: Product, region: Region) -> Array:

@@ -56,6 +56,7 @@ class Problem(NamedTuple):
                 f"Expected a jaxmc.Target, not {type(target).__name__}. Call {usage}, "
                 "with target = jaxmc.Target(log_density, base)."
             )
+        target = target.without_empty_leaves()
         base = Product(snapshot(target.base))
         x, bound, split = base.example(), None, None
         density, shapes = Closure.trace(target.log_density, (x,), target.args)

@@ -195,3 +195,32 @@ def test_a_tail_that_cannot_be_excluded_is_named():
         jaxmc.sample(KEY, target, (10,), max_regions=512)
     with pytest.raises(SamplingError, match=r"OUT_OF_STEPS.*far out along b: give"):
         jaxmc.astar(KEY, target, width=16, max_steps=2000)
+
+
+def test_an_overflow_fails_only_the_draws_that_it_could_have_been():
+    """With a weight of 0, exp(-x) makes a NaN below -88.7, and the law is the prior's, shifted."""
+
+    def draw(centre):
+        def log_density(x, weight):
+            return -x - weight * jnp.exp(-x)
+
+        return jaxmc.astar(KEY, Target(log_density, Normal(centre, 0.5), (0.0,)), (2000,))
+
+    draws = jax.vmap(draw)(jnp.array([0.0, -88.5]))
+    assert draws.exact[0].all()
+    laws.assert_cdf(draws.value[0], stats.norm(-0.25, 0.5).cdf)
+    assert (draws.status[1] == Status.INVALID_DENSITY.value).mean() > 0.45
+    assert np.isnan(draws.value[1][~draws.exact[1]]).all()
+
+
+def test_a_leaf_with_no_coordinates():
+    def log_density(x):
+        return -x["none"].sum() - x["rate"]
+
+    target = Target(log_density, {"none": Box(jnp.zeros((0, 3)), 1.0), "rate": Box(0.0, INF)})
+    draws = jaxmc.astar(KEY, target, (2000,)).value
+    assert draws["none"].shape == (2000, 0, 3)
+    laws.assert_cdf(draws["rate"], stats.expon.cdf)
+    assert jax.eval_shape(lambda: jaxmc.entropy(KEY, target, 8)).value.shape == ()
+    with pytest.raises(ValueError, match="no coordinates"):
+        jaxmc.sample(KEY, Target(jnp.sum, Box(jnp.zeros(0), 1.0)))
