@@ -14,13 +14,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.structure import nans
 from jaxmc.structure.dependence import Coordinates, Dependences
 from jaxmc.symbolic import monomials, operations
 from jaxmc.symbolic.node import Node, ancestry
-
-# These give no NaN for finite operands, but at isolated points.
-_TOTAL = {"argument", "add", "sub", "mul", "div", "neg", "abs", "square", "integer_pow", "exp"}
-_TOTAL |= {"max", "min", "logistic", "convert_element_type", *operations.READS, *operations.JOINS}
 
 
 class Model(NamedTuple):
@@ -42,23 +39,6 @@ def _is_homogeneous(dependence: Dependences, root: Node) -> bool:
         if not all(node.inputs[i].varies or node.inputs[i].literal == 0 for i in positions):
             return False
     return dependence.reach(root).isdisjoint(dependence.outer)
-
-
-def _hides_nan(output: Node, source: Node) -> bool:
-    """Whether `output` may be finite although a comparison or a cast has met a NaN of `source`."""
-    tainted = {source}
-    for node in ancestry([output], lambda x: x.varies):
-        reached = [x for x in node.inputs if x in tainted]
-        tainted.update([node] * bool(reached))
-        if node.is_float and not all(x.is_float for x in reached):
-            test, *branches = node.inputs
-            if node.op != "select_n":
-                return True
-            if test.op == "ne" and test.inputs[0] is test.inputs[1]:  # `isnan` takes the last.
-                branches = branches[-1:]
-            if not all(x in tainted or x.literal in (np.inf, -np.inf) for x in branches):
-                return True
-    return False
 
 
 def _products(dependence: Dependences, output: Node) -> list[Node]:
@@ -92,8 +72,7 @@ def centred(dependence: Dependences, model: Model) -> Model | None:
         (effects,) = filter(dependence.on_inner, node.inputs)
         if multiplier is None or not monomial or not _is_homogeneous(dependence, effects):
             continue
-        total = all(x.op in _TOTAL for x in ancestry([multiplier], lambda x: x.varies))
-        if not total and _hides_nan(model.output, node):
+        if not nans.is_total(multiplier) and nans.is_hidden(node, model.output):
             continue
         factor = monomials.as_node(graph, monomial)
         start = sum(x.size for x in factors[: factors.index(factor) if factor in factors else None])

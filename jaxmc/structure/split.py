@@ -15,7 +15,7 @@ from jaxmc import bounds
 from jaxmc.draws import is_concrete
 from jaxmc.measures import Box, Normal
 from jaxmc.measures.base import Base, is_discrete
-from jaxmc.structure import power_laws
+from jaxmc.structure import nans, power_laws
 from jaxmc.structure.centring import Model, centred
 from jaxmc.structure.dependence import Coordinates, Dependences, Reach
 from jaxmc.structure.graph import Graph
@@ -136,7 +136,7 @@ class Structure:
         """Whether log k may be taken as log |k|: k is not negative, or its NaN would stay a NaN."""
         (k,), reach = log.inputs, self.dependence.reach
         positive = all(self.ends.positive[i] for i in reach(k)) and k in reach.selections
-        return positive or k.nonnegative or log not in self._compared
+        return positive or log not in self._compared or (k.nonnegative and nans.is_total(k))
 
     @property
     def only_priors(self) -> bool:

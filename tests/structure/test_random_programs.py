@@ -106,6 +106,10 @@ def test_an_effect_is_not_centred_where_a_test_hides_the_nan_of_its_scale():
     assert reading([8, 8, 12, 0, 0, 4, 3]) == "right"
 
 
+def test_a_logarithm_keeps_the_nan_of_a_root_that_a_test_sees():
+    assert reading([8, 10, 6, 0, 3, 3, 3]) == "right"
+
+
 def test_random_readings():
     assert [reading(seed) for seed in range(20)].count("right") >= 8
 

@@ -1,0 +1,36 @@
+"""A NaN counts as no mass, so a rewrite may turn it into a number, unless the program does too."""
+
+import math
+
+from jaxmc.symbolic import operations
+from jaxmc.symbolic.node import Node, ancestry
+
+# These give no NaN for finite operands, but at isolated points.
+_TOTAL = {"argument", "add", "sub", "mul", "div", "neg", "abs", "square", "integer_pow", "exp"}
+_TOTAL |= {"max", "min", "logistic", "convert_element_type", *operations.READS, *operations.JOINS}
+# These may leave an operand's elements out of their result.
+_PARTIAL = {"select_n", "pow", "dynamic_update_slice", "scatter", "scatter-add", *operations.JOINS}
+
+
+def is_total(root: Node) -> bool:
+    """Whether it has no domain error, as a root or a logarithm may have."""
+    return all(node.op in _TOTAL for node in ancestry([root], lambda x: x.varies))
+
+
+def is_hidden(source: Node, output: Node) -> bool:
+    """Whether `output` may be finite although a comparison or a cast has met a NaN of `source`."""
+    reached, spoilt = {source}, {source}  # the nodes that depend on it, and that are NaN with it
+    for node in ancestry([output], lambda x: x.varies):
+        operands = [x for x in node.inputs if x in reached]
+        passes = node.op not in _PARTIAL and not spoilt.isdisjoint(operands)
+        if node.op == "select_n":
+            test, *branches = node.inputs
+            if test.op == "ne" and test.inputs[0] is test.inputs[1] and test.inputs[0] in spoilt:
+                branches = branches[-1:]  # `isnan` takes the last.
+            passes = all(x in spoilt or x.literal in (math.inf, -math.inf) for x in branches)
+        decided = node.is_float and not all(x.is_float for x in operands)
+        if decided and not (node.op == "select_n" and passes):
+            return True
+        reached.update([node] * bool(operands))
+        spoilt.update([node] * (passes and node.is_float))
+    return False
