@@ -8,6 +8,7 @@ from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes import causes
 from jaxmc.envelopes.bids import REACH_OF_BOXES, Bid, Request, Risk
 from jaxmc.envelopes.causes import LOW_ACCEPTANCE, Cause
+from jaxmc.envelopes.logarithms import InLogarithms
 from jaxmc.envelopes.protocol import Report
 from jaxmc.structure import concavity, split
 from jaxmc.structure.ridge_sum import RidgeSum, flatten
@@ -51,8 +52,8 @@ COLLINEAR = Cause(
 _MISREAD = (
     Cause(
         Status.OUT_OF_STEPS,
-        "The log density takes the logarithm of exponentials mixed with data, and some of those "
-        "data are negative, so it cannot be read in logarithms. Replace negative fillers by 1, or "
+        "The log density is read in the logarithms of some data, and those hold a negative number "
+        "or, under a power, a zero. Leave such rows out, replace such fillers by 1, or "
         f"{_SMALL}.",
     ),
     Cause(
@@ -77,6 +78,8 @@ def with_risk(request: Request, bid: Bid) -> Bid:
     """A term needs light tails. A prior without them counts by its peak, which may be loose."""
     structure = request.finding.structure
     assert structure is not None
+    if structure.logged:
+        bid = bid._replace(method=InLogarithms(bid.method, structure.logged))
     bid = bid._replace(patience=_PATIENCE) if request.size <= REACH_OF_BOXES else bid
     if structure.bent or concavity.is_concave(structure):
         return bid

@@ -40,6 +40,8 @@ from jaxmc.tracing.problem import Problem
 METHODS = {"Boxes": partition.bid, "Transport": transport.bid, "Boxes in the scales": latent.bid}
 
 _MOST_REGIONS = 1 << 22
+# Every envelope holds a square matrix of this size, which takes a gigabyte.
+_MOST_COORDINATES = 1 << 14
 _MANY_DRAWS, _TRACED_RUNS = 100_000, 10
 # With a smaller budget of proposals there is no second method, and the default is never smaller.
 _FEWEST_STEPS = 2000
@@ -55,6 +57,11 @@ def ranked(request: Request) -> list[Bid]:
         raise ValueError(f"max_regions must be at most {_MOST_REGIONS}, not {regions}.")
     if (few := searches.bid(request)).method is not None:
         return [few]
+    if request.size > _MOST_COORDINATES:
+        raise ValueError(
+            f"The base has {request.size:,} coordinates, and the limit is {_MOST_COORDINATES:,}. "
+            "If parts of it are independent, vmap a sampler over them. Otherwise use NUTS."
+        )
     many = request.draws * (1 if request.eager else _TRACED_RUNS) >= _MANY_DRAWS
 
     def rank(bid: Bid) -> tuple[Risk, float]:

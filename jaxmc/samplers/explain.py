@@ -1,5 +1,6 @@
 """What `sample` will do with a target, and why, in words."""
 
+import itertools
 import textwrap
 
 import jax
@@ -12,7 +13,7 @@ from jaxmc.samplers import choice
 from jaxmc.samplers.entry import MAX_STEPS
 from jaxmc.structure import split
 from jaxmc.target import Target
-from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.problem import Problem, leaf_names
 from jaxmc.xla.compat import varying_unchecked
 
 _WIDTH, _INDENT = 100, 13
@@ -40,9 +41,11 @@ def _structure(problem: Problem, structure: split.Structure) -> str:
             else "functions of linear forms"
         )
     terms = " and ".join(parts) or "linear terms"
-    if not structure.outer:
-        return f"A sum of {terms} in {inner}."
-    text = f"Given {problem.names(structure.outer)}, a sum of {terms} in {inner}."
+    given = f"Given {problem.names(structure.outer)}, a" if structure.outer else "A"
+    text = f"{given} sum of {terms} in {inner}."
+    if structure.logged:
+        logged = itertools.compress(leaf_names(problem.base.example()), structure.logged)
+        text += f" Sampled in logarithms: {', '.join(logged)}."
     if structure.model.rescaled:
         effects = problem.names(structure.model.rescaled)
         text += f" Non-centred, and sampled times their scale: {effects}."
@@ -77,13 +80,13 @@ def explain(target: Target, num_draws: int = 1000) -> str:
     """
     problem, count = Problem.of(target, "explain(target)"), as_count(num_draws, "num_draws")
     request = Request(problem, count, MAX_STEPS, eager=is_concrete(problem))
+    order = choice.ranked(request)
     rows = {"Coordinates": f"{problem.names(range(request.size))}; {request.size:,} in all."}
     structure, obstacle, coordinates, *_ = request.finding
     if structure or obstacle:
         found = structure and _structure(problem, structure)
         rows["Structure"] = found or "None that an envelope can use."
     fault = _unbounded_operation(problem) if problem.given_bound is None else ""
-    order = choice.ranked(request)
     refused = not order or bool(fault and order[0].bounds_whole)
     obstacles = [fault if refused else f"Boxes cannot serve it: {fault}"] * bool(fault)
     if obstacle:

@@ -9,6 +9,7 @@ no bound and the envelope fails. A rescaled coordinate loses its ends, which can
 Where k is NaN, x′ is not, so the program must not turn that NaN into a density.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -61,7 +62,9 @@ def _products(dependence: Dependences, output: Node) -> list[Node]:
     ]
 
 
-def centred(dependence: Dependences, model: Model) -> Model | None:
+def centred(
+    dependence: Dependences, model: Model, positive: Callable[[Node], bool]
+) -> Model | None:
     """The same model with its non-centred effects rescaled, or None if it has none."""
     graph, reach = dependence.graph, dependence.reach
     # k is `concatenate(factors)[which]`.
@@ -72,7 +75,7 @@ def centred(dependence: Dependences, model: Model) -> Model | None:
         (effects,) = filter(dependence.on_inner, node.inputs)
         if multiplier is None or not monomial or not _is_homogeneous(dependence, effects):
             continue
-        if not nans.is_total(multiplier) and nans.is_hidden(node, model.output):
+        if not nans.is_total(multiplier, positive) and nans.is_hidden(node, model.output):
             continue
         factor = monomials.as_node(graph, monomial)
         start = sum(x.size for x in factors[: factors.index(factor) if factor in factors else None])

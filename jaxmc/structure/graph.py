@@ -58,7 +58,8 @@ class Graph(graph.Graph):
             return results
         call = self._opaque(equation, inputs)
         if len(results) == 1 and _is_elementwise(results[0], inputs):
-            return [self.make("whole", *inputs, like=call[0], call=call[0], elementwise=True)]
+            ways = {"call": call[0], "steps": results[0]}
+            return [self.make("whole", *inputs, like=call[0], elementwise=True, **ways)]
         return call
 
     def table(self, values: np.ndarray) -> Node:

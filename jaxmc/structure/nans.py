@@ -1,20 +1,36 @@
 """A NaN counts as no mass, so a rewrite may turn it into a number, unless the program does too."""
 
 import math
+from collections.abc import Callable
 
 from jaxmc.symbolic import operations
 from jaxmc.symbolic.node import Node, ancestry
 
 # These give no NaN for finite operands, but at isolated points.
 _TOTAL = {"argument", "add", "sub", "mul", "div", "neg", "abs", "square", "integer_pow", "exp"}
-_TOTAL |= {"max", "min", "logistic", "convert_element_type", *operations.READS, *operations.JOINS}
+_TOTAL |= {"max", "min", "logistic", "tanh", "convert_element_type", "select_n", "ne", "reduce_sum"}
+_TOTAL |= operations.READS | operations.JOINS
+_OF_POSITIVES = {"sqrt", "rsqrt", "pow", "log", "log1p"}
+_KEEP_SIGN = {"add", "mul", "div", *operations.READS}
 # These may leave an operand's elements out of their result.
 _PARTIAL = {"select_n", "pow", "dynamic_update_slice", "scatter", "scatter-add", *operations.JOINS}
 
 
-def is_total(root: Node) -> bool:
-    """Whether it has no domain error, as a root or a logarithm may have."""
-    return all(node.op in _TOTAL for node in ancestry([root], lambda x: x.varies))
+def is_total(root: Node, positive: Callable[[Node], bool]) -> bool:
+    """Whether it has no domain error. `positive` knows of coordinates that are not negative."""
+
+    def in_domain(x: Node) -> bool:
+        if x.nonnegative or positive(x):
+            return True
+        operands = x.inputs[:1] if x.op in operations.READS else x.inputs
+        return x.op in _KEEP_SIGN and all(map(in_domain, operands))
+
+    def is_defined(node: Node) -> bool:
+        if node.op == "whole":
+            return is_total(node.params["steps"], positive)
+        return node.op in _TOTAL or (node.op in _OF_POSITIVES and in_domain(node.inputs[0]))
+
+    return all(map(is_defined, ancestry([root], lambda x: x.varies)))
 
 
 def is_hidden(source: Node, output: Node) -> bool:

@@ -42,6 +42,10 @@ class Ends(NamedTuple):
     closed: tuple[bool, ...]  # both are finite
     from_zero: tuple[bool, ...]  # the lower one is 0, and the upper one is known
 
+    def is_positive(self, reach: Reach, node: Node) -> bool:
+        """Whether it only copies coordinates that are never negative."""
+        return all(self.positive[i] for i in reach(node)) and node in reach.selections
+
     def in_logs(self, logged: np.ndarray) -> "Ends":
         """With the logarithms of some coordinates that are `from_zero`."""
         opened = np.array(self.open) | (logged & ~np.array(self.closed))
@@ -134,9 +138,8 @@ class Structure:
 
     def splits(self, log: Node) -> bool:
         """Whether log k may be taken as log |k|: k is not negative, or its NaN would stay a NaN."""
-        (k,), reach = log.inputs, self.dependence.reach
-        positive = all(self.ends.positive[i] for i in reach(k)) and k in reach.selections
-        return positive or log not in self._compared or (k.nonnegative and nans.is_total(k))
+        positive = functools.partial(self.ends.is_positive, self.dependence.reach)
+        return log not in self._compared or nans.is_total(log, positive)
 
     @property
     def only_priors(self) -> bool:
@@ -228,6 +231,7 @@ def _attempt(
     """The structure for these outer coordinates, centred if that straightens it."""
     best: Structure | Obstacle | None = None
     current: Model | None = model
+    positive = functools.partial(ends.is_positive, dependence.reach)
     for _ in range(_NESTED_SCALES + 1):
         assert current is not None
         try:
@@ -239,7 +243,7 @@ def _attempt(
             if isinstance(best, Obstacle):
                 obstacle.culprits += best.culprits
             best = best if isinstance(best, Structure) else obstacle
-        if not dependence.outer or (current := centred(dependence, current)) is None:
+        if not dependence.outer or (current := centred(dependence, current, positive)) is None:
             break
     assert best is not None
     return best

@@ -1,0 +1,101 @@
+"""An envelope that is built for the logarithms u of some leaves, as an envelope of x.
+
+Masses and ratios are the same in both. Heights differ by the log Jacobian. See
+`structure/power_laws.py` for the change itself.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc import noise
+from jaxmc.draws import PyTree, Status
+from jaxmc.envelopes.protocol import Claims, Envelope, Method, Proposals, Report
+from jaxmc.structure.power_laws import InLogs, in_logs
+from jaxmc.tracing.problem import Problem
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["envelope", "report"], meta_fields=["logged"]
+)
+@dataclasses.dataclass(frozen=True)
+class Exponentiated:
+    envelope: Envelope  # of u
+    report: Report
+    logged: tuple[bool, ...]
+    touches = True
+
+    @property
+    def log_mass(self) -> Array:
+        return self.envelope.log_mass
+
+    def _change(self, problem: Problem) -> InLogs:
+        return InLogs(problem.base, problem.density, self.logged)
+
+    def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
+        return self.envelope.pass_size(in_logs(problem, self.logged), draws)
+
+    def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals:
+        return self.envelope.propose(in_logs(problem, self.logged), seed, numbers)
+
+    def log_ratio(self, problem: Problem, state: PyTree) -> tuple[Array, Array, PyTree | None]:
+        """A proposal beyond the floats of x cannot be judged, and to drop it would cut the tail."""
+        of_u = in_logs(problem, self.logged)
+        ratio, status, new = self.envelope.log_ratio(of_u, state)
+        u = self.envelope.points(of_u, state if new is None else new)
+        judged = jax.vmap(self._change(problem).in_floats)(u)
+        return ratio, jnp.where(judged, status, np.int32(Status.UNBOUNDED)), new
+
+    def points(self, problem: Problem, state: PyTree) -> PyTree:
+        u = self.envelope.points(in_logs(problem, self.logged), state)
+        return jax.vmap(self._change(problem).point)(u)
+
+    def typical_point(self, problem: Problem) -> PyTree:
+        u = self.envelope.typical_point(in_logs(problem, self.logged))
+        return self._change(problem).point(u)
+
+    def claims(self, problem: Problem, points: PyTree) -> Claims:
+        change = self._change(problem)
+        u = jax.vmap(change.inverse)(points)
+        found = self.envelope.claims(in_logs(problem, self.logged), u)
+        shift, blind = jax.vmap(change.log_jacobian)(u), ~jax.vmap(change.in_floats)(u)
+        logs = jax.tree.map(lambda value: value - shift, found._replace(blind=None))
+        return logs._replace(blind=blind if found.blind is None else blind | found.blind)
+
+
+@dataclasses.dataclass(frozen=True)
+class InLogarithms(Method):
+    """Runs a method on the target in u."""
+
+    method: Method
+    logged: tuple[bool, ...]
+
+    def side_by_side(self, problem: Problem) -> int:
+        return self.method.side_by_side(in_logs(problem, self.logged))
+
+    def work(self, problem: Problem) -> tuple[float, float]:
+        return self.method.work(in_logs(problem, self.logged))
+
+    def start(self, problem: Problem) -> Any:
+        return self.method.start(in_logs(problem, self.logged))
+
+    def unfinished(self, problem: Problem, state: Any) -> Array:
+        return self.method.unfinished(in_logs(problem, self.logged), state)
+
+    def refine(self, problem: Problem, state: Any) -> Any:
+        return self.method.refine(in_logs(problem, self.logged), state)
+
+    def spent(self, problem: Problem, state: Any) -> Array:
+        return self.method.spent(in_logs(problem, self.logged), state)
+
+    def progress(self, state: Any) -> tuple[Array, Array]:
+        return self.method.progress(state)
+
+    def finish(self, problem: Problem, state: Any) -> Exponentiated:
+        built = self.method.finish(in_logs(problem, self.logged), state)
+        return Exponentiated(built, built.report, self.logged)
