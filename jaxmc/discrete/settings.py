@@ -16,12 +16,12 @@ from jaxmc.draws import concrete
 
 Shape = tuple[int, ...]
 
-# The largest value of each setting, and its range in words. The least is 0 for all.
+# The least and the largest value of each setting, and its range in words.
 _RANGES = {
-    "temperature": (math.inf, "0 or more"),
-    "top_k": (math.inf, "0 or more, where 0 keeps every class"),
-    "top_p": (1, "between 0 and 1, where 1 keeps every class"),
-    "min_p": (1, "between 0 and 1, where 0 keeps every class"),
+    "temperature": (0, math.inf, "0 or more"),
+    "top_k": (-1, math.inf, "1 or more, or 0 or -1 to keep every class"),
+    "top_p": (0, 1, "between 0 and 1, where 1 keeps every class"),
+    "min_p": (0, 1, "between 0 and 1, where 0 keeps every class"),
 }
 
 
@@ -43,7 +43,7 @@ class Settings(NamedTuple):
             if name != "top_k":
                 return value.astype(dtype)
             limited = jnp.minimum(value, min(classes, jnp.iinfo(value.dtype).max))
-            return jnp.where(value < 0, -1, limited.astype(jnp.int32))
+            return jnp.where(_in_range(name, value), limited.astype(jnp.int32), -2)
 
         converted = Settings(**{name: convert(name, x) for name, x in self.given().items()})
         return jax.tree.map(
@@ -60,14 +60,16 @@ class Settings(NamedTuple):
         for name, setting in self.given().items():
             values = concrete(setting)
             if values is not None and (bad := values[~_in_range(name, values)]).size:
-                cause = f"{name} must be {_RANGES[name][1]}, not {float(bad[0]):g}."
+                cause = f"{name} must be {_RANGES[name][2]}, not {float(bad[0]):g}."
                 return f"{cause} A row also fails if a logit is NaN."
         return NAN_LOGIT
 
 
 def _in_range(name: str, value: Any) -> Any:
-    most = _RANGES[name][0]
-    return value >= 0 if most == math.inf else (value >= 0) & (value <= most)
+    least, most, _ = _RANGES[name]
+    # An unsigned integer cannot be compared with -1.
+    enough = value >= (0 if value.dtype.kind == "u" else least)
+    return enough if most == math.inf else enough & (value <= most)
 
 
 def broadcasts(source: Shape, target: Shape) -> bool:

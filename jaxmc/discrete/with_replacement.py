@@ -58,7 +58,7 @@ def categorical(
         shape: The shape of the result, to which the batch must broadcast. Default: the batch's.
         temperature: 0 or more; it may be traced. It broadcasts to the batch, and may also keep
             `axis` at length 1. At 0 the result is `jnp.argmax(logits, axis)`.
-        top_k: Keep this many of the most likely classes; 0 keeps all. Like the other filters, it
+        top_k: Keep this many of the most likely classes; 0 or -1 keeps all. Like any filter, it
             may be traced, and is shaped like `temperature`.
         top_p: Of those, renormalised, keep the fewest whose probability reaches this; 1 keeps all.
         min_p: Keep the classes with at least this share of the largest probability; 0 keeps all.

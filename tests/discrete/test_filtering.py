@@ -56,11 +56,17 @@ def test_gradients_agree_with_finite_differences():
 def test_bad_rows_are_nan_and_harm_no_others():
     logits, settings, expected = sorting.combinations(16_512, "float32")
     logits[0, 77], logits[1] = NAN, -INF
-    settings["top_k"][2], settings["top_p"][3:5], settings["min_p"][5:7] = -1, (1.1, NAN), (-1, 2)
-    with pytest.raises(jaxmc.SamplingError, match=r"6 of .*top_k must be 0 or more") as caught:
+    settings["top_k"][2], settings["top_p"][3:5], settings["min_p"][5:7] = -2, (1.1, NAN), (-1, 2)
+    with pytest.raises(jaxmc.SamplingError, match=r"6 of .*top_k must be 1 or more") as caught:
         jaxmc.filter_logits(logits, **settings)
     expected[:7] = NAN
     np.testing.assert_allclose(caught.value.result, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("off", [-1, np.int8(-1), np.uint8(0)])
+def test_top_k_is_off_at_minus_one_and_at_zero(off):
+    logits = jnp.log(jnp.array([0.1, 0.6, 0.3]))
+    np.testing.assert_allclose(jaxmc.filter_logits(logits, top_k=off), logits, atol=1e-6)
 
 
 def test_a_fractional_top_k_is_refused():

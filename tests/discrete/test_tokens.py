@@ -86,7 +86,7 @@ def test_a_token_depends_on_its_own_row_alone(coupled):
     order = np.random.default_rng(0).permutation(len(logits))
     keys, logits, settings = jax.tree.map(lambda x: x[order], (KEYS, logits, settings))
     logits[0, 5], logits[1], logits[2, -1] = np.nan, -np.inf, np.nan
-    settings["top_k"][3], settings["top_p"][4], settings["min_p"][5] = -1, -0.1, 1.5
+    settings["top_k"][3], settings["top_p"][4], settings["min_p"][5] = -2, -0.1, 1.5
     moved = mapped(0, coupled)(keys, logits, settings)
     np.testing.assert_array_equal(moved, [-1] * 6 + [*tokens[order][6:]])
 
