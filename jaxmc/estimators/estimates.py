@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxmc.arguments import as_count, as_key
 from jaxmc.autodiff.rule import with_derivative
 from jaxmc.autodiff.scores import has_density
 from jaxmc.batching.rows import Rows, configured_jit, solve_one
-from jaxmc.draws import PyTree
+from jaxmc.draws import PyTree, Status
 from jaxmc.estimators import averages, race
 from jaxmc.estimators.gradients import Inputs, Quantity, ScoreRule, averaged
 from jaxmc.samplers import choice
@@ -26,22 +26,47 @@ from jaxmc.tracing.closure import Closure
 from jaxmc.tracing.problem import Problem, require_scalar
 
 
-class Estimate(NamedTuple):
-    """An unbiased estimate. Both fields are NaN if any draw behind it failed.
+class _Pair(NamedTuple):
+    value: PyTree
+    stderr: PyTree
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Estimate(_Pair):
+    """An unbiased estimate. It unpacks as `value, stderr`, and both are NaN if any draw failed.
 
     Attributes:
         value: the estimate. Its first derivatives are unbiased too.
         stderr: its standard error, structured like `value`, and a constant to autodiff. It is NaN
             for a mean of one draw.
+        status: `[]`, the highest code of `Status` among the draws behind it.
 
     >>> target = jaxmc.Target(lambda x: -jnp.abs(x), jaxmc.Box(0.0, jnp.inf))
-    >>> value, stderr = jaxmc.log_normalizer(jax.random.key(0), target, 10_000)
-    >>> bool(abs(value) < 5 * stderr < 0.05)
-    True
+    >>> value, stderr = estimate = jaxmc.log_normalizer(jax.random.key(0), target, 10_000)
+    >>> bool(abs(value) < 5 * stderr < 0.05), jaxmc.Status(int(estimate.status)).name
+    (True, 'EXACT')
     """
 
-    value: PyTree
-    stderr: PyTree
+    status: Any = Status.EXACT.value
+
+    def __new__(cls, value: PyTree, stderr: PyTree, status: Any = Status.EXACT.value) -> Self:
+        estimate = super().__new__(cls, value, stderr)
+        estimate.status = status
+        return estimate
+
+    def _replace(self, **changes: PyTree) -> Self:  # type: ignore[override]
+        return type(self)(**(self._asdict() | {"status": self.status} | changes))
+
+    def __repr__(self) -> str:
+        return f"Estimate(value={self.value!r}, stderr={self.stderr!r}, status={self.status!r})"
+
+    def tree_flatten_with_keys(self) -> tuple[list, None]:
+        names = *self._fields, "status"
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Iterable) -> Self:
+        return cls(*children)
 
 
 def log_normalizer(
@@ -49,6 +74,7 @@ def log_normalizer(
     target: Target,
     num_draws: int,
     *,
+    unbiased: Literal["log", "mass"] = "log",
     max_steps: int = MAX_STEPS,
     max_regions: int | None = None,
     throw: bool = True,
@@ -62,6 +88,9 @@ def log_normalizer(
         key: a random key.
         target: what to integrate. Gradients reach its `args`, what it closes over, and its base.
         num_draws: how many exact draws to use.
+        unbiased: with "log", `value` is unbiased for log Z, so `exp(value)` is too large on
+            average. With "mass", `exp(value)` and its gradient are unbiased for Z and its gradient,
+            as the weights of a particle filter must be. That takes two draws or more.
         max_steps: the most proposals for one draw.
         max_regions: the most regions of the envelope, as for `sample`.
         throw: whether a failed draw raises `SamplingError`. Under a trace the estimate is NaN.
@@ -77,8 +106,16 @@ def log_normalizer(
     """
     problem = Problem.of(target, "log_normalizer(key, target, num_draws)")
     budget = num_draws, max_steps, max_regions
-    (value,), (stderr,) = _estimate("log_normalizer", key, problem, None, budget, throw)
-    return Estimate(value, stderr)
+    if unbiased not in ("log", "mass"):
+        raise ValueError(f'unbiased must be "log" or "mass", not {unbiased!r}.')
+    if unbiased == "mass" and as_count(num_draws, "num_draws") < 2:
+        raise ValueError(
+            'unbiased="mass" needs num_draws of 2 or more, and 3 or more for a finite variance.'
+        )
+    values, errors, status = _estimate(
+        "log_normalizer", key, problem, None, budget, throw, unbiased
+    )
+    return Estimate(values[0], errors[0], status)
 
 
 def expectation(
@@ -114,8 +151,8 @@ def expectation(
     if not leaves or not all(any(jnp.issubdtype(a.dtype, k) for k in kinds) for a in leaves):
         raise TypeError(f"fn must return real numbers or booleans, not {shapes}.")
     budget = num_draws, max_steps, max_regions
-    values, errors = _estimate("expectation", key, problem, closure, budget, throw)
-    return Estimate(jax.tree.unflatten(tree, values), jax.tree.unflatten(tree, errors))
+    values, errors, status = _estimate("expectation", key, problem, closure, budget, throw)
+    return Estimate(jax.tree.unflatten(tree, values), jax.tree.unflatten(tree, errors), status)
 
 
 def _of_readout(x: PyTree, fn: Callable[[PyTree], PyTree], readout: Closure | None) -> PyTree:
@@ -153,21 +190,28 @@ def entropy(
     elif target.readout is not None:
         raise TypeError("The entropy of a readout needs the target's log_jacobian too.")
     budget = num_draws, max_steps, max_regions
-    (value,), (stderr,) = _estimate("entropy", key, problem, log_jacobian, budget, throw)
-    return Estimate(value, stderr)
+    (value,), (stderr,), status = _estimate("entropy", key, problem, log_jacobian, budget, throw)
+    return Estimate(value, stderr, status)
 
 
 def _estimate(
-    quantity: Quantity, key: Array, problem: Problem, fn: Closure | None, budget: tuple, throw: bool
-) -> tuple[list[Array], list[Array]]:
+    quantity: Quantity,
+    key: Array,
+    problem: Problem,
+    fn: Closure | None,
+    budget: tuple,
+    throw: bool,
+    unbiased: str = "log",
+) -> tuple[list[Array], list[Array], Array]:
     key = as_key(key, f"{quantity}(key, target, ...)")
     outcome = choice.draw(key, problem, (as_count(budget[0], "num_draws"),), *budget[1:])
     if throw:
         check(outcome, problem)
     problem = problem._replace(readout=None)
-    drawn = race.of(outcome.draws, outcome.log_mass)
+    drawn = race.of(outcome.draws, outcome.log_mass, unbiased)
     values, errors, moments = _summarise(quantity, *lax.stop_gradient((problem, fn)), drawn)
-    return with_derivative(ScoreRule(quantity), values, Inputs(problem, fn, drawn, moments)), errors
+    values = with_derivative(ScoreRule(quantity), values, Inputs(problem, fn, drawn, moments))
+    return values, errors, drawn.status.max()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Exact draws, and what the times of their race say about log Z."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -16,9 +17,9 @@ class Race(NamedTuple):
 
     points: PyTree  # [count, *x.shape]
     status: Array  # [count]
-    log_z: Array  # unbiased for log Z
+    log_z: Array  # unbiased for log Z, or the log of an unbiased estimate of Z
     variance: Array  # of `log_z`
-    log_inverse: Array  # the log of an unbiased estimate of 1 / Z
+    log_inverse: Array  # the log of an unbiased estimate of 1 / Z, or of 1 / that of Z
 
 
 def _from_times(draws: Draws) -> Race:
@@ -43,9 +44,24 @@ def _from_proposals(draws: Draws, log_rate: Array) -> Race:
     return Race(draws.value, draws.status, log_z, variance, jnp.log(proposals / count) - log_rate)
 
 
-@bounded_jit
-def of(draws: Draws, log_mass: Array | None) -> Race:
+def _log_of_unbiased_mass(draws: Draws, log_rate: Array | None) -> Array:
+    """For M ≥ 2 draws, E[(M - 1) / ΣT] = Z, since ΣT is Gamma(M, Z).
+
+    Its mean given N proposals at the rate B is B (M - 1) / (N - 1) (Haldane 1945).
+    """
+    others = len(draws.status) - 1
+    if log_rate is None:
+        return math.log(others) - logsumexp(-draws.gumbel)
+    return log_rate - jnp.log1p((draws.steps - 1).astype(log_rate.dtype).sum() / others)
+
+
+@functools.partial(bounded_jit, static_argnums=(2,))
+def of(draws: Draws, log_mass: Array | None, unbiased: str = "log") -> Race:
     """From `[count]` draws, and the log mass of their envelope if they had one."""
     race = _from_times(draws) if log_mass is None else _from_proposals(draws, log_mass)
+    if unbiased == "mass":
+        log_z = _log_of_unbiased_mass(draws, log_mass)
+        # A moving end adds f(end) / Z to d log Z. Times the estimate of Z, that must be f(end).
+        race = race._replace(log_z=log_z, log_inverse=-log_z)
     size = jnp.abs(race.log_z) + math.log(len(draws.status))
     return race._replace(variance=race.variance + (float(jnp.finfo(size.dtype).eps) * size) ** 2)

@@ -1,6 +1,7 @@
 """Values, error bars and gradients against closed forms, quadrature and enumeration."""
 
 import itertools
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -142,6 +143,38 @@ def test_the_entropy_of_masked_logits():
     value, _, gradient = over_keys(make, [0.0, 1.0, -np.inf], 10_000)
     laws.assert_mean(value, 0.5822, atol=1e-4)
     laws.assert_mean(gradient, [0.1966, -0.1966, 0.0], atol=1e-4)
+
+
+@pytest.mark.parametrize("max_regions", [None, 2], ids=["searches", "envelope"])
+def test_the_mass_and_its_gradient_are_unbiased_on_request(max_regions):
+    def mass(theta, key):
+        target = Target(lambda x: -theta[0] * x**2, Box(0.0, theta[1]))
+        estimate = jaxmc.log_normalizer(key, target, 4, unbiased="mass", max_regions=max_regions)
+        return jnp.exp(estimate.value)
+
+    def exact(theta):
+        return np.sqrt(np.pi / theta[0]) * special.erf(np.sqrt(theta[0]) * theta[1]) / 2
+
+    theta = np.array([3.0, 0.8], np.float32)
+    each = jax.jit(jax.vmap(jax.value_and_grad(mass), (None, 0)))
+    value, gradient = each(theta, jax.random.split(KEY, 10_000))
+    assert_unbiased((value, None, gradient), exact, theta)
+
+
+@pytest.mark.parametrize(("unbiased", "message"), [("mass", "2 or more"), (True, '"log" or')])
+def test_what_cannot_be_unbiased_is_refused(unbiased, message):
+    with pytest.raises(ValueError, match=message):
+        jaxmc.log_normalizer(KEY, Target(jnp.sin, Box(0.0, 1.0)), 1, unbiased=unbiased)
+
+
+def test_an_estimate_is_a_pair_that_keeps_its_status():
+    def log_z(rate):
+        return jaxmc.log_normalizer(KEY, Target(lambda x: -rate * x, Box(0.0, 1.0)), 2)
+
+    value, stderr = estimate = jax.jit(jax.vmap(log_z))(jnp.array([1.0, np.nan]))
+    assert np.isfinite([value, stderr]).tolist() == [[True, False]] * 2
+    for copy in estimate, estimate._replace(value=0.0), pickle.loads(pickle.dumps(estimate)):
+        assert copy.status.tolist() == [jaxmc.Status.EXACT, jaxmc.Status.INVALID_DENSITY]
 
 
 def test_one_draw():
