@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +18,16 @@ NAN_LOGIT = "A logit is NaN. Look for 0 * inf or inf - inf upstream, and mask wi
 
 def as_logits(logits: ArrayLike) -> Array:
     """A real array with a last axis of classes, or an error."""
+    tree: Any = jax.tree.structure(logits, is_leaf=lambda node: hasattr(node, "__jax_array__"))
+    if isinstance(logits, list | tuple):  # Rows of one shape stack.
+        is_array = len({np.shape(leaf) for leaf in jax.tree.leaves(logits)} - {()}) < 2
+    else:
+        is_array = jax.tree_util.treedef_is_leaf(tree)
+    if not is_array:
+        raise TypeError(
+            f"Logits must be one array, not a {type(logits).__name__} of {tree.num_leaves}. For a "
+            "pytree of logits, use jax.tree.map, with a key of its own for each leaf."
+        )
     logits = as_array(logits, "logits")
     if not (jnp.issubdtype(logits.dtype, jnp.floating) or logits.dtype.kind in "iub"):
         raise TypeError(f"Logits must be real numbers, not {logits.dtype}.")

@@ -37,7 +37,8 @@ class Argmax(_OverClasses):
     """`[..., n] -> [..., n]`, one-hot. Its relaxation is the softmax."""
 
     def solve(self, scores: Array) -> Array:
-        return jax.nn.one_hot(scores.argmax(-1), scores.shape[-1], dtype=scores.dtype)
+        chosen = jax.nn.one_hot(scores.argmax(-1), scores.shape[-1], dtype=scores.dtype)
+        return jnp.where(scores == -jnp.inf, 0, chosen)
 
     def relax(self, scores: Array, temperature: Array) -> Array:
         return relaxations.soft_one_hot(scores, temperature)
@@ -146,10 +147,12 @@ def _each_matrix(function: Callable[..., Array], scores: Array, *others: Array) 
 def top_k(k: int) -> Solver:
     """`[..., n] -> [..., n]`, k-hot. A row with fewer than `k` unmasked classes gets them all.
 
+    `top_k(1)` is `argmax`, with its relaxation and its gradients.
+
     >>> jaxmc.solvers.top_k(2)(jnp.array([-jnp.inf, 1.0, -jnp.inf])).tolist()
     [0.0, 1.0, 0.0]
     """
-    return KHot(as_count(k, "k"))
+    return argmax if as_count(k, "k") == 1 else KHot(int(k))
 
 
 argmax = Argmax()

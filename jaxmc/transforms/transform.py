@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -17,7 +18,7 @@ from jaxmc.discrete.logits import (
     working_dtype,
 )
 from jaxmc.discrete.sharding import jit_over_rows
-from jaxmc.draws import PyTree
+from jaxmc.draws import PyTree, is_concrete
 from jaxmc.noise import as_key, seed_words
 from jaxmc.transforms import gradients, solvers
 from jaxmc.transforms.perturbation import Gradient, Perturbation, per_problem, problem_axes
@@ -47,6 +48,7 @@ def perturb(
 
     Returns:
         `f`. Its result has the dtype of the logits (float32 for integers), and their batch axes.
+        It is a value: equal for equal arguments, hashable, and picklable if the solver is.
 
     >>> draw = jaxmc.perturb(jaxmc.solvers.top_k(2), gradient=jaxmc.gradients.StraightThrough(1.0))
     >>> draw(jax.random.key(0), jnp.zeros((3, 5))).sum(-1).tolist()
@@ -63,26 +65,52 @@ def perturb(
         raise ValueError(
             f"{type(gradient).__name__} has no meaning for {chosen}. These pairs have:\n{_pairs()}"
         )
-    positive = [name for name in _settings(gradient, scale) if name in gradient.positive]
-    bad_setting = f"Or a setting is out of range: {', '.join(_settings(gradient, scale))} must be "
-    bad_setting += "finite and 0 or more" + "".join(f", {name} above 0" for name in positive)
+    return Perturbed(chosen, gradient, scale, throw)
 
-    def perturbed(key: Array, logits: ArrayLike) -> PyTree:
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Perturbed:
+    """What `perturb` returns. Modules that hold equal ones share their compiled code."""
+
+    solver: Solver
+    gradient: Gradient
+    scale: ArrayLike
+    throw: bool
+
+    def __call__(self, key: Array, logits: ArrayLike) -> PyTree:
         key = as_key(key, "perturb(solver, gradient=...)(key, logits)")
-        result, status = _perturbed(
-            key, as_logits(logits), gradient, scale, solver=chosen, kind=type(gradient)
-        )
-        if throw:
-            raise_on_bad_rows(status, result, f"{NAN_LOGIT} {bad_setting}.", _NO_SOLUTION)
+        operands = key, as_logits(logits), self.gradient, self.scale
+        result, status = _perturbed(*operands, solver=self.solver, kind=type(self.gradient))
+        if self.throw:
+            raise_on_bad_rows(status, result, self._cause_of_invalid_rows, _NO_SOLUTION)
         return result
 
-    return perturbed
+    def _cause_of_invalid_rows(self) -> str:
+        names = _settings(self.gradient, self.scale)
+        positive = "".join(f", {name} above 0" for name in names if name in self.gradient.positive)
+        ranges = f"{', '.join(names)} must be finite and 0 or more{positive}"
+        return f"{NAN_LOGIT} Or a setting is out of range: {ranges}."
+
+    def _identity(self) -> tuple:
+        """Numbers count by their values. A traced one has none, and equals only itself."""
+        leaves, tree = jax.tree.flatten((self.gradient, self.scale))
+        numbers = (
+            (np.shape(leaf), np.asarray(leaf, float).tobytes()) if is_concrete(leaf) else id(leaf)
+            for leaf in leaves
+        )
+        return self.solver, type(self.gradient), tree, self.throw, *numbers
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Perturbed) and self._identity() == other._identity()
 
 
 def _pairs() -> str:
     examples = {
         "argmax": solvers.argmax,
-        "top_k(k)": solvers.top_k(1),
+        "top_k(k), k > 1": solvers.top_k(2),
         "ranking": solvers.ranking,
         "matching": solvers.matching,
         "your own function": custom(jnp.sign),

@@ -90,7 +90,7 @@ def beams(key, logits):
 
 RULES = {
     "relaxed": perturbed(solvers.argmax, gradients.Relaxed(0.5)),
-    "straight through": perturbed(solvers.top_k(1), gradients.StraightThrough(0.5)),
+    "straight through": perturbed(solvers.KHot(1), gradients.StraightThrough(0.5)),
     "ranking": perturbed(solvers.ranking, gradients.Relaxed(0.5)),
     "gumbel rao": perturbed(solvers.argmax, gradients.GumbelRao(0.5, 2)),
     "reinmax": perturbed(solvers.argmax, gradients.ReinMax()),

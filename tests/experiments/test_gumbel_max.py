@@ -8,7 +8,14 @@ import numpy as np
 import pytest
 from scipy import special
 
-from experiments import discrete_vae, gpt2, gradient_bias, language_beams, speculative_decoding
+from experiments import (
+    discrete_vae,
+    expert_routing,
+    gpt2,
+    gradient_bias,
+    language_beams,
+    speculative_decoding,
+)
 from experiments.benchmarks import categorical, tokens
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -108,3 +115,11 @@ def test_a_drafter_saves_calls_and_leaves_the_text(tiny_gpt2, tmp_path_factory):
     gains = json.loads(json.dumps(result))["tokens_per_call"]
     assert result["same_text"] and len(set(result["texts"])) == 8
     assert 1 < gains["independent"] < gains["coupled"] < 4
+
+
+def test_a_balanced_load_keeps_every_expert_busy():
+    gradient = expert_routing.ESTIMATORS["ReinMax(1)"]
+    error, busy = jax.jit(lambda key: expert_routing.train(gradient, 600, key, 0.3))(
+        jax.random.key(0)
+    )
+    assert busy == 4 and error < 0.02  # twice the noise

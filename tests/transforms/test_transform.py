@@ -1,3 +1,6 @@
+import functools
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,3 +133,34 @@ def test_a_custom_solver_is_mapped_over_the_batch_and_traced_once():
         ours = draw(solvers.custom(solve, ndim=1, relax=relax), temperature)
         np.testing.assert_allclose(ours, draw(solvers.argmax, temperature), atol=1e-5)
     assert shapes == [(3,)]
+
+
+def test_equal_arguments_give_one_value_that_compiles_once():
+    def make(solver=solvers.argmax, kind=gradients.StraightThrough, temperature=0.5, **options):
+        return jaxmc.perturb(solver, gradient=kind(temperature), **options)
+
+    same = make(), make(temperature=jnp.array(0.5)), pickle.loads(pickle.dumps(make()))
+    others = make(solvers.ranking), make(kind=gradients.Relaxed), make(temperature=0.6)
+    others += make(scale=np.ones(2)), make(throw=False), make(np.sort, gradients.Smoothed, 2)
+    assert len({*same}) == 1 and len({*same, *others}) == 7
+    assert pickle.loads(pickle.dumps(others)) == others
+    traces = []
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def layer(draw, logits):
+        traces.append(draw)
+        return draw(KEY, logits)
+
+    assert len({tuple(layer(draw, jnp.zeros(3)).tolist()) for draw in same}) == len(traces) == 1
+
+
+@pytest.mark.parametrize("logits", [{"a": np.zeros(3)}, (np.zeros(3), np.zeros(2))])
+def test_a_pytree_of_logits_is_refused_with_the_remedy(logits):
+    with pytest.raises(TypeError, match=r"one array.*jax\.tree\.map"):
+        jaxmc.perturb(solvers.argmax, gradient=gradients.ReinMax())(KEY, logits)
+
+
+@pytest.mark.parametrize("gradient", ESTIMATORS)
+def test_top_1_takes_the_gradients_of_argmax(gradient):
+    pair = (jaxmc.perturb(each, gradient=gradient) for each in (solvers.top_k(1), solvers.argmax))
+    assert len({*pair}) == 1
