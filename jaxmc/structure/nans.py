@@ -11,7 +11,8 @@ _TOTAL = {"argument", "add", "sub", "mul", "div", "neg", "abs", "square", "integ
 _TOTAL |= {"max", "min", "logistic", "tanh", "convert_element_type", "select_n", "ne", "reduce_sum"}
 _TOTAL |= operations.READS | operations.JOINS
 _OF_POSITIVES = {"sqrt", "rsqrt", "pow", "log", "log1p"}
-_KEEP_SIGN = {"add", "mul", "div", *operations.READS}
+# These are not negative if their first operand is not, or if none is.
+_OF_FIRST, _OF_ALL = {"pow", "integer_pow", *operations.READS}, {"add", "mul", "div"}
 # These may leave an operand's elements out of their result.
 _PARTIAL = {"select_n", "pow", "dynamic_update_slice", "scatter", "scatter-add", *operations.JOINS}
 
@@ -22,8 +23,8 @@ def is_total(root: Node, positive: Callable[[Node], bool]) -> bool:
     def in_domain(x: Node) -> bool:
         if x.nonnegative or positive(x):
             return True
-        operands = x.inputs[:1] if x.op in operations.READS else x.inputs
-        return x.op in _KEEP_SIGN and all(map(in_domain, operands))
+        operands = x.inputs[:1] if x.op in _OF_FIRST else x.inputs
+        return x.op in _OF_FIRST | _OF_ALL and all(map(in_domain, operands))
 
     def is_defined(node: Node) -> bool:
         if node.op == "whole":

@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc.draws import PyTree
 from jaxmc.measures import Box
@@ -23,6 +23,7 @@ from jaxmc.measures.product import Product
 from jaxmc.structure.dependence import Coordinates, Reach
 from jaxmc.structure.graph import Graph
 from jaxmc.symbolic import monomials, operations
+from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.tracing.closure import Closure
 from jaxmc.tracing.problem import Problem
@@ -57,7 +58,8 @@ class InLogs:
         return self._changed(lambda _, leaf, unit: jnp.log(leaf / unit), x)
 
     def log_jacobian(self, u: PyTree) -> Array:
-        return sum(jax.tree.leaves(self._each(lambda _, v, unit: (v + jnp.log(unit)).sum(), u)))
+        logs = self._each(lambda _, leaf, unit: (leaf + jnp.log(unit)).sum(), u)
+        return functools.reduce(jnp.add, jax.tree.leaves(logs))
 
     def in_floats(self, u: PyTree) -> Array:
         """Whether no x has overflowed or underflowed."""
@@ -106,11 +108,17 @@ def _is_power_of_data(node: Node) -> bool:
     return node.op == "pow" and not node.inputs[0].varies
 
 
+def _shares(node: Node) -> tuple[Node, Node] | None:
+    """The a and b of a / (a + b)."""
+    found = match(node, ("div", "a", ("add", "a", "b")))
+    return (found["a"], found["b"]) if found and found["a"].varies and found["b"].varies else None
+
+
 def factors(reach: Reach, output: Node, from_zero: Coordinates) -> Coordinates | None:
     """The coordinates that are factors of a power law, or None if the program has no such law.
 
-    One is a product of several exponentials and such coordinates, or any whose logarithm goes into
-    a curved function of other coordinates too. This only decides what is tried.
+    One is a product or a share of several exponentials and such coordinates, or any product whose
+    logarithm goes into a curved function of other coordinates too. This only decides what is tried.
     """
     order = ancestry([output], lambda x: x.varies)
     reach(output)
@@ -119,7 +127,8 @@ def factors(reach: Reach, output: Node, from_zero: Coordinates) -> Coordinates |
     inside, found = set(ancestry(joined, lambda x: x.varies)), None
     for node in order:
         is_log = node.op == "log" and node in inside
-        atoms = [atom for atom, _ in monomials.of(node.inputs[0] if is_log else node)]
+        products = node.inputs if is_log else _shares(node) or [node]
+        atoms = [atom for product in products for atom, _ in monomials.of(product)]
         own = [x for x in atoms if _copied(x).op != "exp" and not _is_power_of_data(x)]
         plain = all(_copied(x) is reach.vector and reach(x) <= from_zero for x in own)
         if plain and (len(atoms) > 1 or (is_log and own) or _is_power_of_data(node)):
@@ -134,7 +143,7 @@ class Exponentials(Graph):
         if node.varies and operations.is_precise(node):
             if node.op == "log" and (joined := self._joined(node.inputs[0], 1)) is not None:
                 return self.remake(node, [joined])
-            if (joined := self._joined(node, 2) or self._power_of_data(node)) is not None:
+            if joined := self._share(node) or self._joined(node, 2) or self._power_of_data(node):
                 return joined
         return super()._rewrite(node)
 
@@ -144,6 +153,15 @@ class Exponentials(Graph):
             return None
         self.conditions["nonnegative"].append(self.trace(lambda c: c > 0, node.inputs[0]))
         return self.trace(lambda c, t: jnp.exp(t * jnp.log(c)), *node.inputs)
+
+    def _share(self, node: Node) -> Node | None:
+        """a eˢ / (a eˢ + b eᵗ) = sigmoid(s - t + log(a / b)), if a and b are positive."""
+        parts: list[Any] = [self._parts(x) for x in _shares(node) or ()]
+        if not parts or None in parts:
+            return None
+        (a, s), (b, t) = parts
+        self.conditions["nonnegative"].append(self.trace(lambda a, b: (a > 0) & (b > 0), a, b))
+        return self.trace(lambda a, s, b, t: lax.logistic(s - t + jnp.log(a / b)), a, s, b, t)
 
     def _parts(self, atom: Node) -> tuple[Node, Node] | None:
         """The data c and the affine t, both of its shape, for which this is c · exp(t)."""

@@ -333,7 +333,8 @@ def _read(graph: Graph, problem: Problem, gappy: tuple[bool, ...]) -> tuple[list
     arguments = [graph.argument(aval, varies=False) for aval in jaxpr.in_avals[:-1]]
     graph.gappy.update(itertools.compress(reversed(arguments), reversed(gappy)))
     vector = graph.argument(jaxpr.in_avals[-1])
-    return arguments, Model(*graph.inline(jaxpr, [*arguments, vector]), vector)
+    (output,) = graph.inline(jaxpr, [*arguments, vector])
+    return arguments, Model(output, vector)
 
 
 def _as_power_law(

@@ -22,6 +22,7 @@ MEANS = {
     "quotient": lambda a, b, c, size: a[GROUP] * size**b / c,
     "roots": lambda a, b, c, size: jnp.sqrt(a[0] * size) * c**2 * a[1] ** -1.5,
     "exponentials": lambda a, b, c, size: jnp.exp(a[GROUP]) * jnp.exp(b * size / 500) / jnp.exp(c),
+    "share": lambda a, b, c, size: size * (a / (a + 2 * c))[GROUP],
     "logarithm": lambda a, b, c, size: jnp.exp(jnp.log(3 * a[GROUP]) + b * jnp.log(size) - c),
 }
 

@@ -13,8 +13,9 @@ import pytest
 from jaxmc import Status
 from jaxmc.envelopes import audit, running
 from jaxmc.envelopes.latent.envelope import MOST_OUTER, Scales
+from jaxmc.envelopes.logarithms import InLogarithms
 from jaxmc.envelopes.transport.envelope import Transport
-from jaxmc.structure import ridge_sum, split
+from jaxmc.structure import power_laws, ridge_sum, split
 from jaxmc.structure.evaluation import Outer
 from jaxmc.tracing.problem import Problem
 from tests.bounds import quick
@@ -38,13 +39,18 @@ def reading(choices):
     if (structure := finding.structure) is None:
         return "no structure"
 
-    def read(x):
+    def read(x, problem=problem):
+        stretch = 0
+        if structure.logged:
+            problem = power_laws.in_logs(problem, structure.logged)
+            u = problem.density.inverse(split.unflatten(problem, x))
+            x, stretch = ridge_sum.flatten(u), problem.density.log_jacobian(u)
         ridges, theta = ridge_sum.of(structure, problem), [x[i] for i in structure.outer]
         outer = Outer(theta, [jax.numpy.log(abs(own)) for own in theta])
         inner, log_jacobian = ridges.inner_of(problem, outer, x)
         # Where a scale vanishes or a weight is negative, `envelope` shows that there is no bound.
         regular = jax.numpy.isfinite(log_jacobian) & ~ridges.log_weights(outer)[1]
-        return ridges.log_density(outer, inner) - log_jacobian, regular, ridges.conditions
+        return ridges.log_density(outer, inner) - log_jacobian - stretch, regular, ridges.conditions
 
     found, regular, conditions = quick.run(read, points)
     if not np.all(conditions):
@@ -63,10 +69,12 @@ def envelope(seed, datasets=3):
     if structure is None or len(structure.outer) > MOST_OUTER:
         return ["no structure"]
     method, points = (Scales if structure.outer else Transport), points_of(program, 2000)
+    method = method(structure, 1000, 100_000, True)
+    method = InLogarithms(method, structure.logged) if structure.logged else method
 
     @jax.jit
     def build(problem):
-        built = running.build_row(method(structure, 1000, 100_000, True), problem)
+        built = running.build_row(method, problem)
         claims = built.claims(problem, split.unflatten(problem, points))
         return built.report, audit.for_keeps(problem, built).report, claims.height
 
