@@ -58,7 +58,7 @@ def _run(arguments: argparse.Namespace) -> int:
     if not arguments.check and (arguments.distributed or peers != (None, None, None)):
         # Watched apart from the run, because connecting installs a handler that swallows SIGTERM.
         with interrupts.watched():
-            cluster.connect(*peers)
+            cluster.connect(*peers, settings.device)
     folder = Folder(arguments.out or pathlib.Path("results", path.stem))
     kind = script if settings.script else sweep
     with (

@@ -13,6 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from jaxmc.draws import PyTree
+from jaxmc.runner import gpus
 from jaxmc.runner.errors import RunnerError, describe
 
 AXIS = "devices"
@@ -20,7 +21,7 @@ AXIS = "devices"
 _LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 
 
-def connect(coordinator: str | None, count: int | None, index: int | None) -> None:
+def connect(coordinator: str | None, count: int | None, index: int | None, kind: str) -> None:
     """Join the other processes. JAX takes what is not given from Slurm, Open MPI and the like."""
     options: dict[str, Any] = {}
     if coordinator:
@@ -39,6 +40,8 @@ def connect(coordinator: str | None, count: int | None, index: int | None) -> No
             f"cannot join the other processes: {error} "
             "Check --coordinator, --num-processes and --process-id."
         ) from error
+    with _exchange():
+        gpus.share(kind)
 
 
 def is_writer() -> bool:

@@ -2,13 +2,14 @@
 
 A job is cut into blocks whose size and keys depend on the config alone. In each round every device
 runs the same program on one block, so the number of devices changes only the number of rounds.
+The seed and the target's data are inputs of that program, so jobs that differ in them share it.
 """
 
 import functools
 import math
 import os
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,14 +17,11 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmc import samplers
-from jaxmc.draws import Draws
-from jaxmc.runner import catalogue, cluster
+from jaxmc.runner import catalogue, cluster, methods
 from jaxmc.runner.errors import RunnerError
-from jaxmc.runner.plan import Job
-from jaxmc.target import Target
-
-#: The leaves of `Draws` by name, on the host.
-Arrays = dict[str, np.ndarray]
+from jaxmc.runner.methods import Arrays
+from jaxmc.runner.plan import Job, draw_key
+from jaxmc.xla.programs import bounded_jit
 
 # These are part of the result format: other values would give other draws for the same seed.
 _BLOCKS = 32
@@ -40,16 +38,46 @@ def _evenly(count: int, most: int) -> int:
     return _ceil(count, _ceil(count, most))
 
 
-def _by_name(draws: Draws) -> dict[str, Any]:
-    leaves = jax.tree_util.tree_leaves_with_path(draws)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
-
-
 def _memory() -> float:
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
         return math.inf
+
+
+class _Layout(NamedTuple):
+    """All that a program depends on, but for the program of its target."""
+
+    sampler: str
+    options: tuple[tuple[str, Any], ...]
+    instances: int
+    group: int
+    pieces: int
+    piece: int
+    mesh: Mesh
+
+
+@functools.partial(bounded_jit, static_argnums=(0,))
+def _round(layout: _Layout, *inputs: Any) -> dict[str, Array]:
+    """`[devices, group, piece, ...]`. Devices and instances beyond the end repeat the last one."""
+    sampler = functools.partial(getattr(samplers, layout.sampler), **dict(layout.options))
+
+    def one_block(first: Array, last: Array, seed: Array, case: Array, source: Any) -> dict:
+        block = jax.lax.min(first + jax.lax.axis_index(cluster.AXIS), last)
+
+        def draw(instance: Array) -> dict[str, Array]:
+            target = source(instance) if callable(source) else source
+            key = draw_key(seed, case, instance, block % layout.pieces)
+            return methods.by_name(sampler(key, target, (layout.piece,)))
+
+        start = block // layout.pieces * layout.group
+        if layout.group == 1:
+            return {name: leaf[None, None] for name, leaf in draw(start).items()}
+        instances = (start + np.arange(layout.group, dtype=np.int32)).clip(max=layout.instances - 1)
+        return {name: leaf[None] for name, leaf in jax.vmap(draw)(instances).items()}
+
+    specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(cluster.AXIS)}
+    return jax.shard_map(one_block, mesh=layout.mesh, check_vma=False, **specs)(*inputs)  # type: ignore[call-overload]
 
 
 class Drawing:
@@ -63,42 +91,29 @@ class Drawing:
         )
         # `sample` refines an envelope for each piece, which only a large piece repays.
         longest = block or (_ENVELOPE_BLOCK if job.method.name == "sample" else share)
-        self.piece = _evenly(self.draws, longest)
+        # A user's method may be a Markov chain, which pieces would start again and again.
+        self.piece = self.draws if job.function else _evenly(self.draws, longest)
         self.pieces = _ceil(self.draws, self.piece)
-        self.on_device = job.case.on_device
-        together = max(1, (block or share) // self.draws) if self.on_device else 1
+        self.maker = None if job.function else job.case.maker
+        together = max(1, (block or share) // self.draws) if self.maker else 1
         self.group = _evenly(self.instances, together)
         self.blocks = _ceil(self.instances, self.group) * self.pieces
-        shared, each = PartitionSpec(), PartitionSpec(cluster.AXIS)
-        self.program = jax.jit(
-            jax.shard_map(self._block, mesh=mesh, in_specs=shared, out_specs=each, check_vma=False)
-        )
 
-    def _block(self, first: Array, last: Array, target: Target | None) -> dict[str, Array]:
-        """`[1, group, piece, ...]`. Devices and instances beyond the end repeat the last one."""
+    def _program(self, first: int, last: int, source: Any) -> dict[str, Array]:
+        """`source` is a target, or the `maker` of the targets."""
         case, method = self.job.case, self.job.method
-        block = jax.lax.min(first + jax.lax.axis_index(cluster.AXIS), last)
-        options = method.options | (
-            {} if method.name == catalogue.FIXED_DEPTH else {"throw": False}
-        )
-        sampler = functools.partial(getattr(samplers, method.name), shape=(self.piece,), **options)
-
-        def draw(instance: Array) -> Draws:
-            own = case.target(instance) if target is None else target
-            return sampler(case.draw_key(instance, block % self.pieces), own)
-
-        start = block // self.pieces * self.group
-        if self.group == 1:
-            return {name: leaf[None, None] for name, leaf in _by_name(draw(start)).items()}
-        instances = (start + np.arange(self.group, dtype=np.int32)).clip(max=self.instances - 1)
-        return {name: leaf[None] for name, leaf in _by_name(jax.vmap(draw)(instances)).items()}
-
-    def _target(self, instance: int) -> Target | None:
-        return None if self.on_device else self.job.case.target(instance)
+        quiet = {} if method.name == catalogue.FIXED_DEPTH else {"throw": False}
+        sizes = self.instances, self.group, self.pieces, self.piece
+        layout = _Layout(method.name, tuple((method.options | quiet).items()), *sizes, self.mesh)
+        numbers = np.int32(first), np.int32(last), np.uint32(case.seed), np.uint32(case.number)
+        return _round(layout, *numbers, source)
 
     def check(self) -> None:
-        """Trace the program without running it, and see that its draws will fit in memory."""
-        shapes = self.program.eval_shape(np.int32(0), np.int32(0), self._target(0))
+        """Trace a sampler of jaxmc without running it, and see that its draws fit in memory."""
+        if self.job.function:
+            return
+        source = self.maker or self.job.case.target(0)
+        shapes = jax.eval_shape(functools.partial(self._program, 0, 0), source)
         each = sum(math.prod(s.shape[3:]) * s.dtype.itemsize for s in shapes.values())
         # Joining the blocks and taking their statistics need room for copies.
         needed = 4 * each * self.instances * self.draws
@@ -113,13 +128,17 @@ class Drawing:
 
     def rounds(self, first: int) -> Iterator[Arrays]:
         """The blocks from `first` on, as arrays `[blocks in this round, group, piece, ...]`."""
+        if self.job.function:
+            for instance in range(first, self.blocks):
+                yield {k: v[None, None] for k, v in methods.call(self.job, instance).items()}
+            return
         while first < self.blocks:
             # A target from the host serves the pieces of its own instance only.
             instance = first // self.pieces
-            end = self.blocks if self.on_device else (instance + 1) * self.pieces
-            target = self._target(instance)
+            end = self.blocks if self.maker else (instance + 1) * self.pieces
+            source = self.maker or self.job.case.target(instance)
             for start in range(first, end, self.mesh.size):
-                arrays = cluster.gather(self.program(np.int32(start), np.int32(end - 1), target))
+                arrays = cluster.gather(self._program(start, end - 1, source))
                 yield {name: array[: end - start] for name, array in arrays.items()}
             first = end
 

@@ -6,6 +6,7 @@ import json
 import math
 import os
 import pathlib
+import re
 import shutil
 import sys
 import zipfile
@@ -24,6 +25,8 @@ UNFINISHED = ".unfinished"
 
 _OWN_NAMES = (SUMMARY, "draws", "plots", "output")
 _ELSEWHERE = "Choose another --out, or remove the folder."
+# Older folders hold the no-break spaces of labels and titles as escapes.
+_ESCAPED_SPACE = re.compile(r"\\(xa0|u1680|u200[0-9a]|u202f|u205f|u3000)")
 
 
 def jsonable(value: Any) -> Any:
@@ -45,7 +48,7 @@ def difference(old: Any, new: Any, place: str = "") -> str | None:
         parts = [(old.get(k), new.get(k), f"{place}.{k}".lstrip(".")) for k in new | old]
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         parts = [(a, b, f"{place}[{i + 1}]") for i, (a, b) in enumerate(zip(old, new, strict=True))]
-    elif old == new:
+    elif old == new or (isinstance(old, str) and _ESCAPED_SPACE.sub(" ", old) == new):
         return None
     elif place.startswith("sources."):
         return f"{place.removeprefix('sources.')} differs"
@@ -123,11 +126,9 @@ class Folder:
     def claimed(self, identity: dict, environment: dict) -> Iterator[None]:
         """Become the only writer, and start a summary or take up the one that is there."""
         self.stored_summary(identity)
-        try:
+        with self.changing():
             self.path.mkdir(parents=True, exist_ok=True)
             lock = (self.path / ".lock").open("ab")
-        except OSError as error:
-            raise RunnerError(f"cannot write to {self.path}: {error.strerror}.") from error
         with lock:
             try:
                 _lock(lock)
@@ -148,10 +149,19 @@ class Folder:
             shutil.rmtree(self.path / UNFINISHED, ignore_errors=True)
 
     @contextlib.contextmanager
+    def changing(self) -> Iterator[None]:
+        """A change that no signal interrupts, and whose failure names the folder."""
+        try:
+            with interrupts.writing:
+                yield
+        except OSError as error:
+            raise RunnerError(f"cannot write to {self.path}: {error.strerror or error}.") from error
+
+    @contextlib.contextmanager
     def writing(self, name: str) -> Iterator[IO[bytes]]:
         """A file that appears under its name only when it is whole and on the disk."""
         path, temporary = self.path / name, self.path / UNFINISHED / "next.tmp"
-        with interrupts.writing:
+        with self.changing():
             for folder in path.parent, temporary.parent:
                 folder.mkdir(exist_ok=True)
             try:

@@ -1,7 +1,7 @@
 """Checks the parameters in a config against the signature of the function that receives them."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 from jaxmc.runner.config import combinations
@@ -46,13 +46,21 @@ class Keywords:
         if self.open_ended:
             kinds |= {k: Any for k in sorted(content) if not match(k, [*kinds, *self.supplied])}
         table = Table(content, place, kinds, self.supplied)
-        for name in self.kinds:
-            if name not in self.defaults:
-                table.require(name, Any)
         return [(k, table.values[k], kinds[k], table.at(k)) for k in kinds if k in table.values]
 
+    def require(self, given: Container[str], place: str) -> None:
+        for name in self.kinds:
+            if name not in self.defaults and name not in given:
+                raise RunnerError(f"{place}.{name}: this key is required.")
+
     def check(self, content: dict, place: str) -> dict:
+        """One value for each name."""
         return {name: convert(*rest) for name, *rest in self._given(content, place)}
+
+    def lists(self, content: dict, place: str) -> dict[str, list]:
+        """A list of values for each name."""
+        given = self._given(content, place)
+        return {name: convert(value, list[kind], at) for name, value, kind, at in given}  # type: ignore[valid-type]
 
     def sweep(self, content: dict, place: str) -> list[dict]:
         """Every combination. A list is swept, unless it is one value of a list parameter."""
@@ -67,4 +75,5 @@ class Keywords:
                 except RunnerError:
                     swept = all(isinstance(item, list) for item in value)
             axes[name] = [convert(item, kind, at) for item in (value if swept else [value])]
+        self.require(axes, place)
         return combinations(axes, place)

@@ -1,22 +1,23 @@
-"""From a config to its jobs: one method on one problem, with one choice of parameters."""
+"""From a config to its jobs: one method on one problem, with one choice of parameters and seed."""
 
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmc import problems
 from jaxmc.runner import catalogue, digests
-from jaxmc.runner.config import MOST_JOBS, Config, Method, Plot, Problem
+from jaxmc.runner.config import MOST_JOBS, Config, Method, Plot, Problem, compares
 from jaxmc.runner.errors import RunnerError, blame
 from jaxmc.runner.parameters import Keywords, signature
-from jaxmc.runner.sources import require_distinct_modules
+from jaxmc.runner.sources import Function, require_distinct_modules
 from jaxmc.runner.values import Choice, convert, printable, show
 from jaxmc.target import Target
 from jaxmc.tracing.closure import Closure
@@ -36,26 +37,36 @@ def file_name(number: int, text: str) -> str:
     return "-".join([f"{number:03}", *words])[:80].rstrip("-")
 
 
-def _key(seed: int, *path: Any) -> Array:
-    root = jax.random.key(np.uint32(seed), impl="threefry2x32")
+def _key(seed: Any, *path: Any) -> Array:
+    root = jax.random.key(jnp.uint32(seed), impl="threefry2x32")
     return functools.reduce(jax.random.fold_in, path, root)
+
+
+def draw_key(seed: Any, number: Any, instance: Any, piece: Any) -> Array:
+    """All methods of a case share it, so fixed-depth A* can be held against A*, draw by draw."""
+    return _key(seed, _DRAW_KEYS, number, instance, piece)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Case:
-    """A problem with one choice of parameters."""
+    """A problem with one choice of parameters, and one seed."""
 
-    number: int
+    number: int  # the same for all seeds, so that each gives what it would give alone
     seed: int
     problem: Problem
     parameters: dict
     defaults: dict
     make: Callable
     place: str
+    one_of_several_seeds: bool = False
+
+    @property
+    def chosen(self) -> dict:
+        return self.parameters | ({"seed": self.seed} if self.one_of_several_seeds else {})
 
     @property
     def label(self) -> str:
-        return ", ".join([self.problem.label, *settings(self.parameters)])
+        return ", ".join([self.problem.label, *settings(self.chosen)])
 
     @property
     def keyed(self) -> bool:
@@ -80,24 +91,20 @@ class Case:
         given = traced.given_bound, traced.given_split
         return Target(traced.density, target.base, (), *given, readout=traced.readout)
 
-    def draw_key(self, instance: Any, piece: Any) -> Array:
-        """All methods share it, so fixed-depth A* can be held against A*, draw by draw."""
-        return _key(self.seed, _DRAW_KEYS, self.number, instance, piece)
-
     @functools.cached_property
-    def traceable(self) -> bool:
-        """Whether instances can be made on the devices, many at a time."""
-        if not self.keyed:
-            return False
-        try:
-            jax.eval_shape(jax.vmap(self.target), np.zeros(1, np.int32))
-        except Exception:  # A true fault shows again when the instance is made eagerly.
-            return False
-        return True
+    def maker(self) -> Closure | None:
+        """`target` as a program, if there are instances and the devices can make many at a time.
 
-    @property
-    def on_device(self) -> bool:
-        return self.problem.instances > 1 and self.traceable
+        Its numbers are data, so cases that differ only in the data of their targets share it.
+        """
+        if self.problem.instances == 1:
+            return None
+        try:
+            maker, _ = Closure.trace(self.target, (np.int32(0),), ())
+            jax.eval_shape(jax.vmap(maker), np.zeros(1, np.int32))
+        except Exception:  # A true fault shows again when the instance is made eagerly.
+            return None
+        return maker.with_literals_as_data()
 
     def digest(self) -> str | None:
         """A hash of the targets of all instances, or of the one program that makes them."""
@@ -105,7 +112,7 @@ class Case:
         def ingredients(instance: Any) -> Any:
             return digests.ingredients(self.target(instance))
 
-        if self.on_device:
+        if self.maker:
             return digests.of_programs([Closure.trace(ingredients, (np.int32(0),), ())[0]])
         return digests.of_programs(map(ingredients, range(self.problem.instances)))
 
@@ -115,6 +122,12 @@ class Job(NamedTuple):
     case: Case
     method: Method
     method_label: str
+    function: Callable | None  # the user's own method
+
+    def blamed(self) -> AbstractContextManager:
+        if own := self.method.function:
+            return blame(f"{own.place} ({self.method_label}, on {self.case.label})", own.files)
+        return self.case.blamed()
 
 
 class Plan(NamedTuple):
@@ -126,29 +139,47 @@ class Plan(NamedTuple):
     own_cases: list[Case]
 
 
-def _cases(config: Config, stack: ExitStack) -> list[Case]:
-    cases: list[Case] = []
-    require_distinct_modules(config.functions)
+def _loaded(function: Function, config: Config, stack: ExitStack) -> Callable:
+    fn = stack.enter_context(function.loaded())
+    if jax.config.jax_enable_x64 != (config.precision == "float64"):  # type: ignore[attr-defined]
+        raise RunnerError(
+            f"{function.place}: the file sets jax_enable_x64. Set precision to match."
+        )
+    return fn
+
+
+def _methods(config: Config, stack: ExitStack) -> Iterator[tuple[Method, Callable | None]]:
+    """Each with one choice of options, and with its function if it is the user's."""
+    for method in config.methods:
+        if not (own := method.function):
+            yield method, None
+            continue
+        fn = _loaded(own, config, stack)
+        try:
+            taken = signature(fn).bind_partial("key", "target", "shape").arguments
+        except TypeError:
+            raise RunnerError(f"{own.place}: {own.name} must take (key, target, shape).") from None
+        keywords = Keywords(fn, dict.fromkeys(taken, "The runner supplies it."))
+        for options in keywords.sweep(method.options, own.place):
+            yield dataclasses.replace(method, options=options), fn
+
+
+def _cases(config: Config, methods: int, stack: ExitStack) -> list[Case]:
+    cases, seeds = list[Case](), config.seeds
     for number, problem in enumerate(config.problems, 1):
-        place = f"problems[{number}]"
-        if problem.function:
-            make = stack.enter_context(problem.function.loaded())
-        else:
-            make = getattr(problems, problem.name)
-        if jax.config.jax_enable_x64 != (config.precision == "float64"):  # type: ignore[attr-defined]
-            raise RunnerError(f"{place}: the file sets jax_enable_x64. Set precision to match.")
+        place, own = f"problems[{number}]", problem.function
+        make = _loaded(own, config, stack) if own else getattr(problems, problem.name)
         supplied = {"key": "The runner makes it from the seed."}
         keywords = Keywords(make, supplied, catalogue.PROBLEMS.get(problem.name))
         for chosen in keywords.sweep(problem.parameters, f"{place}.parameters"):
-            cases.append(
-                Case(len(cases), config.seed, problem, chosen, keywords.defaults, make, place)
-            )
+            rest = problem, chosen, keywords.defaults, make, place, len(seeds) > 1
+            cases += [Case(len(cases) // len(seeds), seed, *rest) for seed in seeds]
+            if len(cases) * methods > MOST_JOBS:
+                raise RunnerError(f"{place}: the config has more than {MOST_JOBS:,} results.")
         if problem.instances > 1 and not cases[-1].keyed:
             raise RunnerError(
                 f"{place}.instances: {problem.name} takes no key, so it has only one."
             )
-        if len(cases) * len(config.methods) > MOST_JOBS:
-            raise RunnerError(f"{place}: the config has more than {MOST_JOBS:,} results.")
     return cases
 
 
@@ -167,6 +198,16 @@ def _checked_data(case: Case) -> tuple[str | None, str | None]:
         return None if isinstance(case.made(0).log_density, Closure) else pair[0][0], case.digest()
 
 
+def method_name(method: Method, methods: Iterable[Method]) -> str:
+    """The name of a user's function stands without its file, unless another has it too."""
+
+    def short(each: Method) -> str:
+        return each.function.name if each.function else catalogue.SAMPLERS[each.name].label
+
+    shared = any(short(other) == short(method) and other.name != method.name for other in methods)
+    return printable(method.name) if shared and method.function else short(method)
+
+
 def _method_label(method: Method, methods: tuple[Method, ...]) -> str:
     """Its name, with the options that tell it from the others of that name."""
     peers = [other.options for other in methods if other.name == method.name]
@@ -175,15 +216,17 @@ def _method_label(method: Method, methods: tuple[Method, ...]) -> str:
         for key, value in method.options.items()
         if key == "depth" or any(options.get(key) != value for options in peers)
     }
-    return ", ".join([catalogue.SAMPLERS[method.name].label, *settings(telling)])
+    return ", ".join([method_name(method, methods), *settings(telling)])
 
 
 def _checked_plot(plot: Plot, place: str, cases: list[Case], methods: tuple[Method, ...]) -> Plot:
     if plot.kind == "error" and all(method.name != catalogue.FIXED_DEPTH for method in methods):
         raise RunnerError(f"{place}: this plot needs the method {catalogue.FIXED_DEPTH}.")
+    if plot.kind == "distance" and not compares(methods):
+        raise RunnerError(f"{place}: this plot needs a method of your own, and one of jaxmc's.")
     if plot.x is None:
         return plot
-    given = [*(case.parameters for case in cases), *(method.options for method in methods)]
+    given = [*(case.chosen for case in cases), *(method.options for method in methods)]
     x = convert(plot.x, Choice(tuple(dict.fromkeys(k for g in given for k in g))), f"{place}.x")
     return dataclasses.replace(plot, x=x)
 
@@ -202,25 +245,31 @@ def _record(problem: Problem, cases: list[Case]) -> dict:
 def planned(config: Config) -> Iterator[Plan]:
     """Load the user's code, and build every target once, so that faults show before any work."""
     with ExitStack() as stack:
-        cases, jobs = _cases(config, stack), list[Job]()
+        require_distinct_modules(config.functions)
+        methods, functions = zip(*_methods(config, stack), strict=True)
+        cases, jobs = _cases(config, len(methods), stack), list[Job]()
         plots = [
-            _checked_plot(plot, f"plots[{number}]", cases, config.methods)
+            _checked_plot(plot, f"plots[{number}]", cases, methods)
             for number, plot in enumerate(config.plots, 1)
         ]
-        labels = [_method_label(method, config.methods) for method in config.methods]
+        labels = [_method_label(method, methods) for method in methods]
         if len(set(labels)) < len(labels):
             raise RunnerError(f"methods: {max(labels, key=labels.count)} is listed twice.")
         for case in cases:
-            for method, label in zip(config.methods, labels, strict=True):
-                words = " ".join([case.label, method.name, *settings(method.options)])
-                jobs.append(Job(file_name(len(jobs) + 1, words), case, method, label))
+            for method, label, fn in zip(methods, labels, functions, strict=True):
+                words = " ".join(
+                    [case.label, method.name.rpartition(":")[2], *settings(method.options)]
+                )
+                jobs.append(Job(file_name(len(jobs) + 1, words), case, method, label, fn))
         data = {case: _checked_data(case) for case in cases}
         own = [case for case in cases if case.problem.function]
         identity = {
             "config": config.record(
                 block=config.block,
-                problems=[_record(problem, cases) for problem in config.problems],
-                methods=[{"name": method.name, **method.options} for method in config.methods],
+                problems=[
+                    _record(problem, cases[:: len(config.seeds)]) for problem in config.problems
+                ],
+                methods=[{"name": method.name, **method.options} for method in methods],
                 plots=[dataclasses.asdict(plot) for plot in plots],
             ),
             "sources": {k: v for f in config.functions for k, v in f.digests().items()},

@@ -16,14 +16,16 @@ from matplotlib.figure import Figure
 
 from jaxmc.runner import catalogue, report
 from jaxmc.runner.config import Plot
-from jaxmc.runner.drawing import Arrays
 from jaxmc.runner.folder import Folder
-from jaxmc.runner.plan import Job, Plan, file_name, settings
+from jaxmc.runner.methods import Arrays
+from jaxmc.runner.plan import Job, Plan, file_name, method_name, settings
 
 # Okabe and Ito's colours, which readers who are colour-blind can tell apart.
 _COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _MARKERS = "os^Dv"
 _MOST_PANELS = 24
+_AXIS_LABELS = {"steps": "mean steps per draw", "distance": "Kolmogorov distance from exact draws"}
+_MARK_LABELS = {"steps": " printed in the paper", "distance": " the limit of chance (95%)"}
 _STYLE = {
     "text.parse_math": False,  # A name from a config is plain text.
     "font.size": 9,
@@ -102,45 +104,50 @@ def _panels(figure: Figure, results: list[Result]) -> list[tuple[Axes, list[Resu
     ]
 
 
-def _means(results: list[Result]) -> tuple[list[float], list[float]]:
-    steps = [result.row["steps"] for result in results]
-    return [s["mean"] for s in steps], [s["stderr"] or 0.0 for s in steps]
+def _means(results: list[Result], field: str) -> tuple[list[float], list[float]]:
+    measures = [result.row[field] for result in results]
+    return [m["mean"] for m in measures], [m["stderr"] or 0.0 for m in measures]
 
 
-def _steps_by_case(figure: Figure, results: list[Result], plot: Plot) -> None:
+def _mark(result: Result, field: str) -> float | None:
+    """What its mean is to be held against."""
+    return result.row["printed_steps"] if field == "steps" else result.row[field]["chance"]
+
+
+def _by_case(figure: Figure, results: list[Result], plot: Plot) -> None:
     cases = list(_grouped(results, lambda result: result.job.case))
     methods = _grouped(results, lambda result: result.method)
     figure.set_size_inches(6.4, min(1.2 + 0.35 * len(cases), 40))
-    axes, printed = figure.add_subplot(), []
+    axes, marks = figure.add_subplot(), []
     for index, (label, own) in enumerate(methods.items()):
         shift = 0.6 * ((index + 0.5) / len(methods) - 0.5)
         places = [cases.index(result.job.case) + shift for result in own]
-        means, errors = _means(own)
+        means, errors = _means(own, plot.kind)
         axes.errorbar(means, places, xerr=errors, ls="", label=f" {label}", **_look(index))
-        printed += [(r.row["printed_steps"], y) for r, y in zip(own, places, strict=True)]
-    if printed := [point for point in printed if point[0]]:
-        axes.plot(*zip(*printed, strict=True), "k|", markersize=8, label=" printed in the paper")
+        marks += [(_mark(result, plot.kind), y) for result, y in zip(own, places, strict=True)]
+    if marks := [point for point in marks if point[0]]:
+        axes.plot(*zip(*marks, strict=True), "k|", markersize=8, label=_MARK_LABELS[plot.kind])
     axes.set_yticks(range(len(cases)), [case.label for case in cases])
-    axes.set(ylim=(len(cases) - 0.5, -0.5), xlabel=plot.x_label or "mean steps per draw")
+    axes.set(ylim=(len(cases) - 0.5, -0.5), xlabel=plot.x_label or _AXIS_LABELS[plot.kind])
     axes.grid(axis="x")
-    if any(result.row["steps"]["mean"] for result in results):
+    if any(_means(results, plot.kind)[0]):
         _log_scale(axes, "x")
     figure.legend(loc="outside upper right", ncols=min(4, len(methods) + 1), fontsize=8)
 
 
-def _steps(figure: Figure, results: list[Result], plot: Plot) -> None:
-    """The mean steps with their standard errors: for each case, or against a setting."""
+def _measure(figure: Figure, results: list[Result], plot: Plot) -> None:
+    """Mean steps or distances, with standard errors: for each case, or against a setting."""
     if plot.x is None:
-        return _steps_by_case(figure, results, plot)
+        return _by_case(figure, results, plot)
 
     def chosen(result: Result) -> dict:
-        return result.job.case.parameters | result.job.method.options
+        return result.job.case.chosen | result.job.method.options
 
     def curve(result: Result) -> str:
         """Its name: all but `x` that tells this result from the others."""
         own = {k: v for k, v in chosen(result).items() if k in varying and k != plot.x}
         problem = [result.job.case.problem.label] if len(problems) > 1 else []
-        method = catalogue.SAMPLERS[result.job.method.name].label
+        method = method_name(result.job.method, (other.job.method for other in results))
         return ", ".join([*problem, method, *settings(own)])
 
     results = [result for result in results if plot.x in chosen(result)]
@@ -154,18 +161,21 @@ def _steps(figure: Figure, results: list[Result], plot: Plot) -> None:
     values = [chosen(result)[plot.x] for result in results]
     numeric = all(type(value) in (int, float) and math.isfinite(value) for value in values)
     figure.set_size_inches(4.8, 3.4)
-    axes = figure.add_subplot(xlabel=plot.x_label or plot.x, ylabel="mean steps per draw")
+    axes = figure.add_subplot(xlabel=plot.x_label or plot.x, ylabel=_AXIS_LABELS[plot.kind])
     for index, (label, own) in enumerate(_grouped(results, curve).items()):
         if numeric:
             own.sort(key=lambda result: chosen(result)[plot.x])
         x = [chosen(result)[plot.x] if numeric else str(chosen(result)[plot.x]) for result in own]
         note = " (not all exact)" if any(report.failures(result.row) for result in own) else ""
-        axes.errorbar(x, *_means(own), label=f" {label}{note}", **_look(index))
-    if numeric and 0 < 30 * min(values) <= max(values):
+        axes.errorbar(x, *_means(own, plot.kind), label=f" {label}{note}", **_look(index))
+    if plot.kind == "distance" and results:
+        chance = max(result.row["distance"]["chance"] for result in results)
+        axes.axhline(chance, color="0.3", linewidth=0.8, ls="--", label=_MARK_LABELS[plot.kind])
+    if numeric and values and 0 < 30 * min(values) <= max(values):
         _log_scale(axes, "x")
     elif all(type(value) is int for value in values):
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    if any(result.row["steps"]["mean"] for result in results):
+    if any(_means(results, plot.kind)[0]):
         _log_scale(axes, "y")
     axes.grid()
     _legend(axes)
@@ -179,7 +189,7 @@ def _draws(figure: Figure, results: list[Result], plot: Plot) -> None:
             arrays = result.arrays()
             name, leaf = next(iter(report.values(arrays).items()))
             first = leaf[0].reshape(leaf.shape[1], -1)[:, 0]
-            kept = arrays["status"][0] <= int(result.fixed_depth)
+            kept = arrays.get("status", [0])[0] <= int(result.fixed_depth)
             samples.append(first[kept & np.isfinite(first)])
             name += "[0]" * (leaf.ndim - 2)
         axes.set(xlabel=plot.x_label or "x" + name.removeprefix("value"), ylabel="share of draws")
@@ -198,7 +208,8 @@ def _draws(figure: Figure, results: list[Result], plot: Plot) -> None:
             )
         for index, (result, sample) in enumerate(zip(own, samples, strict=True)):
             shares = np.histogram(sample, edges)[0] / result.row["draws"]
-            axes.stairs(shares, edges, color=_look(index)["color"], label=f" {result.method}")
+            far = f": distance {far['mean']:.2g}" if (far := result.row.get("distance")) else ""
+            axes.stairs(shares, edges, color=_look(index)["color"], label=f" {result.method}{far}")
         _legend(axes)
 
 
@@ -259,7 +270,14 @@ def _error(figure: Figure, results: list[Result], plot: Plot) -> None:
         _legend(axes)
 
 
-_KINDS = {"steps": _steps, "draws": _draws, "survival": _survival, "error": _error}
+#: Each kind, and the field that a result needs to appear in it. Bare values have no steps.
+_KINDS = {
+    "steps": (_measure, "steps"),
+    "distance": (_measure, "distance"),
+    "draws": (_draws, "draws"),
+    "survival": (_survival, "steps"),
+    "error": (_error, "steps"),
+}
 
 
 def draw_all(plan: Plan, folder: Folder) -> list[str]:
@@ -269,8 +287,10 @@ def draw_all(plan: Plan, folder: Folder) -> list[str]:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         for number, plot in enumerate(plan.plots, 1):
-            figure = Figure()
-            _KINDS[plot.kind](figure, results, plot)
+            figure, (draw, field) = Figure(), _KINDS[plot.kind]
+            if not (shown := [result for result in results if result.row.get(field)]):
+                continue
+            draw(figure, shown, plot)
             if plot.title:
                 figure.suptitle(plot.title)
             names.append(f"plots/{file_name(number, plot.title or plot.kind)}.png")

@@ -11,6 +11,8 @@ from jaxmc.runner.errors import RunnerError, suggest
 from jaxmc.runner.values import convert, fold, show
 
 _LARGEST_FILE = 1 << 22
+_DEEPEST = 50
+_TOO_DEEP = f"lists and tables are nested more than {_DEEPEST} deep."
 # The mark of UTF-32 LE starts with that of UTF-16 LE, so it comes first.
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -53,6 +55,8 @@ def _parse(lines: list[str]) -> dict:
     while True:
         try:
             return tomllib.loads("\n".join(lines))
+        except RecursionError:
+            raise RunnerError(_TOO_DEEP) from None
         except tomllib.TOMLDecodeError as error:
             place = re.search(r"at line (\d+), column (\d+)", str(error))
             if place is None:
@@ -67,9 +71,18 @@ def _parse(lines: list[str]) -> dict:
                 raise RunnerError(f"not valid TOML: {error}: {line.strip()[:80]!r}") from None
 
 
+def _require_shallow(value: Any, depth: int = 0) -> None:
+    if depth > _DEEPEST:
+        raise RunnerError(_TOO_DEEP)
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            _require_shallow(item, depth + 1)
+
+
 def read_toml(path: pathlib.Path) -> dict:
     lines = read_text(path).split("\n")
     content = _parse(lines)
+    _require_shallow(content)
     # An unknown code page does no harm in comments.
     if _UNDECODED.search(show(content, limit=None)):
         suspects = [number for number, line in enumerate(lines, 1) if _UNDECODED.search(line)]

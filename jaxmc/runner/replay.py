@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from jaxmc.runner import report
-from jaxmc.runner.drawing import Arrays
+from jaxmc.runner.methods import Arrays
 
 _FALSE_ALARM = 1e-9
 # Other hardware rounds differently, which now and then decides a draw.
@@ -25,12 +25,8 @@ def _laws_differ(first: np.ndarray, second: np.ndarray) -> bool:
     """By Dvoretzky, Kiefer and Wolfowitz, P(sup |Fₙ - F| > ε) ≤ 2 exp(-2nε²) in each column."""
     count, width = first.shape
     epsilon = math.sqrt(math.log(4 * max(width, 1) / _FALSE_ALARM) / (2 * count))
-    for a, b in zip(np.sort(first.T), np.sort(second.T), strict=True):
-        points = np.concatenate([a, b])
-        gap = np.abs(a.searchsorted(points, "right") - b.searchsorted(points, "right")).max()
-        if gap > 2 * epsilon * count:
-            return True
-    return False
+    pairs = zip(first.T, second.T, strict=True)
+    return any(report.kolmogorov(a, b) > 2 * epsilon for a, b in pairs)
 
 
 def same_target(stored: Arrays, fresh: Arrays, repeats: bool) -> bool | None:

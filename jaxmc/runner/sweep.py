@@ -2,19 +2,21 @@
 
 import contextlib
 import importlib.util
+import itertools
+import pathlib
 import sys
 import time
 from typing import Any
 
-import jax
 from jax.sharding import Mesh
 
 from jaxmc.draws import Status
 from jaxmc.runner import cluster, replay, report
 from jaxmc.runner.config import Config
-from jaxmc.runner.drawing import Arrays, Drawing, join
+from jaxmc.runner.drawing import Drawing, join
 from jaxmc.runner.errors import RunnerError, missing_module
 from jaxmc.runner.folder import SUMMARY, UNFINISHED, Folder, difference, jsonable, same_software
+from jaxmc.runner.methods import Arrays
 from jaxmc.runner.plan import Case, Job, Plan, planned
 
 CHECKPOINT_SECONDS = 30.0
@@ -25,7 +27,7 @@ def check(config: Config, mesh: Mesh, folder: Folder) -> str:
     with planned(config) as plan:
         folder.stored_summary(plan.identity)
         for job in plan.jobs:
-            with job.case.blamed():
+            with job.blamed():
                 Drawing(job, config.block, mesh).check()
     return f"{len(plan.jobs)} results from {sum(map(_size, plan.jobs)):,} draws"
 
@@ -38,6 +40,10 @@ def _checkpoint(job: Job) -> str:
     return f"{UNFINISHED}/{job.name}.npz"
 
 
+def _blocks(arrays: Arrays) -> int:
+    return len(next(iter(arrays.values())))
+
+
 def _draw(drawing: Drawing, folder: Folder, progress: Any) -> Arrays | None:
     """The draws of a job, on the writer. A long job saves its blocks from time to time."""
     checkpoint = _checkpoint(drawing.job)
@@ -45,13 +51,13 @@ def _draw(drawing: Drawing, folder: Folder, progress: Any) -> Arrays | None:
 
     def resume() -> int:
         rounds.extend(filter(None, [folder.load(checkpoint)]))
-        return sum(len(part["status"]) for part in rounds)
+        return sum(map(_blocks, rounds))
 
     cluster.each(drawing.check)
     done, saved = cluster.on_writer(resume), time.monotonic()
     progress.update(drawing.draws_in(done))
     for arrays in drawing.rounds(done):
-        before, done = done, done + len(arrays["status"])
+        before, done = done, done + _blocks(arrays)
         progress.update(drawing.draws_in(done) - drawing.draws_in(before))
         if cluster.is_writer():
             rounds.append(arrays)
@@ -71,16 +77,19 @@ def _replayed(case: Case, plan: Plan, config: Config, mesh: Mesh, folder: Folder
     """Whether a case's stored draws are of its target, by one job. None if that does not tell."""
     jobs = [job for job in plan.jobs if job.case is case]
     # A* keeps its draws from release to release, and `sample` is the likeliest to change them.
-    jobs.sort(key=lambda job: {"astar": 0, "sample": 2}.get(job.method.name, 1))
+    jobs.sort(
+        key=lambda job: (bool(job.function), {"astar": 0, "sample": 2}.get(job.method.name, 1))
+    )
     for job in jobs:
         drawing = Drawing(job, config.block, mesh)
         if cluster.on_writer(lambda: bool(_first_block(drawing, folder))):  # noqa: B023
             break
     else:
         return True
+    if job.function:  # A user's method need not repeat its draws.
+        return None
     with case.blamed():
         fresh = {name: array[0] for name, array in next(drawing.rounds(0)).items()}
-    jax.clear_caches()
 
     def verdict() -> bool | None:
         repeats = job.method.name == "astar" or same_software(folder.summary, plan.identity)
@@ -120,15 +129,15 @@ class _Results:
         self.folder, self.jobs, self.environment = folder, jobs, environment
         self.rows: dict[str, dict] = {}
 
-    def recover(self) -> list[str]:
-        """The names of the finished jobs. The files decide: the summary may be one behind."""
+    def recover(self) -> list[bool]:
+        """Which jobs are finished. The files decide: the summary may be one behind."""
         stored = {row["file"]: row for row in self.folder.summary.get("results", [])}
         for job in self.jobs:
             if arrays := self.folder.load(report.draws_file(job)):
                 row = stored.get(report.draws_file(job))
                 self.rows[job.name] = row or jsonable(report.row(job, arrays) | {"seconds": None})
         self._save()
-        return list(self.rows)
+        return [job.name in self.rows for job in self.jobs]
 
     def add(self, job: Job, arrays: Arrays, seconds: float) -> None:
         self.folder.save(report.draws_file(job), arrays)
@@ -138,9 +147,29 @@ class _Results:
         self.rows[job.name] = jsonable(report.row(job, arrays) | {"seconds": seconds} | moved)
         self._save()
 
+    def _compare(self) -> None:
+        """Hold each result of a user's method against the first exact one of its case."""
+        for _, jobs in itertools.groupby(self.jobs, lambda job: job.case):
+            rows = [(job, self.rows[job.name]) for job in jobs if job.name in self.rows]
+            exact = [r for job, r in rows if not job.function and list(r["status"]) == ["EXACT"]]
+            for job, row in rows if exact else ():
+                if job.function and "distance" not in row and not report.failures(row):
+                    pair = (self.folder.load(each["file"]) or {} for each in (row, exact[0]))
+                    far = report.distance(*pair) | {"to": exact[0]["file"]}
+                    self.rows[job.name] = row | {"distance": jsonable(far)}
+
     def _save(self) -> None:
+        self._compare()
         rows = [self.rows[job.name] for job in self.jobs if job.name in self.rows]
         self.folder.update(complete=len(rows) == len(self.jobs), results=rows)
+
+
+def _with_stored_names(plan: Plan, folder: Folder) -> Plan:
+    """A job keeps the file that has its number, however an older jaxmc spelled its label."""
+    stems = (pathlib.PurePosixPath(row["file"]).stem for row in folder.summary.get("results", []))
+    names = {stem.partition("-")[0]: stem for stem in stems}
+    jobs = [job._replace(name=names.get(job.name.partition("-")[0], job.name)) for job in plan.jobs]
+    return plan._replace(jobs=jobs)
 
 
 def _present(plan: Plan, folder: Folder) -> str | None:
@@ -178,12 +207,12 @@ def run(config: Config, mesh: Mesh, folder: Folder) -> str | None:
             if change := difference(first, other):
                 raise RunnerError(f"processes 0 and {index} have different configs: {change}.")
         (plan,), environment = plans, cluster.environment(mesh)
-        results = _Results(folder, plan.jobs, environment)
-
         cluster.on_writer(lambda: stack.enter_context(folder.claimed(plan.identity, environment)))
+        plan = _with_stored_names(plan, folder)
         _verify(plan, config, mesh, folder)
-        finished = set(cluster.on_writer(results.recover))
-        waiting = [job for job in plan.jobs if job.name not in finished]
+        results = _Results(folder, plan.jobs, environment)
+        finished = cluster.on_writer(results.recover)
+        waiting = [job for job, done in zip(plan.jobs, finished, strict=True) if not done]
         if cluster.is_writer():
             where = f"{mesh.size} x {environment['device']['kind']}"
             print(f"{len(waiting)} of {len(plan.jobs)} results to go, on {where}.", file=sys.stderr)
@@ -197,10 +226,8 @@ def run(config: Config, mesh: Mesh, folder: Folder) -> str | None:
             for job in waiting:
                 progress.set_description_str(f"{job.case.label}: {job.method_label}")
                 start = time.monotonic()
-                with job.case.blamed():
+                with job.blamed():
                     arrays = _draw(Drawing(job, config.block, mesh), folder, progress)
                 if arrays:
                     results.add(job, arrays, round(time.monotonic() - start, 2))
-                # A process can map only so many compiled programs.
-                jax.clear_caches()
         return cluster.on_writer(lambda: _present(plan, folder))

@@ -5,6 +5,7 @@ import math
 import re
 import types
 import typing
+import unicodedata
 from collections import abc
 from typing import Any, Literal, NamedTuple
 
@@ -106,5 +107,6 @@ def convert(value: Any, kind: Any, place: str) -> Any:
 
 
 def printable(text: str) -> str:
-    """`text` on one line, with escapes for what a terminal would act on."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    """`text` on one line, with plain spaces, and escapes for what a terminal would act on."""
+    spaced = (" " if unicodedata.category(c) == "Zs" else c for c in text)
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in spaced)

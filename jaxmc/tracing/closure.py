@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Var
 
 from jaxmc.arguments import require_intact, require_unmasked
 from jaxmc.draws import PyTree
@@ -240,6 +240,24 @@ class Closure:
         data = {var: value for var, value in named if var in live}
         pruned = compat.new_jaxpr(jaxpr, [*inputs, *data], results, equations[::-1])
         return Closure(_Program(pruned, out_tree), [], list(data.values()))
+
+    def with_literals_as_data(self) -> "Closure":
+        """The same function, with one program for all values of its outermost Python numbers."""
+        jaxpr, lifted = self.program.jaxpr, {}
+
+        def lift(atom: Any) -> Any:
+            if not isinstance(atom, Literal):
+                return atom
+            lifted[var := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
+            return var
+
+        equations = [eqn.replace(invars=list(map(lift, eqn.invars))) for eqn in jaxpr.eqns]
+        results = list(map(lift, jaxpr.outvars))
+        inputs = [*jaxpr.invars, *jaxpr.constvars, *lifted]
+        program = _Program(
+            compat.new_jaxpr(jaxpr, inputs, results, equations), self.program.out_tree
+        )
+        return Closure(program, [], [*self.args, *self.consts, *lifted.values()])
 
     @property
     def reads_input(self) -> bool:

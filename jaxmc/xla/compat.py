@@ -233,6 +233,16 @@ def mapped_shape(leaf: Any) -> tuple[int, ...]:
     return getattr(leaf, "shape", ())
 
 
+def exchange(name: str, text: str) -> tuple[int, list[str]]:
+    """This process's index, and each process's text. It needs no devices, unlike a collective."""
+    state = _private("distributed", "global_state")
+    if getattr(state, "client", None) is None:
+        return 0, []
+    state.client.key_value_set(f"{name}/{state.process_id}", text)
+    read = functools.partial(state.client.blocking_key_value_get, timeout_in_ms=300_000)
+    return state.process_id, [read(f"{name}/{index}") for index in range(state.num_processes)]
+
+
 def is_in_jax(source: object) -> bool:
     """Whether a file name, or a function's source information, points into JAX itself."""
     return "jax/_src/" in str(source).replace("\\", "/")

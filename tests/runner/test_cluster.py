@@ -105,7 +105,7 @@ def test_processes_with_different_configs_both_say_so(project):
 def test_a_loopback_coordinator_listens_nowhere_else(monkeypatch):
     calls = []
     monkeypatch.setattr(jax.distributed, "initialize", lambda *a, **k: calls.append((a, k)))
-    cluster.connect("127.0.0.1:1234", 2, 0)
-    cluster.connect(None, None, None)
+    cluster.connect("127.0.0.1:1234", 2, 0, "cpu")
+    cluster.connect(None, None, None, "cpu")
     assert calls[0][1]["coordinator_bind_address"] == "127.0.0.1:1234"
     assert calls[1] == ((None, None, None), {})

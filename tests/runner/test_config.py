@@ -20,7 +20,7 @@ parameters = { dim = [1, 2], bounds = ["paper", "auto"] }
 RESPELLED = """# The same, in other words.
 Methods = ["OS*", { Width = 1, Name = "AStar" }]
 DRAWS = 1e3
-Seed = 3
+Seed = [3]
 Precision = "Float32"
 [Problems]
 Label = "bruit é"
@@ -68,7 +68,7 @@ def test_any_encoding_gives_the_same_config(project, data):
     expected = config.load(path)
     path.write_bytes(data)
     assert config.load(path) == expected
-    assert (expected.seed, expected.problems[0].label) == (3, "bruit é")
+    assert (expected.seeds, expected.problems[0].label) == ((3,), "bruit é")
 
 
 def test_spelling_order_and_comments_leave_a_run_the_same(project):
@@ -89,7 +89,7 @@ def test_a_code_page_is_not_guessed(project, command, letter, code_page):
 
 def test_defaults(project):
     loaded = config.load(project.write("a.toml", 'problems = "clutter"'))
-    assert (loaded.seed, loaded.precision, loaded.device) == (0, "float32", "auto")
+    assert (loaded.seeds, loaded.precision, loaded.device) == ((0,), "float32", "auto")
     assert dataclasses.astuple(loaded.problems[0]) == ("clutter", "clutter", {}, 1, 1000, None)
     assert loaded.methods == (config.Method("sample", {}),)
 
@@ -111,6 +111,12 @@ FAULTS = [
     ("draws = 0\n" + CLUTTER, "draws: must be from 1"),
     ("draws = 1e15\n" + CLUTTER, "draws: must be from 1"),
     ("seed = -1\n" + CLUTTER, "seed: must be from 0"),
+    ("seed = [0, -1]\n" + CLUTTER, "seed[2]: must be from 0"),
+    ("seed = [1, 1.0]\n" + CLUTTER, "a.toml: seed: a value is listed twice"),
+    ("seed = []\n" + CLUTTER, "seed: the list to sweep is empty"),
+    ("sweep.dim = [1]\n" + CLUTTER, "sweep: unknown key", "under [script]"),
+    ("seed = " + "[" * 5000 + "]" * 5000, "nested more than 50 deep"),
+    ("a" + ".a" * 200 + " = 1", "and tables are nested"),
     ('precision = "float46"\n' + CLUTTER, "precision:", "'float64'"),
     ('methods = ["astra"]\n' + CLUTTER, "methods[1].name", "'astar'"),
     ("methods = []\n" + CLUTTER, "methods: the list is empty"),

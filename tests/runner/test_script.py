@@ -68,6 +68,32 @@ def test_other_results_are_never_overwritten(project, command, name, text, reaso
     assert project.files() == files
 
 
+def test_a_sweep_keeps_each_call_and_goes_on_after_a_failure(project, command):
+    stop = 'pathlib.Path("fail").exists()'
+    project.write("experiments/example.py", SCRIPT.replace(stop, f"{stop} and steps == 20"))
+    config = CONFIG.replace("steps = 5\n", "").replace("seed = 2", "seed = [1, 2]")
+    project.write("configs/a.toml", config + "[script.sweep]\nSteps = [10, 20]")
+    assert "4 calls" in command(*RUN, "--check").out
+    project.write("fail", "")
+    assert "script.run (steps=20, seed=1): example.py" in command(*RUN).err
+    assert (project.summary()["complete"], len(project.summary()["results"])) == (False, 2)
+
+    (project.path / "fail").unlink()
+    outcome = command(*RUN)
+    assert outcome.out.startswith("== steps=10, seed=1\na table\n== steps=10, seed=2\n")
+    rows = project.summary()["results"]
+    assert [row["result"]["sum"] for row in rows] == [21, 22, 31, 32]
+    assert (rows[3]["parameters"], rows[3]["seed"]) == ({"rates": [1, 2], "steps": 20}, 2)
+    assert rows[3]["files"] == ["output/004-steps-20-seed-2/half.txt"]
+    assert project.summary()["complete"] and (project.path / "calls").read_text() == "xxxx"
+
+    project.write("configs/a.toml", CONFIG + "[script.sweep]\nsteps = [10]")
+    command(*RUN).assert_refused("script.sweep.steps", "in script.parameters too")
+    project.write("experiments/example.py", "def run(out, rates: list): pass")
+    project.write("configs/a.toml", config)
+    command(*RUN).assert_refused("run takes no seed")
+
+
 def test_foreign_files_are_never_overwritten(project, command):
     project.write("out/summary.json", "mine")
     command(*RUN).assert_refused("no readable summary")
@@ -81,6 +107,10 @@ def test_foreign_files_are_never_overwritten(project, command):
         ("stepz = 5", ["script.parameters.stepz", "'steps'"]),
         ("steps = [1, 2]", ["script.parameters.steps", "whole number"]),
         ("seed = 5", ["script.parameters.seed", "at the top"]),
+        ("[script.sweep]\nsteps = 5", ["script.sweep.steps", "expected a list"]),
+        ("[script.sweep]\nstepz = [5]", ["script.sweep.stepz", "'steps'"]),
+        ("[script.sweep]", ["script.sweep.rates[1]", "expected a list"]),
+        ("[script.sweep]\nseed = [5]", ["script.sweep.seed", "at the top"]),
     ],
 )
 def test_parameters_are_held_against_the_signature(project, command, line, parts):

@@ -10,6 +10,7 @@ from scipy import stats
 from jaxmc.runner import cluster, config, plots, report, sweep
 from jaxmc.runner.cli import main
 from jaxmc.runner.drawing import Drawing
+from jaxmc.runner.errors import RunnerError
 from jaxmc.runner.folder import Folder
 from jaxmc.runner.plan import planned
 from tests import laws
@@ -149,9 +150,10 @@ def test_a_job_goes_on_from_its_checkpoint(finished, reference, command, monkeyp
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     folder = Folder(tmp_path)
     folder.save("a.npz", {"x": np.arange(3)})
-    with pytest.raises(OSError, match="full"), folder.writing("a.npz") as file:
+    with pytest.raises(RunnerError) as failure, folder.writing("a.npz") as file:
         file.write(b"half")
         raise OSError("full")
+    assert str(failure.value) == f"cannot write to {tmp_path}: full."
     assert folder.load("a.npz")["x"].tolist() == [0, 1, 2]
     assert [path.name for path in tmp_path.rglob("*") if path.is_file()] == ["a.npz"]
 
