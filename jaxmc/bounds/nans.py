@@ -18,7 +18,7 @@ import numpy as np
 from jaxmc.bounds.intervals import either
 from jaxmc.bounds.tables import RULES
 from jaxmc.symbolic.node import Node, ancestry
-from jaxmc.xla import compat
+from jaxmc.xla import jaxprs
 
 TESTS = {"is_nan", "is_finite"}
 _TELL_NAN = TESTS | {"lt", "le", "gt", "ge", "eq", "ne", "sign_bit", "argmax", "argmin"}
@@ -28,18 +28,17 @@ _PRODUCTS = {"mul", "div", "dot_general"}
 _PERIODIC = {"sin", "cos", "tan", "rem"}  # NaN at infinity
 
 
-def _tells_nan(op: str, params: dict[str, Any], dtypes: Sequence[Any]) -> bool:
-    """Whether an operation on these dtypes, or one in its body, gives a number for a NaN."""
-    if any(dtype is not None and jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes):
-        if op in _TELL_NAN:
-            return True
-        if op == "convert_element_type":
-            return not jnp.issubdtype(params["new_dtype"], jnp.inexact)
-    bodies = (compat.open_jaxpr(p)[0] for p in jax.tree.leaves(list(params.values())))
-    return any(
-        _tells_nan(e.primitive.name, e.params, [getattr(v.aval, "dtype", None) for v in e.invars])
-        for body in bodies
-        for e in getattr(body, "eqns", ())
+def _tells_nan(node: Node) -> bool:
+    """Whether an operation, or one in its body, gives a number for a NaN."""
+
+    def tells(op: str, params: dict[str, Any], operands: Sequence[Any]) -> bool:
+        to = params["new_dtype"] if op == "convert_element_type" else float
+        floats = (jnp.issubdtype(x.dtype, jnp.floating) for x in operands)
+        return (op in _TELL_NAN or not jnp.issubdtype(to, jnp.inexact)) and any(floats)
+
+    inner = jaxprs.equations(*node.params.values())
+    return tells(node.op, node.params, node.inputs) or any(
+        tells(eqn.primitive.name, eqn.params, [v.aval for v in eqn.invars]) for eqn in inner
     )
 
 
@@ -51,7 +50,7 @@ def data_readers(order: Sequence[Node], outputs: Sequence[Node] = ()) -> set[Nod
     """The nodes that must flag NaN data, because it may be told from a number, or in `outputs`."""
     roots = list(outputs)
     for node in order:
-        if node.varies and _tells_nan(node.op, node.params, [x.dtype for x in node.inputs]):
+        if node.varies and _tells_nan(node):
             # A comparison is right about a NaN that it is given directly.
             roots += node.inputs if node.results is None else [node]
     return _varying_ancestry(roots)

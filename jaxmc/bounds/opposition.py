@@ -82,9 +82,7 @@ def clamp_opposed(graph: BoundGraph, total: Node) -> Node:
     order = ancestry([total], lambda node: node.varies)
     logs = {node: _factors(node) for node in order if node.op in _LOGS}
     harmless = {}
-    for factor in dict.fromkeys(
-        f for factors in logs.values() for f, _ in factors if f is not None
-    ):
+    for factor in dict.fromkeys(f for own in logs.values() for f, _ in own if f is not None):
         own = {log: [e for f, e in factors if f == factor] for log, factors in logs.items()}
         exponents = {log: sum(found) for log, found in own.items() if found}
         if _paths(order, list(exponents)) > 1:

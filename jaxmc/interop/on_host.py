@@ -13,13 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 from scipy import special
 
 from jaxmc.draws import PyTree, concrete
 from jaxmc.symbolic import numpy_rules
 from jaxmc.tracing.closure import Closure
-from jaxmc.xla import compat
+from jaxmc.xla import compat, jaxprs
 
 # A scan that would run more equations than this is sooner compiled.
 _LONG_SCAN = 2000
@@ -55,28 +54,17 @@ class Evaluator:
         with np.errstate(all="ignore"):
             data, count = [edit(_known(value, var.aval)) for value, var in held], len(fn.consts)
             inputs = [*data[:count], *(x[name] for name in sorted(x)), *data[count:]]
-            return jax.tree.unflatten(fn.program.out_tree, self._run(jaxpr, inputs))
+            results = jaxprs.interpret(jaxpr, inputs, self._equation, _known)
+            return jax.tree.unflatten(fn.program.out_tree, results)
 
     def _call(self, closed: Any, inputs: Sequence) -> list:
         jaxpr, consts = compat.open_jaxpr(closed)
         known = (_known(c, var.aval) for c, var in zip(consts, jaxpr.constvars, strict=True))
-        return self._run(jaxpr, [*known, *inputs])
-
-    def _run(self, jaxpr: Any, inputs: Sequence) -> list:
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
-
-        def read(atom: Any) -> Any:
-            return _known(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
-
-        for eqn in jaxpr.eqns:
-            operands = list(map(read, eqn.invars))
-            if eqn.primitive.name == "while" or not eqn.outvars or any(x is None for x in operands):
-                values.update(dict.fromkeys(eqn.outvars))
-            else:
-                values.update(zip(eqn.outvars, self._equation(eqn, operands), strict=True))
-        return list(map(read, jaxpr.outvars))
+        return jaxprs.interpret(jaxpr, [*known, *inputs], self._equation, _known)
 
     def _equation(self, eqn: Any, operands: list) -> list:
+        if eqn.primitive.name == "while" or not eqn.outvars or any(x is None for x in operands):
+            return [None] * len(eqn.outvars)
         name, params, aval = eqn.primitive.name, eqn.params, eqn.outvars[0].aval
         if name in compat.CALLS:
             return self._call(compat.callee(params)[0], operands)
@@ -110,8 +98,7 @@ class Evaluator:
     def _compiled(self, eqn: Any, operands: list) -> list:
         with jax.ensure_compile_time_eval():
             typed = [_known(x, atom.aval) for x, atom in zip(operands, eqn.invars, strict=True)]
-            results = compat.bind(eqn.primitive, list(map(jnp.asarray, typed)), eqn.params)
-        results = results if eqn.primitive.multiple_results else [results]
+            results = jaxprs.apply(eqn, list(map(jnp.asarray, typed)))
         return [_known(x, var.aval) for x, var in zip(results, eqn.outvars, strict=True)]
 
     def _scan(self, operands: list, params: dict) -> list:

@@ -32,8 +32,13 @@ def _is_base(node: Any) -> bool:
     return isinstance(node, Base)
 
 
-def _flat(arrays: list[Array], dtype: Any) -> Array:
+def flat(arrays: list[Array], dtype: Any) -> Array:
     return jnp.concatenate([array.ravel().astype(dtype) for array in arrays])
+
+
+def _in_shell(base: Base, low: Array, high: Array) -> Array:
+    start, end = base.inside_shells()
+    return (low < start) | (high > end)
 
 
 def can_cut(low: Array, high: Array, position: Array) -> Array:
@@ -125,11 +130,11 @@ class Product(NamedTuple):
 
     def log_mass(self, region: Region) -> Array:
         masses = self.each(lambda base, low, high: base.log_mass(low, high), *region)
-        return _flat(masses, self.float_dtype).sum()
+        return flat(masses, self.float_dtype).sum()
 
     def log_total(self) -> Array:
         """The log mass of the root."""
-        return _flat(self.each(lambda base: base.log_total()), self.float_dtype).sum()
+        return flat(self.each(lambda base: base.log_total()), self.float_dtype).sum()
 
     def log_density(self, x: PyTree) -> Array:
         terms = self.each(
@@ -161,20 +166,15 @@ class Product(NamedTuple):
     def shell(self, region: Region) -> tuple[Array, Array]:
         """Whether the region reaches an outermost shell: of any base, and of an improper one."""
         reaches = improper = jnp.zeros((), bool)
-        for base, low, high in self.each(lambda *row: row, *region):
-            start, end = base.inside_shells()
-            out = ((low < start) | (high > end)).any()
+        for base, outside in zip(self.factors, self.each(_in_shell, *region), strict=True):
+            out = outside.any()
             reaches, improper = reaches | out, improper | out if base.improper else improper
         return reaches, improper
 
     def open_tails(self, region: Region) -> Array:
         """`[size]`, along which coordinates the region reaches the shell of an improper base."""
-
-        def reaches(base: Base, low: Array, high: Array) -> Array:
-            start, end = base.inside_shells()
-            return ((low < start) | (high > end)) & base.improper
-
-        return _flat(self.each(reaches, *region), bool)
+        reaches = self.each(lambda base, *ends: _in_shell(base, *ends) & base.improper, *region)
+        return flat(reaches, bool)
 
     def is_vast(self, region: Region) -> Array:
         """Whether nearly all of the region's mass is orders of magnitude beyond its near end."""
@@ -229,7 +229,7 @@ class Product(NamedTuple):
                 position = jnp.where(granted, wanted, position)
             scores.append(jnp.where(can_cut(low, high, position), score, -jnp.inf))
             positions.append(position)
-        score = _flat(scores, self.float_dtype)
+        score = flat(scores, self.float_dtype)
         highest = score.max()
         axis = jnp.where(score == highest, axes, len(axes)).min()
         atom = ~(highest > -jnp.inf)

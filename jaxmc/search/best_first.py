@@ -22,7 +22,7 @@ from jaxmc import noise, tuning
 from jaxmc.batching.rows import configured_jit
 from jaxmc.batching.stages import select
 from jaxmc.draws import Draws, PyTree
-from jaxmc.measures.product import Region
+from jaxmc.measures.product import Region, flat
 from jaxmc.search import limits
 from jaxmc.search.fringe import Fringe
 from jaxmc.search.incumbents import Incumbents
@@ -127,12 +127,7 @@ class BestFirst:
         """The coordinate along which the best region reaches an infinite end, or -1."""
         base, (_, _, nodes) = inputs[0].base, search.fringe.best(1, self.root(*inputs))
         region = jax.tree.map(lambda leaf: leaf[0], nodes.region)
-        low, high = (
-            jnp.concatenate(
-                [leaf.ravel().astype(base.float_dtype) for leaf in jax.tree.leaves(end)]
-            )
-            for end in region
-        )
+        low, high = (flat(jax.tree.leaves(end), base.float_dtype) for end in region)
         # Of several, the one that has been cut furthest out has the mass.
         distance = jnp.where(base.open_tails(region), jnp.maximum(low, -high).clip(0), -1)
         return jnp.where(distance.max() >= 0, jnp.argmax(distance), -1)

@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.symbolic.numpy_rules import RULES
 from jaxmc.symbolic.operations import VIEWS
-from jaxmc.xla import compat
+from jaxmc.xla import compat, jaxprs
 
 _KEEP_LITERAL = VIEWS | {"transpose", "convert_element_type"} | compat.VARYING_CASTS
 _FOLDS = _KEEP_LITERAL | {"neg", "abs", "add", "sub", "mul", "div", "square", "sqrt", "log"}
@@ -83,16 +82,8 @@ class Graph:
     def inline(self, closed: Any, arguments: Sequence[Node]) -> list[Node]:
         """The nodes for a jaxpr's results."""
         jaxpr, consts = compat.open_jaxpr(closed)
-        env = {v: self.constant(c, v.aval) for v, c in zip(jaxpr.constvars, consts, strict=True)}
-        env.update(zip(jaxpr.invars, arguments, strict=True))
-
-        def read(atom: Any) -> Node:
-            return self.constant(atom.val, atom.aval) if isinstance(atom, Literal) else env[atom]
-
-        for equation in jaxpr.eqns:
-            results = self._equation(equation, [read(atom) for atom in equation.invars])
-            env.update(zip(equation.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+        known = [self.constant(c, v.aval) for v, c in zip(jaxpr.constvars, consts, strict=True)]
+        return jaxprs.interpret(jaxpr, [*known, *arguments], self._equation, self.constant)
 
     def trace_all(self, fn: Callable[..., Any], inputs: Sequence[Node]) -> list[Node]:
         """The nodes for a function with several results."""

@@ -77,6 +77,7 @@ def _classify(node: Node) -> Singular:
         return Singular(poles=poles)
     if node.op == "exp":  # of a logarithm, it is a power
         return Singular(poles=logs)
+    # Not `sqrt`: the root of a squared logarithm grows no faster than a logarithm.
     if node.op in ("rsqrt", "integer_pow", "pow"):
         (power,) = powers.exponents(node) or (-1,)  # One that is not known yet may be negative.
         return Singular(poles=roots(node.inputs[0]) if power < 0 else poles)

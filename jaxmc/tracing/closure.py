@@ -5,7 +5,7 @@ lambda around new data reuses the compiled sampler.
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import jax
@@ -16,18 +16,14 @@ from jax.extend.core import Literal, Var
 from jaxmc.arguments import require_intact, require_unmasked
 from jaxmc.draws import PyTree
 from jaxmc.target import evaluating
-from jaxmc.xla import compat
+from jaxmc.xla import compat, jaxprs
 
 _DERIVATIVE_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 
 
-def _is_jaxpr(value: Any) -> bool:
-    return hasattr(value, "eqns")
-
-
 def _content(value: Any, rules: bool = True) -> Hashable:
     """What two equal programs, or two equal parameters of an equation, have in common."""
-    if _is_jaxpr(value):
+    if jaxprs.is_jaxpr(value):
         jaxpr, consts = compat.open_jaxpr(value)
         return _equations(jaxpr, rules), _content(list(consts))
     if isinstance(value, tuple | list):
@@ -59,7 +55,7 @@ def _derivative(eqn: Any) -> Hashable:
 
     def pull_back(*operands: Any) -> Any:
         def inexact_results(*free: Any) -> list:
-            results = compat.bind(eqn.primitive, (*operands[:skip], *free), eqn.params)
+            results = jaxprs.apply(eqn, (*operands[:skip], *free))
             return [r for r in results if jnp.issubdtype(r.dtype, jnp.inexact)]
 
         results, pull = jax.vjp(inexact_results, *operands[skip:])
@@ -96,41 +92,24 @@ def _equations(jaxpr: Any, rules: bool = True) -> Hashable:
     return inputs, body, tuple(map(name, jaxpr.outvars))
 
 
-def _sizes(value: Any) -> Iterator[int]:
-    if isinstance(value, tuple | list):
-        for item in value:
-            yield from _sizes(item)
-    elif _is_jaxpr(value):
-        for eqn in value.eqns:
-            yield from (math.prod(getattr(var.aval, "shape", ())) for var in eqn.outvars)
-            yield from _sizes(list(eqn.params.values()))
+def _largest(atoms: Iterable) -> int:
+    return max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=1)
 
 
-def count_operations(value: Any) -> int:
+def count_operations(jaxpr: Any) -> int:
     """About how many scalar operations a jaxpr takes. A `while` counts for one round."""
-    if isinstance(value, tuple | list):
-        return sum(map(count_operations, value))
     total = 0
-    for eqn in value.eqns if _is_jaxpr(value) else ():
-        sizes = (math.prod(getattr(v.aval, "shape", ())) for v in (*eqn.invars, *eqn.outvars))
+    for eqn in jaxpr.eqns:
         repeats = eqn.params["length"] if eqn.primitive.name == "scan" else 1
-        total += repeats * count_operations(list(eqn.params.values())) or max(sizes, default=1)
+        inner = sum(map(count_operations, jaxprs.bodies(eqn.params.values())))
+        total += repeats * inner or _largest((*eqn.invars, *eqn.outvars))
     return total
 
 
-def _calls(value: Any, name: str) -> bool:
-    if isinstance(value, tuple | list):
-        return any(_calls(item, name) for item in value)
-    eqns = value.eqns if _is_jaxpr(value) else ()
-    return any(e.primitive.name == name or _calls(list(e.params.values()), name) for e in eqns)
-
-
-def _variables(atoms: list) -> list:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
 def _used(jaxpr: Any) -> set:
-    return set(_variables([*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]))
+    return set(
+        jaxprs.variables([*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)])
+    )
 
 
 class _Program:
@@ -226,10 +205,10 @@ class Closure:
         results, out_tree = jax.tree.flatten(
             pick(jax.tree.unflatten(self.program.out_tree, jaxpr.outvars))
         )
-        live, equations = set(_variables(results)), []
+        live, equations = set(jaxprs.variables(results)), []
         for eqn in reversed(jaxpr.eqns):
             if live.intersection(eqn.outvars):
-                live.update(_variables(eqn.invars))
+                live.update(jaxprs.variables(eqn.invars))
                 equations.append(eqn)
         inputs = jaxpr.invars[: len(jaxpr.invars) - len(self.args)]
         named = zip(
@@ -268,14 +247,14 @@ class Closure:
     @property
     def elements(self) -> int:
         """The size of its largest intermediate array: a measure of the cost of one call."""
-        return max(_sizes(self.program.jaxpr), default=1)
+        return _largest(var for eqn in jaxprs.equations(self.program.jaxpr) for var in eqn.outvars)
 
     @property
     def operations(self) -> int:
         return max(1, count_operations(self.program.jaxpr))
 
     def calls(self, primitive: str) -> bool:
-        return _calls(self.program.jaxpr, primitive)
+        return any(eqn.primitive.name == primitive for eqn in jaxprs.equations(self.program.jaxpr))
 
     def tree_flatten(self) -> tuple[tuple, _Program]:
         return (self.consts, self.args), self.program

@@ -14,7 +14,7 @@ written, so the error is also measured, between x and a neighbouring float.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +27,7 @@ from jaxmc import tuning
 from jaxmc.draws import PyTree, Status
 from jaxmc.tracing.closure import Closure
 from jaxmc.tracing.problem import Problem
-from jaxmc.xla import compat
+from jaxmc.xla import compat, jaxprs
 
 #: A deviation above this, in nats, makes errors of 0.1 common.
 TOLERATED = 0.025
@@ -55,6 +55,8 @@ _ROUNDINGS = {
 }
 
 _NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
+# A value, and whether it depends on x.
+_Marked = tuple[Any, bool]
 
 
 class Rounding(NamedTuple):
@@ -82,44 +84,34 @@ class _Perturbed:
         self.constants = constants  # whether what does not depend on x is rounded too
         self.wary = wary  # whether to look for operations that have no derivative, and cut there
 
-    def run(self, closed: Any, operands: Sequence, varies: Sequence[bool]) -> tuple[list, list]:
+    def run(self, closed: Any, inputs: Iterable[_Marked]) -> list[_Marked]:
         jaxpr, consts = compat.open_jaxpr(closed)
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *operands), strict=True))
-        varying = {v for v, flag in zip(jaxpr.invars, varies, strict=True) if flag}
+        inputs = *((value, False) for value in consts), *inputs
+        return jaxprs.interpret(jaxpr, inputs, self._equation, lambda value, _: (value, False))
 
-        def read(atoms: Sequence) -> tuple[list, list]:
-            found = [a.val if isinstance(a, Literal) else values[a] for a in atoms]
-            return found, [not isinstance(a, Literal) and a in varying for a in atoms]
-
-        for eqn in jaxpr.eqns:
-            results, flags = self._equation(eqn, *read(eqn.invars))
-            values.update(zip(eqn.outvars, results, strict=True))
-            varying.update(v for v, flag in zip(eqn.outvars, flags, strict=True) if flag)
-        return read(jaxpr.outvars)
-
-    def _equation(self, eqn: Any, operands: list, varies: list[bool]) -> tuple[list, list]:
-        counts = self.constants or any(varies)
-        op, params, flags = eqn.primitive.name, eqn.params, [counts] * len(eqn.outvars)
+    def _equation(self, eqn: Any, inputs: list[_Marked]) -> list[_Marked]:
+        operands, varies = [value for value, _ in inputs], [flag for _, flag in inputs]
+        op, params, counts = eqn.primitive.name, eqn.params, self.constants or any(varies)
         if counts and op in compat.CALLS:
             callee = compat.callee(params)[0]
             source = compat.open_jaxpr(callee)[0].debug_info.func_src_info
             # JAX's own functions with a derivative rule, such as `logaddexp`, are stable.
             if op != "custom_jvp_call" or not compat.is_in_jax(source):
-                return self.run(callee, operands, varies)
+                return self.run(callee, inputs)
         if op == "stop_gradient":
-            return operands, flags
-        if counts and op == "scan":
-            return self._scan(params, operands, varies), flags
-        if counts and op == "cond":
-            cases = [self.run(b, operands[1:], varies[1:])[0] for b in params["branches"]]
-            return [lax.select_n(operands[0], *own) for own in zip(*cases, strict=True)], flags
-        if self.wary and not _has_derivative(eqn, operands):
-            operands = lax.stop_gradient(operands)
-        results = compat.bind(eqn.primitive, operands, params)
-        results = results if eqn.primitive.multiple_results else [results]
-        if counts and _rounds(eqn):
-            results = [self._round(eqn, operands, result) for result in results]
-        return results, flags
+            results = operands
+        elif counts and op == "scan":
+            results = self._scan(params, operands, varies)
+        elif counts and op == "cond":
+            cases = zip(*(self.run(b, inputs[1:]) for b in params["branches"]), strict=True)
+            results = [lax.select_n(operands[0], *(value for value, _ in own)) for own in cases]
+        else:
+            if self.wary and not _has_derivative(eqn, operands):
+                operands = lax.stop_gradient(operands)
+            results = jaxprs.apply(eqn, operands)
+            if counts and _rounds(eqn):
+                results = [self._round(eqn, operands, result) for result in results]
+        return [(result, counts) for result in results]
 
     def _round(self, eqn: Any, operands: list, result: Array) -> Array:
         if self.deltas is None:
@@ -127,7 +119,7 @@ class _Perturbed:
             return result
         op, size = eqn.primitive.name, result
         if op in ("reduce_sum", "dot_general"):
-            squares = compat.bind(eqn.primitive, [a * a for a in operands], eqn.params)
+            (squares,) = jaxprs.apply(eqn, [a * a for a in operands])
             size = jnp.sqrt(squares + result * result)
         if op in ("lgamma", "digamma"):
             size = jnp.abs(result) + _GAMMA_TERMS
@@ -143,7 +135,8 @@ class _Perturbed:
         def step(carry: list, sliced: tuple) -> tuple[list, list]:
             own = inner if self.deltas is None else _Perturbed(sliced[1], self.constants, self.wary)
             own.made.clear()
-            results, _ = own.run(params["jaxpr"], [*operands[:first], *carry, *sliced[0]], varies)
+            inputs = zip([*operands[:first], *carry, *sliced[0]], varies, strict=True)
+            results = [value for value, _ in own.run(params["jaxpr"], inputs)]
             return results[:carried], results[carried:]
 
         sliced = operands[stop:], None if self.deltas is None else next(self.deltas)
@@ -165,7 +158,7 @@ _plus_nothing.defjvp(lambda at, tangents: (at[0], tangents[0] + tangents[1] * at
 
 def _has_derivative(eqn: Any, operands: list) -> bool:
     def pull_back(*values: Any) -> Any:
-        results, pull = jax.vjp(lambda *own: compat.bind(eqn.primitive, own, eqn.params), *values)
+        results, pull = jax.vjp(lambda *own: jaxprs.apply(eqn, own), *values)
         return pull(jax.tree.map(_cotangent, results))
 
     try:
@@ -211,8 +204,8 @@ def _effects(
     recorder = _Perturbed(None, constants, wary)
 
     def perturbed(run: _Perturbed, reals: dict[int, Array]) -> Array:
-        point = list((dict(enumerate(leaves)) | reals).values())
-        return run.run(closed, point, [True] * len(point))[0][0]
+        point = (dict(enumerate(leaves)) | reals).values()
+        return run.run(closed, [(leaf, True) for leaf in point])[0][0]
 
     try:
         jax.eval_shape(functools.partial(perturbed, recorder), reals)

@@ -19,12 +19,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal, Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
 from jaxmc import tuning
 from jaxmc.draws import PyTree
 from jaxmc.xla import compat
+from jaxmc.xla.jaxprs import bodies, is_jaxpr, variables
 from jaxmc.xla.lanes_last import (
     ELEMENTWISE,
     LONGEST_UNROLLED,
@@ -69,14 +70,6 @@ def in_few_kernels(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _is_jaxpr(value: Any) -> bool:
-    return hasattr(value, "eqns")
-
-
-def _variables(atoms: Any) -> list:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
 def _is_for_library(eqn: Any) -> bool:
     if eqn.primitive.name not in _SCANS:
         return False
@@ -114,7 +107,7 @@ class _Grouping:
         if name in _CONTROL:
             # The body of a loop must return a tuple: see `compat.lower_kernel`.
             lone = name == "while" and len(eqn.outvars) == 1
-            inner = filter(_is_jaxpr, jax.tree.leaves(eqn.params))
+            inner = bodies(eqn.params.values())
             return math.inf if lone else 1 + sum(map(self.size, inner))
         if _is_for_library(eqn) and not _can_unroll(eqn):
             return math.inf
@@ -134,7 +127,7 @@ class _Grouping:
     def _within(eqn: Any, rewrite: Callable) -> Any:
         if eqn.primitive.name not in _CONTROL:
             return eqn
-        params = jax.tree.map(lambda p: rewrite(p) if _is_jaxpr(p) else p, eqn.params)
+        params = jax.tree.map(lambda p: rewrite(p) if is_jaxpr(p) else p, eqn.params)
         primitive = _call if eqn.primitive is _grouped else eqn.primitive
         return eqn.replace(primitive=primitive, params=params)
 
@@ -155,7 +148,7 @@ class _Grouping:
         levels = collections.defaultdict[int, list](list)
         sizes = collections.defaultdict[int, float](float)
         users = collections.defaultdict[Any, set[int]](set)
-        for variable in _variables(jaxpr.outvars):
+        for variable in variables(jaxpr.outvars):
             users[variable].add(0)
         exported: dict[Any, int] = {}
         for eqn in reversed(jaxpr.eqns):
@@ -173,7 +166,7 @@ class _Grouping:
             for level in places:
                 levels[level].append(eqn)
                 sizes[level] += weight
-            for variable in _variables(eqn.invars):
+            for variable in variables(eqn.invars):
                 users[variable] |= places
         equations = []
         for level in sorted(levels, reverse=True):
@@ -187,7 +180,7 @@ class _Grouping:
 
     def _as_kernel(self, like: Any, equations: list, results: list) -> Any:
         made = {variable for eqn in equations for variable in eqn.outvars}
-        used = (v for eqn in equations for v in _variables(eqn.invars) if v not in made)
+        used = (v for eqn in equations for v in variables(eqn.invars) if v not in made)
         inputs = list(dict.fromkeys(used))
         body = compat.new_jaxpr(like, inputs, results, list(map(self._in_kernel, equations)))
         params = {"jaxpr": compat.close_jaxpr(body)}

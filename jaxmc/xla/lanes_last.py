@@ -13,13 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
 
 from jaxmc import tuning
 from jaxmc.draws import PyTree
-from jaxmc.xla import compat
+from jaxmc.xla import jaxprs
 from jaxmc.xla.fusion import barrier
-from jaxmc.xla.vmap_rules import with_vmap_rule
+from jaxmc.xla.vmap_rules import apply_maps, with_vmap_rule
 
 _FEWEST_LANES = 16
 # A reduction this short is spelled out, so that it fuses with its neighbours.
@@ -107,7 +106,7 @@ def _apply(eqn: Any, operands: list, size: int) -> list[Array]:
 def _vmapped(eqn: Any, operands: list) -> list[Array]:
     mapped = [-1 if isinstance(operand, _Lanes) else None for operand in operands]
     arrays = [operand.array if isinstance(operand, _Lanes) else operand for operand in operands]
-    return jax.vmap(functools.partial(_bind, eqn), (mapped,), -1)(arrays)
+    return jax.vmap(functools.partial(jaxprs.apply, eqn), (mapped,), -1)(arrays)
 
 
 def _apply_in_loops(eqn: Any, operands: list, size: int) -> list[_Lanes]:
@@ -127,11 +126,6 @@ def _apply_in_loops(eqn: Any, operands: list, size: int) -> list[_Lanes]:
     return [_Lanes(array, work + (name in ELEMENTWISE)) for array in arrays]
 
 
-def _bind(eqn: Any, operands: list) -> list[Array]:
-    results = compat.bind(eqn.primitive, operands, eqn.params)
-    return results if eqn.primitive.multiple_results else [results]
-
-
 def _is_elementwise(closed: Any) -> bool:
     def qualifies(eqn: Any) -> bool:
         name = eqn.primitive.name
@@ -146,34 +140,25 @@ def _evaluate(closed: Any, inputs: list, size: int) -> list:
     jaxpr = closed.jaxpr
     # An elementwise function is one loop, inside which a value is shared without being stored.
     one_loop = _is_elementwise(closed)
-    values: dict[Any, Any] = {}
-
-    def read(atom: Any) -> Any:
-        dtype = atom.aval.dtype
-        return np.asarray(atom.val, dtype) if isinstance(atom, Literal) else values[atom]
-
     atoms = (*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars)
-    uses = collections.Counter(atom for atom in atoms if not isinstance(atom, Literal))
+    uses = collections.Counter(jaxprs.variables(atoms))
 
-    def write(variables: Any, results: Any) -> None:
-        for variable, result in zip(variables, results, strict=True):
-            values[variable] = (
-                _stored(result, _STORE) if uses[variable] > 1 and not one_loop else result
-            )
+    def shared(variable: Any, value: Any) -> Any:
+        return _stored(value, _STORE) if uses[variable] > 1 and not one_loop else value
 
-    write((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs))
-    for eqn in jaxpr.eqns:
-        operands = [read(atom) for atom in eqn.invars]
+    def equation(eqn: Any, operands: list) -> list:
         if not any(isinstance(operand, _Lanes) for operand in operands):
-            results: list = _bind(eqn, operands)
+            results = jaxprs.apply(eqn, operands)
         elif not eqn.outvars:
             results = _vmapped(eqn, operands)
         elif eqn.primitive.name in _CALLS:
             results = _evaluate(eqn.params[_CALLS[eqn.primitive.name]], operands, size)
         else:
             results = _apply_in_loops(eqn, operands, size)
-        write(eqn.outvars, results)
-    return [read(atom) for atom in jaxpr.outvars]
+        return list(map(shared, eqn.outvars, results))
+
+    inputs = [*closed.consts, *map(shared, jaxpr.invars, inputs)]
+    return jaxprs.interpret(jaxpr, inputs, equation, lambda v, aval: np.asarray(v, aval.dtype))
 
 
 def lanes_last(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -181,9 +166,8 @@ def lanes_last(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     def batch(size: int, batched: list, *args: PyTree) -> tuple[PyTree, PyTree]:
         if size < _FEWEST_LANES or not tuning.current().shapes_loops:
-            leaves, tree = jax.tree.flatten(args)
-            axes = [0 if has else None for has in jax.tree.leaves(batched)]
-            results = jax.vmap(lambda own: fn(*jax.tree.unflatten(tree, own)), (axes,))(leaves)
+            axes = tuple(0 if has else None for has in jax.tree.leaves(batched))
+            results = apply_maps(fn, (axes,), args)
             return results, jax.tree.map(lambda _: True, results)
         row = jax.tree.map(lambda has, leaf: leaf[0] if has else leaf, tuple(batched), args)
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*row)

@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 
-from jaxmc.xla import compat
+from jaxmc.xla import compat, jaxprs
 
 #: The kept programs have at most this many equations in all, which memory and mappings follow.
 MOST_EQUATIONS = 100_000
@@ -36,12 +36,6 @@ _lock = threading.RLock()
 _nested = contextvars.ContextVar("nested", default=False)
 
 
-def _equations(value: Any) -> int:
-    if isinstance(value, tuple | list):
-        return sum(map(_equations, value))
-    return sum(1 + _equations(list(eqn.params.values())) for eqn in getattr(value, "eqns", ()))
-
-
 def _size(jitted: Any, args: tuple, named: dict) -> int:
     """A call inside another is a part of that one's program, and is counted there."""
     if _nested.get() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
@@ -51,7 +45,7 @@ def _size(jitted: Any, args: tuple, named: dict) -> int:
         jaxpr = jitted.trace(*args, **named).jaxpr  # The call finds this trace in JAX's cache.
     finally:
         _nested.reset(token)
-    return min(_OVERHEAD + _equations(jaxpr), MOST_EQUATIONS // _FEWEST)
+    return min(_OVERHEAD + len(list(jaxprs.equations(jaxpr))), MOST_EQUATIONS // _FEWEST)
 
 
 def _keep(key: Hashable, new: _Kept) -> None:

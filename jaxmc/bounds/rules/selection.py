@@ -84,17 +84,9 @@ def _undecided(possible: Sequence[Any], cases: Sequence[Interval], ends: Pair) -
     return forms.combine(ends, [(1, tilted, None)], center, keep=keep, ulps=0)
 
 
-def _usually(
-    usual: int, possible: Sequence[Any], cases: Sequence[Interval], ends: Pair
-) -> Interval:
-    """Keep the form of the usual branch, wherever the other is ruled out."""
-    x = cases[usual]
-    return forms.combine(
-        ends, [(1, x, None)], forms.tangent_point(x), keep=~possible[1 - usual], ulps=0
-    )
-
-
-def select(which: Interval, cases: Sequence[Interval], usual: int | None = None) -> Interval:
+@rule("select_n", nans="own")
+def _select(node: Node, which: Interval, *cases: Interval) -> Interval:
+    usual = {"is_nan": 0, "is_finite": 1}.get(node.inputs[0].op)
     if which.dtype == jnp.bool_:
         possible = [~which.lower, which.upper]
     else:  # an index out of range is clamped
@@ -114,16 +106,12 @@ def select(which: Interval, cases: Sequence[Interval], usual: int | None = None)
     else:
         possible = [p if nan is None else p & ~nan for p, nan in zip(possible, nans, strict=True)]
         ends = _hull(possible, [x.ends for x in cases])
-        if usual is not None:
-            result = _usually(usual, possible, cases, ends)
+        if usual is not None:  # Keep the form of the usual branch, wherever the other is ruled out.
+            x, keep = cases[usual], ~possible[1 - usual]
+            result = forms.combine(ends, [(1, x, None)], forms.tangent_point(x), keep=keep, ulps=0)
         else:
             result = _undecided(possible, cases, ends) if forms.sloped(*cases) else Interval(*ends)
     return result.but(undefined=undefined)
-
-
-@rule("select_n", nans="own")
-def _select(node: Node, which: Interval, *cases: Interval) -> Interval:
-    return select(which, cases, {"is_nan": 0, "is_finite": 1}.get(node.inputs[0].op))
 
 
 @rule("assume", nans="own")
