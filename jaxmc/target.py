@@ -67,6 +67,9 @@ class Target:
     True
     """
 
+    # `from_numpyro` leaves its model here for `to_arviz`. It is no part of the pytree.
+    _observe: Callable[..., Any] | None = None
+
     def __init__(
         self,
         log_density: Callable[..., Any],

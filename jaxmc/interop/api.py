@@ -1,14 +1,18 @@
 """The public functions, which import numpyro and ArviZ on their first call."""
 
 import importlib
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxmc.arguments import as_key
 from jaxmc.draws import Draws, is_concrete, raise_on_failure
 from jaxmc.target import Target
+from jaxmc.tracing.closure import Closure
 from jaxmc.tracing.problem import leaf_names
 
 
@@ -51,36 +55,63 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Tar
     return as_target(model, args, kwargs)
 
 
-def to_arviz(draws: Draws, **options: Any) -> Any:
+def to_arviz(
+    draws: Draws, target: Target | None = None, *, key: Array | None = None, **options: Any
+) -> Any:
     """The draws as the installed ArviZ reads them: an `InferenceData`, or a `DataTree` from 1.0.
 
-    Draws of shape `[n]` are one chain, and those of shape `[chains, n]` are several. Variables are
-    named after the keys of `value`, and `sample_stats` holds `steps` and `gumbel`. `options`, such
-    as `coords` and `dims`, go to `arviz.from_dict`. A failed draw raises `SamplingError`.
+    Variables are named after the keys of `value`, and `sample_stats` holds `steps` and `gumbel`.
 
-    >>> target = jaxmc.Target(jnp.sin, jaxmc.Box(0.0, 3.0))
-    >>> data = jaxmc.to_arviz(jaxmc.astar(jax.random.key(0), target, (4,)))
-    >>> data.posterior["x"].shape
-    (1, 4)
+    Args:
+        draws: of shape `[n]` for one chain, or `[chains, n]`. A failed one raises `SamplingError`.
+        target: the one that they are from. If `from_numpyro` made it, plates name the dimensions,
+            and each observed site has its `observed_data`, its `log_likelihood` of shape
+            `[chains, n, *batch]`, and a `posterior_predictive` draw for each draw.
+        key: for the predictive draws. The default is a fixed one.
+        options: for `arviz.from_dict`, such as `coords`, `dims` and `constant_data`.
+
+    >>> import numpyro, numpyro.distributions as dist
+    >>> def model(y):
+    ...     mean = numpyro.sample("mean", dist.Normal(0.0, 1.0))
+    ...     with numpyro.plate("rows", len(y)):
+    ...         numpyro.sample("y", dist.Normal(mean, 1.0), obs=y)
+    >>> target = jaxmc.from_numpyro(model, jnp.array([0.5, 1.0, 2.0]))
+    >>> data = jaxmc.to_arviz(jaxmc.sample(jax.random.key(0), target, (1000,)), target)
+    >>> dict(data.log_likelihood["y"].sizes)
+    {'chain': 1, 'draw': 1000, 'rows': 3}
     """
     if not isinstance(draws, Draws):
         raise TypeError(f"Expected the Draws that a sampler returns, not {type(draws).__name__}.")
-    if not is_concrete(draws):
+    if not isinstance(target, Target | None):
+        raise TypeError(f"target must be a jaxmc.Target, not {type(target).__name__}.")
+    if target and not target._observe and isinstance(target.log_density, Closure):
+        raise ValueError(
+            "This target has lost its numpyro model in jit, vmap or jax.tree.map. "
+            "Pass the one that from_numpyro returns, called outside them."
+        )
+    if not is_concrete((draws, target)):
         raise TypeError("to_arviz needs values. Call it outside jit, vmap and grad.")
     shape = np.shape(draws.status)
     if len(shape) > 2:
         raise ValueError(f"ArviZ takes draws of shape [n] or [chains, n], not {list(shape)}.")
     raise_on_failure(draws.status, draws)
-    arviz = _require("arviz", "to_arviz")
+    _require("arviz", "to_arviz")
+    from jaxmc.interop.arviz_data import convert
 
-    def by_chain(leaf: Any) -> np.ndarray:
-        return np.asarray(leaf)[(None,) * (2 - len(shape))]
+    def by_chain(leaf: np.ndarray) -> np.ndarray:
+        return leaf.reshape(*(1, 1, *shape)[-2:], *leaf.shape[1:])
 
-    values = map(by_chain, jax.tree.leaves(draws.value))
-    groups = {
-        "posterior": dict(zip(leaf_names(draws.value), values, strict=True)),
-        "sample_stats": {"steps": by_chain(draws.steps), "gumbel": by_chain(draws.gumbel)},
+    count = math.prod(shape)
+    flat = jax.tree.map(lambda a: np.asarray(a).reshape(count, *np.shape(a)[len(shape) :]), draws)
+    drawn = {
+        "posterior": dict(zip(leaf_names(flat.value), jax.tree.leaves(flat.value), strict=True)),
+        "sample_stats": {"steps": flat.steps, "gumbel": flat.gumbel},
     }
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, **options)
-    return arviz.from_dict(groups, **options)
+    data, plates = {}, {}
+    if target and target._observe:
+        # The draws may well come from key(0) itself.
+        key = jax.random.fold_in(jax.random.key(0), 2**31 - 1) if key is None else key
+        data, rows, predicted, plates = target._observe(flat.value, as_key(key, "key=key"))
+        drawn |= {"log_likelihood": rows, "posterior_predictive": predicted}
+    groups = {name: {k: by_chain(v) for k, v in group.items()} for name, group in drawn.items()}
+    return convert(groups | {"observed_data": data}, plates, options)

@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxmc.arguments import DataError
 from jaxmc.draws import concrete, is_concrete
-from jaxmc.interop import checks, coordinates, inputs, patches, sites
+from jaxmc.interop import checks, coordinates, inputs, observations, patches, sites
 from jaxmc.interop.coordinates import Kind
 from jaxmc.interop.on_host import Evaluator
 from jaxmc.interop.sites import Site
@@ -247,10 +247,30 @@ def _target(call: inputs.Call) -> Target:
     log_density, readout, log_jacobian, ours = (
         program.part(operator.itemgetter(at)) for at in range(4)
     )
-    checks.check(call, ours, shapes.sites.values, _points(latents, base))
+    points = _points(latents, base)
+    checks.check(call, ours, shapes.sites.values, points)
+
+    def observe(draws: Any, key: Array) -> observations.Observations:
+        """The model runs again, so it must still be the one that was sampled."""
+        found = jax.tree.map(lambda leaf: leaf.shape[1:], draws)
+        if found != (expected := jax.tree.map(lambda leaf: leaf.shape, shapes.readout)):
+            raise ValueError(f"The draws have the shapes {found}, and the target's are {expected}.")
+        today = Closure.trace(record, (Product(base).example(),), call.data)[0]
+        densities = log_density, today.part(operator.itemgetter(0))
+        then, now = (np.array([Evaluator()(fn, x) for x in points], float) for fn in densities)
+        if not np.allclose(then, now, 1e-9, 0, equal_nan=True):
+            raise ValueError(
+                "The model's data have changed since from_numpyro read them. "
+                "Pass them as arguments, and do not change those arrays in place."
+            )
+        return observations.observe(call, latents, draws, key)
+
     if shapes.readout.keys() == latents.keys() and all(own.plain for own in latents.values()):
-        return Target(log_density, base)
-    return Target(log_density, base, readout=readout, log_jacobian=log_jacobian)
+        target = Target(log_density, base)
+    else:
+        target = Target(log_density, base, readout=readout, log_jacobian=log_jacobian)
+    target._observe = observe
+    return target
 
 
 def _first_that_works(model: Callable[..., Any], arguments: inputs.Arguments) -> Target:

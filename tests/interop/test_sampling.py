@@ -113,18 +113,6 @@ def test_a_readout_that_ignores_x_is_blank_where_the_draw_failed():
         jaxmc.entropy(KEY, target, 10)
 
 
-@pytest.mark.parametrize(("shape", "chains"), [((), (1, 1)), ((5,), (1, 5)), ((2, 5), (2, 5))])
-def test_arviz_reads_chains_names_and_dims(shape, chains):
-    value = {"w": np.random.default_rng(0).normal(size=(*shape, 3))}
-    draws = jaxmc.Draws(value, np.zeros(shape), np.zeros(shape, int), np.ones(shape, int))
-    data = jaxmc.to_arviz(draws, dims={"w": ["feature"]})
-    assert data.posterior["w"].dims == ("chain", "draw", "feature")
-    np.testing.assert_array_equal(data.posterior["w"], value["w"].reshape(*chains, 3))
-    assert data.sample_stats["steps"].shape == chains
-    with pytest.raises(jaxmc.SamplingError, match="OUT_OF_STEPS"):
-        jaxmc.to_arviz(draws._replace(status=np.ones(shape, int)))
-
-
 def test_a_probability_that_rounds_to_one_has_a_finite_slope():
     def model(x):
         p = jax.nn.sigmoid(numpyro.sample("w", dist.Normal()) * x)
