@@ -26,27 +26,27 @@ from jaxmc.symbolic.node import Node, ancestry
 _NAMES = {
     **dict.fromkeys(COMPARISONS, "a comparison"),
     "convert_element_type": "a cast",
-    "div": "a quotient like u / abs(u)",
+    **dict.fromkeys(("div", "mul"), "a quotient like u / abs(u)"),
 }
 # Once this many nodes may jump with a switch, no proof is tried for those computed from them.
 _MAX_OPEN = 64
 _KINKS = ("abs", "max", "min", "select_n")
 
 
-def _zeros(flow: Flow, node: Node) -> dict[object, bool]:
-    """The values u for which u = 0 makes `node` zero, and whether `node` has a kink there.
+def _zeros(flow: Flow, node: Node, sign: int) -> dict[tuple[object, int], bool]:
+    """The factors u of `node**sign`, with the signs of their powers, and whether a kink is there.
 
-    Only a u that depends on both `x` and a moving parameter counts. A quotient jumps where its two
-    sides share such a zero and one has a kink, as u / abs(u) does.
+    Only a u that depends on both `x` and a moving parameter counts. A product jumps where a zero of
+    one side meets a pole of the other and one has a kink, as u / abs(u) does.
     """
-    found: dict[object, bool] = {}
-    pending, seen = [(node, False)], set()
+    found: dict[tuple[object, int], bool] = {}
+    pending, seen = [(node, sign, False)], set()
     while pending:
-        node, kinked = item = pending.pop()
+        node, sign, kinked = item = pending.pop()
         if item in seen or not (flow.marks(node).on_x and flow.marks(node).moves):
             continue
         seen.add(item)
-        key = frozenset(node.inputs) if node.op == "sub" else node
+        key = frozenset(node.inputs) if node.op == "sub" else node, sign
         found[key] = found.get(key, False) or kinked
         kinked |= node.op in _KINKS
         exponents = powers.exponents_in_magnitude(node)
@@ -54,7 +54,8 @@ def _zeros(flow: Flow, node: Node) -> dict[object, bool]:
             kinked |= min(powers.exponents(node.inputs[0]), default=0) >= 1
         if node.op in _KINKS and any(x.literal == 0 for x in node.inputs):
             exponents = [1] * len(node.inputs)
-        pending += [(x, kinked) for x, e in zip(node.inputs, exponents, strict=False) if e > 0]
+        pairs = zip(node.inputs, exponents, strict=False)
+        pending += [(x, sign if power > 0 else -sign, kinked) for x, power in pairs if power]
     return found
 
 
@@ -67,8 +68,9 @@ def _is_switch(flow: Flow, node: Node) -> bool:
         infinite = any(x.literal in (math.inf, -math.inf) for x in node.inputs)
         guards = infinite or node.inputs[0] is node.inputs[1]
         return not guards and (ties or node.op not in ("eq", "ne"))
-    if node.op == "div":
-        above, below = (_zeros(flow, x) for x in node.inputs)
+    if node.op in ("div", "mul"):
+        first, second = node.inputs
+        above, below = _zeros(flow, first, 1), _zeros(flow, second, 1 if node.op == "div" else -1)
         return any(above[zero] or below[zero] for zero in above.keys() & below.keys())
     if node.op == "sort":
         keys = flow.marks(*node.inputs[: node.params["num_keys"]])

@@ -156,6 +156,7 @@ KINKS = {
     "series near zero": lambda r: jnp.where(abs(r) < 1e-3, 1 + r / 2, jnp.expm1(r) / r),
     "quotient that closes": lambda r: r**2 / abs(r),
     "real power that closes": lambda r: abs(r) ** 2.5 / r,
+    "reciprocal that closes": lambda r: r**2 * (1 / abs(r)) + abs(r) ** -1 * r**3,
     "softsign": lambda r: r / (1 + abs(r)),
 }
 SAFE |= {name: lambda x, a, kink=kink: kink(x - a * DATA).sum() for name, kink in KINKS.items()}
@@ -233,6 +234,9 @@ JUMPS = {
     "through a pole": lambda x, a: jnp.where(1 / (x - a) > 0, 1.0, 0.0),
     "zero over zero": lambda x, a: jnp.where(x > a, (x - a) / jnp.sin(x - a), 0.0),
     "sign as a quotient": lambda x, a: (x - a) / abs(a - x),
+    "sign by an inverse root": lambda x, a: (x - a) * lax.rsqrt((x - a) ** 2),
+    "sign by a reciprocal": lambda x, a: 1 / abs(x - a) * (3 * (x - a)),
+    "sign by a negative power": lambda x, a: abs(x - a) * (x - a) ** -1,
     "sign by a real power": lambda x, a: (x - a) / ((x - a) ** 2) ** 0.5,
     "sign by a root": lambda x, a: (x - a) / jnp.sqrt((x - a) ** 2),
     "step as a quotient": lambda x, a: nn.relu(x - a) / (x - a),

@@ -32,6 +32,7 @@ from jaxmc.autodiff.continuity.algebra import (
 from jaxmc.autodiff.continuity.elements import Element, any_element
 from jaxmc.autodiff.continuity.polynomials import Atom, Polynomial, UnprovenError
 from jaxmc.autodiff.flow import Flow, is_a
+from jaxmc.symbolic import powers
 from jaxmc.symbolic.node import Node, ancestry
 
 # How many operations behind the switch each attempt expands. An ELU is continuous whatever its
@@ -69,6 +70,8 @@ class _Proof:
         self.expanded = set(elements)
         if depth is not None:
             near = {switch}
+            if switch.node.op == "mul":  # One of its factors has a pole, and a variable has none.
+                near = set(ancestry([switch], _passes_poles))  # type: ignore[arg-type, list-item]
             for _ in range(depth):
                 near |= {x for element in near for x in element.inputs}
             # The variables are the operands of those near the switch. What is made of them is
@@ -129,7 +132,7 @@ class _Proof:
         first, *others = (self._value(algebra, x, values) for x in self.switch.inputs)
         if op in formulas.COMPARISONS:
             return first - others[0]
-        if op == "div":
+        if op in ("div", "mul"):
             return others[0]
         if op in ("sign", "atan2") or is_a(self.switch.node, jnp.bool_):
             return first
@@ -172,6 +175,11 @@ class _Proof:
             return ONE * abs(formulas.exact_sign(algebra, first))
         to_integer = node.inputs[0].is_float and not node.is_float
         return formulas.truncate(algebra, first) if to_integer else first
+
+
+def _passes_poles(element: Element) -> bool:
+    node = element.node
+    return bool(powers.exponents_in_magnitude(node)) or node.op in ("max", "min", "select_n")
 
 
 def _is_never_zero(algebra: Algebra, atom: Atom) -> bool:
