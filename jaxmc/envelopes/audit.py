@@ -2,8 +2,7 @@
 
 A proposal shows an envelope that is too low only where that envelope has mass. One that was built
 on a misread program, or that leaves part of the base out, has none where it is wrong. So the audit
-takes points across the base and many magnitudes of its scale, and points that differ from a
-typical one in the sign or the size of some coordinates. They do not depend on the key.
+takes the points of `probes`, which owe nothing to it.
 
 With v the log density at a point and D how far v is below the highest of them, a claim fails if it
 misses v by more than the rounding of v and 0.01 + D / 1000. The audit is a second defence, and no
@@ -23,6 +22,7 @@ from jax.scipy.special import logsumexp
 
 from jaxmc.batching.stages import select
 from jaxmc.draws import PyTree, Status
+from jaxmc.envelopes import probes
 from jaxmc.envelopes.causes import Cause
 from jaxmc.envelopes.parts import Parts
 from jaxmc.envelopes.protocol import Envelope, Report, Witness
@@ -37,10 +37,6 @@ _LEAST_MISS, _SHARE_OF_DEPTH = 0.01, 1e-3
 _DEEPEST = 1e10
 # Further down than this, a density of 0 may be an underflow, and says nothing against a floor.
 _SHALLOW = 30.0
-# Powers of 2 by which the points are far from the centre, or by which coordinates are rescaled.
-_MAGNITUDES = (0, 2, -2, 6, 20, -12, 1, -1, 10, -6, 3, -20, 45, 14, -30, 30, 4)
-# One point in this many stays beyond any end that it has crossed, where a floor must be -inf.
-_LEFT_OUTSIDE = 13
 # The proposals that a kept envelope tries, and how many of them show the density's rounding.
 _PILOT, _ROUNDED = 256, 8
 
@@ -78,52 +74,6 @@ class Excess(NamedTuple):
 def size(draws: float) -> int:
     """How many points to take. A point costs about as much as eight proposals."""
     return 24 if draws < 256 else 64 if draws < np.inf else 256
-
-
-@functools.lru_cache(maxsize=8)
-def _recipes(count: int, size: int) -> np.ndarray:
-    """`[4, count, size]`: the multiples of the typical point, the centre and the scale that make
-    each point, and a uniform. The first point is the typical one."""
-    rng, number = np.random.default_rng(0), np.arange(count)[:, None]
-    normals, uniforms, dice = rng.normal(size=(count, size)), *rng.random((2, count, size))
-    magnitudes = 2.0 ** np.take(_MAGNITUDES, number // 4, mode="wrap")
-    # Of four points in turn, one is new in every coordinate. The others change some or only one,
-    # by its sign, by its size, or to a new value.
-    kind = number % 4
-    share = np.where(kind == 1, 0.5, np.take([0.5, 0.0, 0.15], number // 4, mode="wrap"))
-    changed = (dice <= np.maximum(share, dice.min(1, keepdims=True))) & (number > 0)
-    new = changed & (kind == 3) | (kind == 0) & (number > 0)
-    factors = np.where(kind == 1, -np.exp(normals / 10), magnitudes * np.exp(normals / 2))
-    typical = np.where(new, 0, np.where(changed, factors, 1))
-    return np.stack([typical, new, new * magnitudes * normals, uniforms])
-
-
-def points(problem: Problem, typical: PyTree, count: int) -> PyTree:
-    """`[count, *x.shape]`. Most that fall beyond an end are reflected in it, or else uniform."""
-    base, dtype = problem.base, problem.base.float_dtype
-    examples = jax.tree.leaves(base.example())
-
-    def flat(x: PyTree) -> Array:
-        return jnp.concatenate([a.ravel().astype(dtype) for a in jax.tree.leaves(x)])[None]
-
-    centre, scale = map(flat, zip(*base.each(lambda own: own.landmarks()), strict=True))
-    (low, high), typical = map(flat, base.support()), flat(typical)
-    a, b, c, uniforms = _recipes(count, base.size).astype(dtype)
-    x = a * jnp.where(jnp.isfinite(typical), typical, centre) + b * centre + c * scale
-    inside = jnp.where(x < low, low + (low - x), jnp.where(x > high, high - (x - high), x))
-    uniform = low * (1 - uniforms) + high * uniforms
-    inside = jnp.where((inside < low) | (inside > high), uniform, inside)
-    x = jnp.where(np.arange(count)[:, None] % _LEFT_OUTSIDE == 0, x, inside)
-    leaves = jnp.split(x, np.cumsum([leaf.size for leaf in examples])[:-1], axis=1)
-
-    def cast(own: PyTree, leaf: Array, like: Array) -> Array:
-        leaf = leaf.reshape(count, *like.shape)
-        if not is_discrete(like):
-            return leaf.astype(like.dtype)
-        whole = jax.vmap(own.around)(jnp.round(leaf).astype(like.dtype))[0]
-        return jnp.clip(whole, *(end[None] for end in own.support()))
-
-    return base.unflatten(base.each(cast, leaves, examples))
 
 
 def _voided(report: Report, failed: Array, witness: Witness) -> Report:
@@ -187,7 +137,7 @@ def examine(
 
     One batch serves both, so that the audit compiles no further copy of the density.
     """
-    own = points(problem, envelope.typical_point(problem), count)
+    own = probes.points(problem, envelope.typical, count)
     found = rounding.at_points(problem, jax.tree.map(lambda *a: jnp.concatenate(a), own, others))
     report = _judge(problem, envelope, own, jax.tree.map(lambda leaf: leaf[:count], found))
     return report, jax.tree.map(lambda leaf: leaf[count:], found)
@@ -202,11 +152,8 @@ def _pilot(problem: Problem, envelope: Envelope) -> tuple[Array, Excess, PyTree]
         log_ratios, status, new = envelope.log_ratio(problem, proposals.state)
         # The draws will report a density that is NaN, or an equation that is not solved.
         log_ratios = jnp.where(status == 0, log_ratios, -jnp.inf)
-        return (
-            log_ratios,
-            proposals.u,
-            envelope.points(problem, proposals.state if new is None else new),
-        )
+        x = envelope.points(problem, proposals.state if new is None else new)
+        return log_ratios, proposals.u, x
 
     numbers = np.arange(max(_PILOT, together), dtype=np.uint32).reshape(-1, together)
     log_ratios, u, x = jax.tree.map(
@@ -221,14 +168,10 @@ def _pilot(problem: Problem, envelope: Envelope) -> tuple[Array, Excess, PyTree]
 
 def for_keeps(problem: Problem, envelope: Envelope) -> Envelope:
     """The envelope with a report that can be relied on before any draw, as a bracket is."""
-    typical, known = envelope.typical_point(problem), envelope.report
-    rate, excess = (
-        known.log_acceptance,
-        Excess(jnp.full_like(known.log_acceptance, -jnp.inf), typical),
-    )
-    likely = jax.tree.map(
-        lambda leaf: jnp.stack([leaf] * (_ROUNDED if envelope.touches else 1)), typical
-    )
+    typical, known = envelope.typical, envelope.report
+    rate, copies = known.log_acceptance, _ROUNDED if envelope.touches else 1
+    excess = Excess(jnp.full_like(rate, -jnp.inf), typical)
+    likely = jax.tree.map(lambda leaf: jnp.stack([leaf] * copies), typical)
     if envelope.touches:
         none, pilot = (rate, excess, likely), functools.partial(_pilot, problem, envelope)
         rate, excess, likely = lax.cond(known.status == 0, pilot, lambda: none)

@@ -5,7 +5,6 @@ Masses and ratios are the same in both. Heights differ by the log Jacobian. See
 """
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -15,19 +14,18 @@ from jax import Array
 
 from jaxmc import noise
 from jaxmc.draws import PyTree, Status
-from jaxmc.envelopes.protocol import Claims, Envelope, Method, Proposals, Report
+from jaxmc.envelopes.protocol import Claims, Envelope, Method, Pace, Proposals, Report, Round
 from jaxmc.structure.power_laws import InLogs, in_logs
 from jaxmc.tracing.problem import Problem
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["envelope", "report"], meta_fields=["logged"]
-)
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Exponentiated:
     envelope: Envelope  # of u
+    typical: PyTree
     report: Report
-    logged: tuple[bool, ...]
+    logged: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     touches = True
 
     @property
@@ -55,10 +53,6 @@ class Exponentiated:
         u = self.envelope.points(in_logs(problem, self.logged), state)
         return jax.vmap(self._change(problem).point)(u)
 
-    def typical_point(self, problem: Problem) -> PyTree:
-        u = self.envelope.typical_point(in_logs(problem, self.logged))
-        return self._change(problem).point(u)
-
     def claims(self, problem: Problem, points: PyTree) -> Claims:
         change = self._change(problem)
         u = jax.vmap(change.inverse)(points)
@@ -75,27 +69,19 @@ class InLogarithms(Method):
     method: Method
     logged: tuple[bool, ...]
 
-    def side_by_side(self, problem: Problem) -> int:
-        return self.method.side_by_side(in_logs(problem, self.logged))
-
-    def work(self, problem: Problem) -> tuple[float, float]:
-        return self.method.work(in_logs(problem, self.logged))
-
     def start(self, problem: Problem) -> Any:
         return self.method.start(in_logs(problem, self.logged))
-
-    def unfinished(self, problem: Problem, state: Any) -> Array:
-        return self.method.unfinished(in_logs(problem, self.logged), state)
 
     def refine(self, problem: Problem, state: Any) -> Any:
         return self.method.refine(in_logs(problem, self.logged), state)
 
-    def spent(self, problem: Problem, state: Any) -> Array:
-        return self.method.spent(in_logs(problem, self.logged), state)
+    def pace(self, problem: Problem) -> Pace:
+        return self.method.pace(in_logs(problem, self.logged))
 
-    def progress(self, state: Any) -> tuple[Array, Array]:
-        return self.method.progress(state)
+    def progress(self, problem: Problem, state: Any) -> Round:
+        return self.method.progress(in_logs(problem, self.logged), state)
 
     def finish(self, problem: Problem, state: Any) -> Exponentiated:
         built = self.method.finish(in_logs(problem, self.logged), state)
-        return Exponentiated(built, built.report, self.logged)
+        typical = InLogs(problem.base, problem.density, self.logged).point(built.typical)
+        return Exponentiated(built, typical, built.report, self.logged)

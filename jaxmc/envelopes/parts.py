@@ -90,5 +90,5 @@ class Parts:
 
     def landmarks(self) -> tuple[Array, Array]:
         """The centre and the scale of each tilted coordinate."""
-        centers, scales = zip(*self.base.each(lambda base: base.landmarks()), strict=True)
+        centers, scales = self.base.landmarks()
         return self.flatten(centers), self.flatten(scales)

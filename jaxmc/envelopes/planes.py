@@ -6,9 +6,13 @@ exponential that runs downhill from the corner and is truncated at the far side.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+
+from jaxmc.batching.stages import select
+
+# A round cuts the cells within this many nats of the top priority, or of log Z if that is lower.
+_WORTHWHILE = 2.5
 
 
 class Plane(NamedTuple):
@@ -25,13 +29,15 @@ class Plane(NamedTuple):
         return jnp.where(self.slope > 0, self.high, self.low)
 
     def at(self, z: Array) -> Array:
-        fall = (self.slope * (z - self.corner)).sum()
-        return jnp.where(self.top == -jnp.inf, -jnp.inf, self.top + fall)
+        return jnp.where(self.top == -jnp.inf, -jnp.inf, self.top + self.fall(z))
+
+    def fall(self, z: Array) -> Array:
+        return (self.slope * (z - self.corner)).sum()
 
     def on(self, low: Array, high: Array) -> "Plane":
         """The same plane on a part of its box, with room for rounding."""
         part = self._replace(low=low, high=high)
-        fall = (self.slope * (part.corner - self.corner)).sum()
+        fall = self.fall(part.corner)
         size = jnp.where(fall < 0, jnp.abs(self.top) - fall, 0.0)
         slack = 4 * float(jnp.finfo(low.dtype).eps) * size
         return part._replace(top=self.top + fall + slack, gap=self.gap + 2 * slack)
@@ -57,7 +63,20 @@ class Plane(NamedTuple):
     def or_lighter(self, other: "Plane") -> "Plane":
         """This plane, unless `other` surely has less mass."""
         mass, rival = (jnp.where(jnp.isnan(p.top), jnp.inf, p.log_mass()) for p in (self, other))
-        return jax.tree.map(lambda a, b: jnp.where(rival < mass, b, a), self, other)
+        return select(rival < mass, other, self)
+
+    def quantile(self, u: Array) -> Array:
+        """The point under the plane for `[D]` uniforms."""
+        return jnp.clip(descend(u, *descent(self)), self.low, self.high)
+
+    def shell_shares(self, below: Array, above: Array) -> Array:
+        """`[D]`, at most these log shares of the mass are outside `(below, above)` on each axis.
+
+        From the corner on, the share beyond a distance Δ is at most exp(-|slope| Δ).
+        """
+        reaches = jnp.stack([self.low < below, self.high > above])
+        nearest = jnp.stack([jnp.minimum(self.corner, below), jnp.maximum(self.corner, above)])
+        return jnp.where(reaches, self.slope[None] * (nearest - self.corner[None]), -jnp.inf).max(0)
 
 
 def descent(plane: Plane) -> tuple[Array, Array, Array]:
@@ -69,3 +88,11 @@ def descent(plane: Plane) -> tuple[Array, Array, Array]:
 def descend(u: Array, corner: Array, length: Array, share: Array) -> Array:
     """Truncated exponentials that run downhill from the corner, from uniforms."""
     return corner + length * jnp.where(share > 0, jnp.log1p(-u * share), -u)
+
+
+def most_wasteful(priorities: Array, count: int, log_z: Array) -> tuple[Array, Array]:
+    """The `count` cells of the highest priorities, and which of them are worth a cut this round."""
+    highest, cells = lax.top_k(priorities, count)
+    # Not `highest[0]`: XLA turns a `top_k` that is sliced into a full sort.
+    least = jnp.minimum(log_z, highest.max()) - _WORTHWHILE
+    return cells, (highest >= least) & (highest > -jnp.inf)

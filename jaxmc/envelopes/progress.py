@@ -23,8 +23,8 @@ class Progress:
         rate = math.exp(min(float(log_acceptance), 0.0))
         self._show("envelope", None, int(regions), "regions", f"acceptance about {rate:.2g}")
 
-    def drawn(self, count: int, done: Any, proposed: int) -> None:
-        rate = int(done) / max(1, proposed)
+    def drawn(self, count: int, done: Any, proposed: Any) -> None:
+        rate = int(done) / max(1.0, float(proposed))
         self._show("draws", count, min(int(done), count), "draws", f"acceptance {rate:.2g}")
 
     def _show(self, stage: str, total: int | None, done: int, unit: str, note: str) -> None:

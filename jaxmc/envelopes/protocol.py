@@ -62,7 +62,7 @@ class Proposals(NamedTuple):
 
 
 class Envelope(Protocol):
-    """A dataclass, and a pytree of fixed shapes. States have the proposals on their last axis."""
+    """The law. A dataclass, and a pytree of fixed shapes. States have the proposals last."""
 
     @property
     def log_mass(self) -> Array:
@@ -72,15 +72,16 @@ class Envelope(Protocol):
     def report(self) -> Report: ...
 
     @property
+    def typical(self) -> PyTree:
+        """Where the envelope has much of its mass. It stands in for draws if there are none."""
+
+    @property
     def touches(self) -> bool:
         """Whether ratios come within rounding of 1.
 
         If so, `log_ratio` does not check the bound. `thinning` keeps the highest ratio instead, and
         at the end holds its excess over 1 against the density's rounding error at that point.
         """
-
-    def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
-        """How many proposals make a block, and how many ratios to evaluate at once: powers of 2."""
 
     def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals: ...
 
@@ -93,11 +94,31 @@ class Envelope(Protocol):
     def points(self, problem: Problem, state: PyTree) -> PyTree:
         """The proposals as `[block, *x.shape]`."""
 
-    def typical_point(self, problem: Problem) -> PyTree:
-        """Where the envelope has much of its mass. It stands in for draws if there are none."""
-
     def claims(self, problem: Problem, points: PyTree) -> Claims:
         """At any `[points, *x.shape]` of the base, for the audit."""
+
+    def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
+        """How many proposals make a block, and how many ratios to evaluate at once: powers of 2.
+
+        It is the one member that sets the pace, and it changes no draw.
+        """
+
+
+class Pace(NamedTuple):
+    """What a method's shapes say of its speed. It changes no law."""
+
+    together: int  # how many targets of a batch to work on at once
+    setup: float  # about how many arithmetic operations the set-up takes
+    each: float  # and each draw
+
+
+class Round(NamedTuple):
+    """Where a refinement stands."""
+
+    unfinished: Array
+    spent: Array  # about how many arithmetic operations it has taken
+    regions: Array
+    log_acceptance: Array  # an estimate
 
 
 class Method(Protocol):
@@ -106,30 +127,24 @@ class Method(Protocol):
     It is a static argument of the compiled programs, so it must be hashable.
     """
 
-    def side_by_side(self, problem: Problem) -> int:
-        """How many targets of a batch to work on at once."""
-
-    def work(self, problem: Problem) -> tuple[float, float]:
-        """About how many arithmetic operations the set-up takes, and each draw."""
-
     def start(self, problem: Problem) -> Any:
         """The state before the first round, or None for a method that needs no rounds."""
-
-    def unfinished(self, problem: Problem, state: Any) -> Array:
-        return jnp.bool(False)
+        return None
 
     def refine(self, problem: Problem, state: Any) -> Any:
         return state
 
-    def spent(self, problem: Problem, state: Any) -> Array:
-        """About how many arithmetic operations the rounds so far have taken."""
-        return jnp.zeros(())
-
-    def progress(self, state: Any) -> tuple[Array, Array]:
-        """The regions in use, and the log of the estimated acceptance rate."""
-        return jnp.int32(1), jnp.zeros(())
-
     def finish(self, problem: Problem, state: Any) -> Envelope: ...
+
+    def pace(self, problem: Problem) -> Pace: ...
+
+    def progress(self, problem: Problem, state: Any) -> Round:
+        return Round(jnp.bool(False), jnp.zeros(()), jnp.int32(1), jnp.zeros(()))
+
+
+def block_for(draws: int) -> int:
+    """The longest block that suits costly proposals: about an eighth of the draws, or 16."""
+    return 1 << max(1, min(draws.bit_length(), max(4, draws.bit_length() - 3)))
 
 
 class Variates(NamedTuple):
@@ -145,37 +160,24 @@ class Variates(NamedTuple):
 def variates(
     seed: noise.Words, numbers: Array, count: int, normals: int, dtype: np.dtype
 ) -> Variates:
-    """The kinds of number that `random_numbers` gives, and normals (Box and Muller 1958).
+    """They come from one call of the hash, so that it is compiled once.
 
-    All come from one call of the hash, so that it is compiled once.
+    Without normals (Box and Muller 1958), they use the streams of `seed` up to `2 + count`.
     """
-    pairs = -(-normals // 2)
-    rows = 3 + count + 2 * pairs
-    words = barrier(noise.threefry(seed, numbers[None], np.arange(rows, dtype=np.uint32)[:, None]))
-    uniforms = barrier(noise.uniform(words, dtype))
-    radial, angular = uniforms[3 + count : 3 + count + pairs], uniforms[3 + count + pairs :]
-    radius, angle = jnp.sqrt(-2 * jnp.log(radial)), math.tau * angular
-    both = jnp.concatenate([radius * jnp.cos(angle), radius * jnp.sin(angle)])
-    wait = -jnp.log1p(-uniforms[2])
-    return Variates(words[0][0], uniforms[1], wait, uniforms[3 : 3 + count], both[:normals])
-
-
-def random_numbers(
-    seed: noise.Words, numbers: Array, count: int, dtype: np.dtype
-) -> tuple[Array, Array, Array, Array]:
-    """For each proposal: 32 spare bits, `u`, `wait` and `count` more uniforms, `[count, block]`.
-
-    They use the streams of `seed` up to `2 + count`.
-    """
-    per_uniform = dtype.itemsize // 4
-    streams = -(-(1 + per_uniform * (2 + count)) // 2)
-    hashed = barrier(
-        noise.threefry(seed, numbers[None], np.arange(streams, dtype=np.uint32)[:, None])
-    )
-    words = [word[stream] for stream in range(streams) for word in hashed]
-    # One word fills a float32; a float64 takes two.
+    # One word fills a float32; a float64 takes two, and so does a normal, for the sake of its tail.
+    per_uniform, pairs = dtype.itemsize // 4, -(-normals // 2)
+    plain = -(-(1 + per_uniform * (2 + count)) // 2)
+    streams = np.arange(plain + 2 * pairs, dtype=np.uint32)[:, None]
+    hashed = barrier(noise.threefry(seed, numbers[None], streams))
+    words = [word[stream] for stream in range(plain) for word in hashed]
     lows = words[2::2] if per_uniform == 2 else [jnp.uint32(2**31)] * len(words)
-    pairs = zip(words[1::per_uniform], lows, strict=False)
-    u, waiting, *rest = (noise.uniform(pair, dtype) for pair in pairs)
-    more = barrier(jnp.stack(rest[:count])) if count else jnp.zeros((0, len(u)), dtype)
-    return words[0], u, -jnp.log1p(-waiting), more
+    u, waiting, *rest = (
+        noise.uniform(pair, dtype) for pair in zip(words[1::per_uniform], lows, strict=False)
+    )
+    both = jnp.zeros((0, len(u)), dtype)
+    more = barrier(jnp.stack(rest[:count])) if count else both
+    if normals:
+        fine = barrier(noise.uniform((hashed[0][plain:], hashed[1][plain:]), dtype))
+        radius, angle = jnp.sqrt(-2 * jnp.log(fine[:pairs])), math.tau * fine[pairs:]
+        both = jnp.concatenate([radius * jnp.cos(angle), radius * jnp.sin(angle)])[:normals]
+    return Variates(words[0], u, -jnp.log1p(-waiting), more, both)

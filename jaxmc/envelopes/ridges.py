@@ -10,6 +10,7 @@ from jaxmc.envelopes.bids import REACH_OF_BOXES, Bid, Request, Risk
 from jaxmc.envelopes.causes import LOW_ACCEPTANCE, Cause
 from jaxmc.envelopes.logarithms import InLogarithms
 from jaxmc.envelopes.protocol import Report
+from jaxmc.gaussian.factor import Quadratic, solve
 from jaxmc.structure import concavity, split
 from jaxmc.structure.ridge_sum import RidgeSum, flatten
 from jaxmc.structure.split import unflatten
@@ -74,6 +75,14 @@ def inner_place(ridges: RidgeSum, column: Array) -> Array:
     return take(jnp.asarray(ridges.structure.inner, np.int32), column)
 
 
+def collinear(ridges: RidgeSum, gaussian_rows: Array) -> Array:
+    """The `Cause`, if along some direction neither one of these rows nor a general term moves."""
+    rows = jnp.concatenate([gaussian_rows, ridges.rows])
+    found = solve(Quadratic(rows, jnp.zeros_like(rows[:, 0])))
+    singular = found.singular & jnp.isfinite(rows).all()
+    return COLLINEAR.where(singular, inner_place(ridges, found.weakest))
+
+
 def with_risk(request: Request, bid: Bid) -> Bid:
     """A term needs light tails. A prior without them counts by its peak, which may be loose."""
     structure = request.finding.structure
@@ -107,9 +116,7 @@ def status_of(value: Array, solved: Array) -> Array:
 
 def feasible_start(problem: Problem) -> Array:
     """A point well inside the base, flattened."""
-    centre, scale = map(
-        flatten, zip(*problem.base.each(lambda base: base.landmarks()), strict=True)
-    )
+    centre, scale = map(flatten, problem.base.landmarks())
     low, high = map(flatten, problem.base.support())
     margin = jnp.minimum(scale, high / 2 - low / 2)
     return jnp.clip(centre, low + margin, high - margin)

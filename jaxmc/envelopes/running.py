@@ -52,8 +52,8 @@ def _repeat(unfinished: Callable, step: Callable, state: PyTree, rounds: Any = N
 
 
 def _refine(method: Method, problem: Problem, state: PyTree, rounds: Any = None) -> PyTree:
-    unfinished, refine = (functools.partial(f, problem) for f in (method.unfinished, method.refine))
-    return _repeat(unfinished, refine, state, rounds)
+    refine = functools.partial(method.refine, problem)
+    return _repeat(lambda state: method.progress(problem, state).unfinished, refine, state, rounds)
 
 
 def build_row(method: Method, problem: Problem) -> Envelope:
@@ -67,7 +67,7 @@ class _Build:
     method: Method
 
     def __call__(self, rows: Rows) -> Envelope:
-        together = self.method.side_by_side(rows.first())
+        together = self.method.pace(rows.first()).together
         return rows.map(lambda own: audit.for_keeps(own, build_row(self.method, own)), together)
 
 
@@ -111,7 +111,7 @@ class _Thin:
             widest, own = (ready.pass_size(problem, n)[0] for n in (_MANY, self.count))
             together = widest // own
         elif self.method is not None:
-            together = self.method.side_by_side(problem)
+            together = self.method.pace(problem).together
 
         def complete(inputs: tuple, built: Envelope | None) -> tuple:
             return inputs[0], inputs[1] or shared or built, inputs[2]
@@ -168,19 +168,19 @@ _close_stream = {
 @functools.partial(configured_jit, donates=True)
 def _refine_slice(method: Method, state: PyTree, problem: Problem, rounds: Array) -> tuple:
     state = _refine(method, problem, state, rounds)
-    unfinished, spent = method.unfinished(problem, state), method.spent(problem, state)
-    return state, News(unfinished, spent, method.progress(state))
+    unfinished, spent, *facts = method.progress(problem, state)
+    return state, News(unfinished, spent, tuple(facts))
 
 
 @functools.partial(configured_jit, donates=True)
 def _thin_slice(solver: _Thin, stream: Stream, inputs: tuple, rounds: Array) -> tuple:
     problem, envelope, key = inputs
     stream = solver.thin((problem, envelope, noise.seed_words(key)), stream, rounds)
-    return stream, (solver.unfinished(stream), stream.done, stream.proposed)
+    return stream, (solver.unfinished(stream), stream.done, thinning.as_float(stream.proposed))
 
 
 def _build_eagerly(method: Method, problem: Problem, bar: Progress) -> Envelope:
-    expected = method.work(problem)[0]
+    expected = method.pace(problem).setup
     brief = expected < LITTLE_WORK
 
     def start() -> PyTree:
@@ -219,9 +219,8 @@ def _stream(
 
     def thin(stream: Stream, rounds: np.int32, quick: bool) -> tuple:
         stream, news = _thin_slice(solver, stream, inputs, rounds, quick=quick)
-        unfinished, done, (high, low) = jax.device_get(news)
-        proposed = (int(high) << 32) + int(low)
-        spent = proposed * (each + problem.density.operations)
+        unfinished, done, proposed = jax.device_get(news)
+        spent = float(proposed) * (each + problem.density.operations)
         unfinished = unfinished and (not patience or proposed < _PILOT_DRAWS * patience)
         return stream, News(unfinished, spent, (solver.count, done, proposed))
 
@@ -246,7 +245,7 @@ def build(method: Method, problem: Problem, progress: bool = False) -> Envelope:
     problem = jax.device_put(problem)
     with Progress(progress) as bar, blas.one_thread():
         envelope = _build_eagerly(method, problem, bar)
-        brief = audit.size(math.inf) * method.work(problem)[1] < LITTLE_WORK
+        brief = audit.size(math.inf) * method.pace(problem).each < LITTLE_WORK
         return jax.block_until_ready(_audit(None, problem, envelope, quick=brief))
 
 
@@ -263,38 +262,45 @@ class Candidate(NamedTuple):
         method: Method, problem: Problem, shape: tuple[int, ...], max_steps: int, bar: Progress
     ) -> "Candidate":
         problem = jax.device_put(lax.stop_gradient(problem))
-        envelope, each = _build_eagerly(method, problem, bar), method.work(problem)[1]
+        envelope, each = _build_eagerly(method, problem, bar), method.pace(problem).each
         return Candidate(_Thin(None, shape, max_steps), problem, envelope, each)
 
     def pilot(self, key: Array, patience: int) -> float:
         """About how many proposals a draw takes. It stops once that is more than `patience`."""
         inputs = self.problem, self.envelope, key
         stream = _stream(self.solver, inputs, self.each, lambda *_: None, patience)
-        done, (high, low), status = jax.device_get((stream.done, stream.proposed, stream.status))
+        done, words, status = jax.device_get((stream.done, stream.proposed, stream.status))
         if status > Status.OUT_OF_STEPS:  # That is no matter of speed.
             return 0.0
         found = int(done) - (self.solver.count - _PILOT_DRAWS)
-        return ((int(high) << 32) + int(low)) / found if found else math.inf
+        return float(thinning.as_float(words)) / found if found else math.inf
 
     def draw(self, key: Array, bar: Progress) -> Outcome:
         return _thin_eagerly(self.solver, (self.problem, self.envelope, key), self.each, bar)
 
 
 def draw(
-    source: Method | Envelope,
+    method: Method,
     key: Array,
     problem: Problem,
     shape: tuple[int, ...],
     max_steps: int,
     progress: bool = False,
 ) -> Outcome:
-    """Draws from an envelope, or from the one that a method builds."""
-    method, given = (source, None) if hasattr(source, "refine") else (None, source)
-    solver, problem = _Thin(method, shape, max_steps), lax.stop_gradient(problem)  # type: ignore[arg-type]
-    if not runs_eagerly((key, problem, given)):
-        return _solve_traced(solver, key, problem, given)
+    """Draws from the envelope that a method builds."""
+    problem = lax.stop_gradient(problem)
+    if not runs_eagerly((key, problem)):
+        return _solve_traced(_Thin(method, shape, max_steps), key, problem, None)
     with Progress(progress) as bar:
-        if method is not None:
-            return Candidate.of(method, problem, shape, max_steps, bar).draw(key, bar)  # type: ignore[arg-type]
-        # An envelope that is kept will serve many calls, so its loop is always optimised.
-        return _thin_eagerly(solver, (jax.device_put(problem), given, key), math.inf, bar)
+        return Candidate.of(method, problem, shape, max_steps, bar).draw(key, bar)
+
+
+def draw_from(
+    envelope: Envelope, key: Array, problem: Problem, shape: tuple, max_steps: int, progress: bool
+) -> Outcome:
+    """An envelope that is kept will serve many calls, so its loop is always optimised."""
+    solver, problem = _Thin(None, shape, max_steps), lax.stop_gradient(problem)
+    if not runs_eagerly((key, problem, envelope)):
+        return _solve_traced(solver, key, problem, envelope)
+    with Progress(progress) as bar:
+        return _thin_eagerly(solver, (jax.device_put(problem), envelope, key), math.inf, bar)

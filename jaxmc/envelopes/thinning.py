@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import noise
+from jaxmc.batching.stages import select
 from jaxmc.draws import Draws, PyTree, Status, blank_failures
 from jaxmc.envelopes import audit
 from jaxmc.envelopes.audit import Excess
@@ -60,7 +61,7 @@ def unfinished(stream: Stream, count: int, max_steps: int) -> Array:
     return (stream.done < count) & (stream.spent < max_steps) & (stream.status == 0)
 
 
-def _select(state: PyTree, indices: Array) -> PyTree:
+def _columns(state: PyTree, indices: Array) -> PyTree:
     return jax.tree.map(lambda leaf: take(leaf, indices), state)
 
 
@@ -92,7 +93,7 @@ def _decide(
         decision, ceiling = carry
         at = lax.dynamic_slice_in_dim(pending, index * together, together)
         live = index * together + jnp.arange(together, dtype=np.int32) < count
-        log_ratio, status, state = envelope.log_ratio(problem, _select(decision.state, at))
+        log_ratio, status, state = envelope.log_ratio(problem, _columns(decision.state, at))
 
         def write(old: Array, new: Array) -> Array:
             return old.at[..., jnp.where(live, at, size)].set(new, mode="drop")
@@ -144,14 +145,13 @@ def advance(
     time = time.at[owner].add(block.wait, mode="promise_in_bounds", wrap_negative_indices=False)
     steps = barrier(jnp.diff(jnp.concatenate([-1 - stream.spent[None], sources, sources[-1:]])))
 
-    points = envelope.points(problem, barrier(_select(decision.state, sources)))
+    points = envelope.points(problem, barrier(_columns(decision.state, sources)))
     new = barrier((points, envelope.log_mass - jnp.log(time[:size]), steps[:size]))
     append = functools.partial(_append, done=stream.done)
     excess = stream.excess
     if excess is not None:
         rival = Excess.of(problem, envelope, ceiling, decision.state)
-        higher = rival.log_ratio > excess.log_ratio
-        excess = jax.tree.map(lambda a, b: jnp.where(higher, a, b), rival, excess)
+        excess = select(rival.log_ratio > excess.log_ratio, rival, excess)
     return Stream(
         value=jax.tree.map(append, stream.value, new[0]),
         gumbel=append(stream.gumbel, new[1]),
@@ -166,12 +166,15 @@ def advance(
     )
 
 
+def as_float(count: noise.Words) -> Array:
+    return count[0].astype(np.float32) * 2.0**32 + count[1].astype(np.float32)
+
+
 def _with_acceptance(known: Report, stream: Stream) -> Report:
     """With the acceptance rate that the proposals showed, if any did."""
-    high, low, done = (
-        a.astype(known.log_acceptance.dtype) for a in (*stream.proposed, stream.done)
+    done, proposals = (
+        a.astype(known.log_acceptance.dtype) for a in (stream.done, as_float(stream.proposed))
     )
-    proposals = high * 2.0**32 + low
     seen = jnp.log(jnp.maximum(done, 1) / proposals)
     # With no draw, 1 / proposals is only an upper estimate, so a lower one from the envelope stays.
     seen = jnp.where(done > 0, seen, jnp.minimum(seen, known.log_acceptance))
@@ -195,7 +198,7 @@ def finish(
         return jnp.concatenate([known, *(leaf[None] for leaf in worst)])
 
     worst = [] if stream.excess is None else [stream.excess.x]
-    points = jax.tree.map(probe, stream.value, envelope.typical_point(problem), *worst)
+    points = jax.tree.map(probe, stream.value, envelope.typical, *worst)
     if envelope.report.witness is None:
         report, found = audit.examine(problem, envelope, audit.size(count), points)
     else:

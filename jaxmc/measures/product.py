@@ -69,6 +69,10 @@ class Product(NamedTuple):
     def unflatten(self, leaves: Any) -> PyTree:
         return jax.tree.unflatten(jax.tree.structure(self.bases, is_leaf=_is_base), leaves)
 
+    def flatten(self, x: PyTree) -> Array:
+        """`[size]` floats, from anything structured like `x`."""
+        return _flat(jax.tree.leaves(x), self.float_dtype)
+
     def each(self, fn: Callable[..., Any], *trees: PyTree) -> list:
         """`fn(base, *leaves)` for every factor."""
         columns = zip(self.factors, *map(jax.tree.leaves, trees), strict=True)
@@ -79,6 +83,10 @@ class Product(NamedTuple):
 
     def support(self) -> Region:
         return self._region(self.each(lambda base: base.support()))
+
+    def landmarks(self) -> tuple[PyTree, PyTree]:
+        """The centre and the scale of each coordinate."""
+        return self._region(self.each(lambda base: base.landmarks()))
 
     def example(self) -> PyTree:
         """The shapes and dtypes of `x`."""

@@ -26,7 +26,7 @@ from jaxmc.envelopes import running
 from jaxmc.envelopes.bids import Bid, Request, Risk
 from jaxmc.envelopes.boxes import partition
 from jaxmc.envelopes.causes import Cause
-from jaxmc.envelopes.latent import envelope as latent
+from jaxmc.envelopes.latent import refine as latent
 from jaxmc.envelopes.progress import Progress
 from jaxmc.envelopes.protocol import Envelope, Method, Report
 from jaxmc.envelopes.running import Candidate, Outcome
@@ -133,7 +133,7 @@ def draw(
         return _refusal(problem, shape)
 
     def steps(method: Method) -> int:
-        affordable = max(_FEWEST_STEPS, MOST_WORK / method.work(problem)[1])
+        affordable = max(_FEWEST_STEPS, MOST_WORK / method.pace(problem).each)
         return int(min(max_steps, affordable)) if max_steps == MAX_STEPS else max_steps
 
     if not eager or len(found) == 1 or max_steps < _FEWEST_STEPS:

@@ -75,7 +75,7 @@ class Envelope(NamedTuple):
         if self.status.ndim:
             raise ValueError("These envelopes were built under vmap. Sample them under vmap too.")
         sizes = as_shape(shape), as_count(max_steps, "max_steps")
-        outcome = running.draw(self.partition, key, self.problem, *sizes, progress)
+        outcome = running.draw_from(self.partition, key, self.problem, *sizes, progress)
         return deliver(outcome, self.problem, throw)
 
 

@@ -4,15 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxmc.gaussian.factor import Quadratic, compress, spectrum
 from jaxmc.xla.fusion import matmul
 
 # An eigenvalue of a matrix with a unit diagonal is 0 if it is within this many roundings of it, and
 # so is a slope along its eigenvector.
 _NULL_ULPS = 16
-# A rough solution leaves out a column of which less than this share is new.
-_COLLINEAR = 1e-4
 
 
 class Family(NamedTuple):
@@ -30,21 +29,9 @@ def common_sign(weights: Array) -> Array:
 
 
 def compressed(rows: Array, targets: Array, weights: Array) -> Family:
-    """The same sum of squares in at most d + 1 rows, from a QR factorisation.
-
-    The roundings of tied rows add up, in proportion to the targets. So these are first replaced by
-    their residuals from a rough solution m. Any m gives the same sum.
-    """
+    """Σ w (q · x - y)² in at most d + 1 rows."""
     roots = jnp.sqrt(jnp.abs(weights))
-    rows, targets = roots[:, None] * rows, roots * targets
-    if len(rows) > rows.shape[1] + 1:
-        upper = jnp.linalg.qr(jnp.column_stack([rows, targets]), mode="r")[:-1]
-        sizes = jnp.sqrt((upper[:, :-1] ** 2).sum(0))
-        collinear = jnp.abs(jnp.diag(upper)) <= _COLLINEAR * sizes
-        root = upper[:, :-1] + jnp.diag(jnp.where(collinear, jnp.where(sizes > 0, sizes, 1), 0))
-        m = lax.linalg.triangular_solve(root, upper[:, -1:], left_side=True)[:, 0]
-        upper = jnp.linalg.qr(jnp.column_stack([rows, targets - matmul(rows, m)]), mode="r")
-        rows, targets = upper[:, :-1], upper[:, -1] + matmul(upper[:, :-1], m)
+    rows, targets, *_ = compress(Quadratic(roots[:, None] * rows, roots * targets))
     return Family(rows, targets, common_sign(weights), jnp.zeros((), rows.dtype))
 
 
@@ -57,9 +44,7 @@ def diagonalised(quadratic: Any, zero: Array) -> tuple[Family, Array, Array]:
     at_zero, along = jax.linearize(jax.grad(quadratic), zero)
     curvature = -jax.vmap(along)(jnp.eye(len(zero), dtype=zero.dtype))
     sign = jnp.where(jnp.trace(curvature) < 0, -1, 1).astype(zero.dtype)
-    unit = jnp.sqrt(jnp.abs(jnp.diag(curvature)))
-    unit = jnp.where(unit > 0, unit, 1)
-    values, vectors = jnp.linalg.eigh(sign * curvature / (unit[:, None] * unit[None]))
+    unit, values, vectors = spectrum(sign * curvature)
     null = _NULL_ULPS * jnp.finfo(zero.dtype).eps * values.max()
     roots = jnp.sqrt(jnp.where(values > null, values, 0))
     rows = roots[:, None] * vectors.T * unit[None]

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc.draws import PyTree
+from jaxmc.gaussian.factor import Quadratic
 from jaxmc.structure.evaluation import Evaluation, Outer
 from jaxmc.structure.families import (
     Family,
@@ -55,19 +56,12 @@ def flatten(x: PyTree) -> Array:
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)])
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=[
-        *("data", "weights", "rows", "offsets", "low", "high", "families", "linear"),
-        *("live", "constant", "blur", "conditions"),
-    ],
-    meta_fields=["structure", "kinds"],
-)
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class RidgeSum:
-    structure: Structure
+    structure: Structure = dataclasses.field(metadata={"static": True})
     #: For each family its monomial, and its leaf if its y depends on θ, or its weights differ.
-    kinds: tuple[tuple[Monomial, Place | None], ...]
+    kinds: tuple[tuple[Monomial, Place | None], ...] = dataclasses.field(metadata={"static": True})
     data: list[Array]
     weights: list[Array]  # of the general leaves
     rows: Array  # [n, d], the a_i
@@ -162,6 +156,10 @@ class RidgeSum:
     def gaussians(self, outer: Outer | None = None) -> Gaussians:
         at = self.at(outer)
         return Gaussians(self._log_weights(at), -self._residuals(at))
+
+    def quadratic(self, targets: Array) -> Quadratic:
+        """The Gaussian rows with these targets and the weights 1, and b · x."""
+        return Quadratic(self.gaussian_rows, targets, self.linear)
 
     def is_concave(self) -> Array:
         """With no θ, whether all weights are positive."""

@@ -13,7 +13,7 @@ import jaxmc
 from jaxmc import Box, Normal, SamplingError, Status, Target
 from jaxmc.envelopes import audit, running
 from jaxmc.envelopes.boxes.partition import Boxes
-from jaxmc.envelopes.latent.envelope import Scales
+from jaxmc.envelopes.latent.refine import Scales
 from jaxmc.envelopes.ridges import log_joint
 from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.samplers import choice

@@ -12,7 +12,7 @@ import pytest
 
 from jaxmc import Status
 from jaxmc.envelopes import audit, running
-from jaxmc.envelopes.latent.envelope import MOST_OUTER, Scales
+from jaxmc.envelopes.latent.refine import MOST_OUTER, Scales
 from jaxmc.envelopes.logarithms import InLogarithms
 from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.structure import power_laws, ridge_sum, split

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.batching.stages import select
 from jaxmc.envelopes.boxes.cells import Cell
 from jaxmc.envelopes.boxes.whitening import Whitening
 from jaxmc.envelopes.parts import Parts
@@ -120,9 +121,7 @@ def cut(parts: Parts, whitening: Whitening, cell: Cell, axis: Array) -> Cut:
         # Widths of integers and of reals do not compare, so the two kinds take turns.
         regions, fixed = parts.rest.split(cell.rest)
         turn = ~fixed & (atom | (cell.depth % 2 == 0))
-        both = both._replace(
-            rest=jax.tree.map(lambda a, b: jnp.where(turn, a, b), regions, both.rest)
-        )
+        both = both._replace(rest=select(turn, regions, both.rest))
         chosen, atom = chosen & ~turn, atom & fixed
     lows = jnp.stack([low, jnp.where(chosen, position, low)])
     highs = jnp.stack([jnp.where(chosen, position, high), high])

@@ -1,7 +1,6 @@
 """A partition into boxes as an envelope, and the method that builds it."""
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc import noise, tuning
+from jaxmc.batching.stages import select
 from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes.bids import REACH_OF_BOXES, Bid, Request, Risk
 from jaxmc.envelopes.boxes import proposals, refine
@@ -18,7 +18,7 @@ from jaxmc.envelopes.boxes.whitening import Whitening, unsheared, whiten
 from jaxmc.envelopes.lookup import Lookup, locate
 from jaxmc.envelopes.parts import Parts
 from jaxmc.envelopes.planes import Plane, descend
-from jaxmc.envelopes.protocol import Claims, Proposals, Report, random_numbers
+from jaxmc.envelopes.protocol import Claims, Pace, Proposals, Report, Round, variates
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import packing
 from jaxmc.xla.compaction import take
@@ -65,11 +65,7 @@ def _rows_last(table: Array, rows: Array) -> Array:
     )
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["whitening", "cells", "descents", "lookup", "sure", "heaviest", "report"],
-    meta_fields=[],
-)
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Partition:
     """A proposal picks a cell by its mass, and then a point under the cell's plane."""
@@ -79,16 +75,13 @@ class Partition:
     descents: Array  # [capacity, 3 D], from `planes.descent`
     lookup: Lookup
     sure: Array  # [capacity + 1], the share of a cell's proposals that falls under the squeeze
-    heaviest: Array  # the cell with the most estimated mass
+    typical: PyTree  # the anchor of the cell with the most estimated mass
     report: Report
+    touches = False
 
     @property
     def log_mass(self) -> Array:
         return self.lookup.log_mass
-
-    @property
-    def touches(self) -> bool:
-        return False
 
     def cells_at(self, parts: Parts, indices: Array) -> Cell:
         packed = self.cells.at[indices].get(mode="clip", wrap_negative_indices=False)
@@ -102,7 +95,7 @@ class Partition:
 
     def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals:
         parts = Parts(problem.base)
-        bits, u, wait, along = random_numbers(seed, numbers, parts.size, parts.float_dtype)
+        bits, u, wait, along, _ = variates(seed, numbers, parts.size, 0, parts.float_dtype)
         cell = self.lookup.pick(bits)
         descent = _rows_last(self.descents, cell).reshape(3, parts.size, len(cell))
         rest = []
@@ -125,13 +118,6 @@ class Partition:
         parts = Parts(problem.base)
         return jax.vmap(lambda z, rest: proposals.point(parts, self.whitening, z, rest), -1)(
             *state[1:]
-        )
-
-    def typical_point(self, problem: Problem) -> PyTree:
-        parts = Parts(problem.base)
-        cell = jax.tree.map(lambda leaf: leaf[0], self.cells_at(parts, self.heaviest[None]))
-        return proposals.point(
-            parts, self.whitening, cell.anchor, cell.rest.low if cell.rest else []
         )
 
     def claims(self, problem: Problem, points: PyTree) -> Claims:
@@ -179,22 +165,16 @@ class Boxes:
     max_steps: int
     operations: float = math.inf  # the most that their bounds may take
 
-    def side_by_side(self, problem: Problem) -> int:
-        return tuning.current().envelopes
-
-    def work(self, problem: Problem) -> tuple[float, float]:
+    def pace(self, problem: Problem) -> Pace:
         cells = min(self.capacity, self.draws * problem.base.size**2 / 10)
         # A `scan` has small arrays and yet much work.
         elements = max(problem.elements, problem.density.operations // _OPERATIONS_PER_ELEMENT)
-        return 20 * cells * (elements + 100) * problem.base.size, 1000 + elements
+        setup = 20 * cells * (elements + 100) * problem.base.size
+        return Pace(tuning.current().envelopes, setup, 1000 + elements)
 
     def start(self, problem: Problem) -> _Building:
         coordinates = whiten(problem)
         return _Building(coordinates, refine.start(problem, coordinates, self.capacity))
-
-    def unfinished(self, problem: Problem, state: _Building) -> Array:
-        affordable = state.cells.work < self.operations
-        return affordable & refine.unfinished(problem, state.cells, self.draws, self.max_steps)
 
     def refine(self, problem: Problem, state: _Building) -> _Building:
         whitening, cells = state.whitening, refine.refine(problem, *state)
@@ -204,16 +184,13 @@ class Boxes:
         # nowhere, the work that is left goes to boxes without it.
         plain, sheared = unsheared(problem, whitening), (whitening.shear != 0).sum(1).max() > 1
         again = sheared & refine.has_failed(cells, _SHARE_OF_SHEAR * self.operations)
-        whitening = jax.tree.map(lambda a, b: jnp.where(again, a, b), plain, whitening)
+        whitening = select(again, plain, whitening)
         return _Building(whitening, refine.restarted(problem, whitening, cells, again))
 
-    def spent(self, problem: Problem, state: _Building) -> Array:
-        return state.cells.work
-
-    def progress(self, state: _Building) -> tuple[Array, Array]:
-        total = state.cells.total
-        ratio = jnp.nan_to_num(total.estimate - total.upper, nan=-jnp.inf, neginf=-jnp.inf)
-        return state.cells.used, jnp.minimum(ratio, 0.0)
+    def progress(self, problem: Problem, state: _Building) -> Round:
+        cells = state.cells
+        pays = refine.unfinished(problem, cells, self.draws, self.max_steps)
+        return Round(pays & (cells.work < self.operations), cells.work, cells.used, _rate(cells))
 
     def finish(self, problem: Problem, state: _Building) -> Partition:
         cells = state.cells
@@ -221,15 +198,23 @@ class Boxes:
         upper = jnp.where(status == 0, masses.upper, -jnp.inf)
         lookup = Lookup.of(upper)
         squeezed = jnp.where(upper > -jnp.inf, jnp.exp(masses.lower - upper), 0.0)
-        regions, log_acceptance = self.progress(state)
         bracket = _bracket(cells.total, status)
         cause = refine.cause(problem, state.whitening, cells)
         cause = jnp.where(status == Status.OUT_OF_STEPS.value, cause, 0)
-        report = Report(status, log_acceptance, regions, bracket, cause)
-        sure, heaviest = lookup.kept * jnp.append(squeezed, 0.0), jnp.argmax(masses.estimate)
-        return Partition(
-            state.whitening, cells.cells, cells.descents, lookup, sure, heaviest, report
+        report = Report(status, _rate(cells), cells.used, bracket, cause)
+        sure, parts = lookup.kept * jnp.append(squeezed, 0.0), Parts(problem.base)
+        best = refine.cell_at(parts, state.whitening, cells, jnp.argmax(masses.estimate))
+        typical = proposals.point(
+            parts, state.whitening, best.anchor, best.rest.low if best.rest else []
         )
+        return Partition(
+            state.whitening, cells.cells, cells.descents, lookup, sure, typical, report
+        )
+
+
+def _rate(cells: refine.Refinement) -> Array:
+    ratio = cells.total.estimate - cells.total.upper
+    return jnp.minimum(jnp.nan_to_num(ratio, nan=-jnp.inf, neginf=-jnp.inf), 0.0)
 
 
 def bid(request: Request) -> Bid:

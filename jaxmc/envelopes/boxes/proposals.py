@@ -29,7 +29,7 @@ def compare(
         start, end = whitening.support
         outside = ((whitening.to_x(z) < start) | (whitening.to_x(z) > end)).any()
     value = jnp.where(outside, -jnp.inf, value)
-    fall = (plane.slope * (z - plane.corner)).sum()
+    fall = plane.fall(z)
     height = plane.top + fall
     status = check_point(problem, value, height, fall)
     squeezed = (plane.gap < jnp.inf) & (check_point(problem, height - plane.gap, value, fall) != 0)

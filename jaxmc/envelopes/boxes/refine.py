@@ -19,13 +19,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc import noise, tuning
+from jaxmc.batching.stages import select
 from jaxmc.draws import Status
 from jaxmc.envelopes.boxes import cells, cuts, proposals
 from jaxmc.envelopes.boxes.cells import Cell
 from jaxmc.envelopes.boxes.whitening import Whitening
 from jaxmc.envelopes.causes import OPEN_TAIL
 from jaxmc.envelopes.parts import Parts
-from jaxmc.envelopes.planes import descend, descent
+from jaxmc.envelopes.planes import descend, descent, most_wasteful
 from jaxmc.measures.product import Region
 from jaxmc.search.limits import MARGIN, URGENT, has_no_bound, is_pole, urgent_first
 from jaxmc.search.regions import is_lost_in_rounding
@@ -42,8 +43,6 @@ _MOST_DRAWS = 1e12
 # Refinement goes on at least until the proposals for a draw fall to this share of `max_steps`, or
 # to the second number if that is more.
 _BUDGET_SHARE, _FEWEST_PROPOSALS = 0.01, 1.1
-# A round cuts the cells within this many nats of the top priority, or of log Z if that is lower.
-_WORTHWHILE = 2.5
 # A round cuts at most min(used / _OF_USED, capacity / _OF_CAPACITY) cells, or `_SMALL_ROUND` if
 # that is more.
 _SMALL_ROUND, _OF_USED, _OF_CAPACITY = 16, 3, 128
@@ -90,13 +89,11 @@ def _shell_shares(parts: Parts, whitening: Whitening, cell: Cell) -> Array:
 
     The tilted axes come first. Only the shells of an improper base count among the others.
     """
-    plane, below, above = cell.plane, whitening.shell_low, whitening.shell_high
-    reaches = jnp.stack([plane.low < below, plane.high > above])
-    nearest = jnp.stack([jnp.minimum(plane.corner, below), jnp.maximum(plane.corner, above)])
-    falls = plane.slope[None] * (nearest - plane.corner[None])
-    shares = [jnp.where(reaches, falls, -jnp.inf).max(0)]
+    shares = [cell.plane.shell_shares(whitening.shell_low, whitening.shell_high)]
     if parts.rest and cell.rest:
-        shares.append(jnp.where(parts.rest.open_tails(cell.rest), 0, -jnp.inf).astype(falls.dtype))
+        shares.append(
+            jnp.where(parts.rest.open_tails(cell.rest), 0, -jnp.inf).astype(parts.float_dtype)
+        )
     return jnp.concatenate(shares)
 
 
@@ -133,7 +130,7 @@ def _assess(
     pole = is_pole(problem.base, atom, plane.top)
     known = pole | (atom & problem.base.discrete)
     level = plane._replace(slope=jnp.zeros_like(plane.slope), top=value, gap=jnp.zeros_like(value))
-    plane = jax.tree.map(lambda a, b: jnp.where(known, a, b), level, plane)
+    plane = select(known, level, plane)
     upper = plane.log_mass() + (parts.rest.log_mass(cell.rest) if parts.rest and cell.rest else 0.0)
 
     def part(log_share: Array) -> Array:
@@ -233,9 +230,7 @@ def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinem
             state.wary | voids.any(),
         )
 
-    priorities, slots = lax.top_k(state.priority, most)
-    # Not `priorities[0]`: XLA turns a `top_k` that is sliced into a full sort.
-    worthwhile = priorities > jnp.minimum(state.total.estimate, priorities.max()) - _WORTHWHILE
+    slots, worthwhile = most_wasteful(state.priority, most, state.total.estimate)
     count = jnp.clip(
         worthwhile.sum(dtype=np.int32), 1, jnp.maximum(_SMALL_ROUND, state.used // _OF_USED)
     )
@@ -311,9 +306,7 @@ def restarted(
     fresh = start(problem, whitening, len(state.priority))
     new = fresh.cells[0], fresh.masses, fresh.priority, fresh.used, fresh.total
     old = state.cells[0], state.masses, state.priority, state.used, state.total
-    root, masses, priority, used, total = jax.tree.map(
-        lambda a, b: jnp.where(again, a, b), new, old
-    )
+    root, masses, priority, used, total = select(again, new, old)
     return state._replace(
         cells=state.cells.at[0].set(root), masses=masses, priority=priority, used=used, total=total
     )
@@ -330,12 +323,16 @@ def status(state: Refinement) -> Array:
     return jnp.select([state.status != 0, *outcomes.values()], [state.status, *codes], np.int32(0))
 
 
+def cell_at(parts: Parts, whitening: Whitening, state: Refinement, number: Array) -> Cell:
+    cell = packing.unpack(state.cells[number[None]], cells.root(parts, whitening))
+    return jax.tree.map(lambda leaf: leaf[0], cell)
+
+
 def cause(problem: Problem, whitening: Whitening, state: Refinement) -> Array:
     """Why an envelope does not cover its target, if a tail is at fault."""
     parts, masses, total = Parts(problem.base), Masses(*state.masses), state.total
     worst = jnp.argmax(jnp.where(masses.upper == jnp.inf, jnp.inf, masses.shell))
-    cell = packing.unpack(state.cells[worst[None]], cells.root(parts, whitening))
-    cell = jax.tree.map(lambda leaf: leaf[0], cell)
+    cell = cell_at(parts, whitening, state, worst)
     shares = _shell_shares(parts, whitening, cell)
     # Among axes that reach a shell alike, the one that has been cut furthest out has the mass.
     near = jnp.maximum(cell.plane.low - whitening.center, whitening.center - cell.plane.high)

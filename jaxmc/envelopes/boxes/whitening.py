@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.envelopes.boxes import laplace
 from jaxmc.envelopes.parts import Parts
+from jaxmc.gaussian.mode import find_mode, invert
 from jaxmc.measures.base import SHELL, edge, farthest_edge
 from jaxmc.measures.product import finest
 from jaxmc.search import magnitudes
@@ -207,7 +207,7 @@ def _from_laplace(
     start = jnp.clip(center + _OFF_CENTER * margin, low + margin, high - margin)
     try:
         # In units of the scale, the curvature neither overflows nor underflows.
-        mode, curvature = laplace.find_mode(
+        mode, curvature = find_mode(
             lambda t: log_density(t * scale), start / scale, low / scale, high / scale
         )
         mode *= scale
@@ -217,11 +217,11 @@ def _from_laplace(
     at_ends = jnp.where(identity[None] > 0, jnp.stack([low, high])[:, None], mode[None, None])
     closed = jnp.isfinite(jnp.stack([parts.flatten(end) for end in problem.base.support()]))
     singular = closed & ~jnp.isfinite(jax.vmap(jax.vmap(log_density))(at_ends))
-    deviation = jnp.sqrt(jnp.diag(laplace.invert(curvature)))
+    deviation = jnp.sqrt(jnp.diag(invert(curvature)))
     free = jnp.minimum(mode - low, high - mode) > _NEAR_AN_END * deviation * scale
     free &= ~singular.any(0)
     both = free[:, None] & free[None]
-    covariance = jnp.where(both, laplace.invert(jnp.where(both, curvature, identity)), identity)
+    covariance = jnp.where(both, invert(jnp.where(both, curvature, identity)), identity)
     factor = jnp.linalg.cholesky(covariance)
     spread = jnp.where(free, jnp.diag(factor), jnp.minimum(deviation, 1))
     # The free coordinates follow the others by their regression on them.

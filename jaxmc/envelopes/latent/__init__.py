@@ -1,5 +1,10 @@
-"""Boxes in a few outer coordinates θ, such as scales, and transport in the inner ones x.
+"""Cells in a few outer coordinates θ, such as scales, and an exact treatment of the inner ones x.
 
-`axes` has the coordinates that are cut, `inner` bounds the integral over x for one choice of the
-Gaussian rows' precisions, `cells` puts that bound under a plane, and `envelope` refines and draws.
+Each cell has a plane in θ, and a proposal density q(x | θ), such that
+
+    f(θ, x) |dθ / du| ≤ exp(plane(u)) q(x | θ)        for every x, and every u in the cell.
+
+`axes` has the coordinates u, and `cells` the protocol for what is inside a cell. For rows of fixed
+directions, `inner` has two insides and `marginal` their plane. For rows that turn with θ, `curves`
+has the inside and `projection` its bound. `envelope` draws. `refine` only chooses where to cut.
 """

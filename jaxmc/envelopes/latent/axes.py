@@ -61,6 +61,11 @@ def log_jacobian(structure: Structure, u: list[Array]) -> Array:
     return sum(itertools.compress(u, structure.scales), jnp.zeros((), u[0].dtype))
 
 
+def rest(ridges: RidgeSum, outer: Outer, u: list[Array]) -> Array:
+    """h(θ) with that Jacobian: the part of the log density in u that x has no share in."""
+    return ridges.rest(outer) + log_jacobian(ridges.structure, u)
+
+
 class Roots(NamedTuple):
     """A box in u for each choice of the scales' signs. `[roots, D]` each; a root may be empty."""
 
@@ -70,6 +75,13 @@ class Roots(NamedTuple):
     shell_low: Array  # the shell is below this, which is -inf where the base itself ends
     shell_high: Array
     start: Array  # a point in the box
+
+    def at(self, number: Array) -> "Roots":
+        return jax.tree.map(lambda leaf: leaf[number], self)
+
+    def first(self) -> "Roots":
+        """The first that is not empty."""
+        return self.at(jnp.argmax((self.low < self.high).all(1)))
 
 
 def _slack(end: Array) -> Array:

@@ -15,19 +15,23 @@ from jax.scipy.special import logsumexp
 
 from jaxmc import bounds
 from jaxmc.draws import Status
-from jaxmc.envelopes import causes, planes
+from jaxmc.envelopes import causes
 from jaxmc.envelopes.causes import Cause
 from jaxmc.envelopes.latent import axes, cells, projection
-from jaxmc.envelopes.latent.cells import Cell
-from jaxmc.envelopes.latent.inner import Conditional, Setting, Solved, ceiling_of_priors
+from jaxmc.envelopes.latent.cells import Cell, Cost, Inside, Setting
+from jaxmc.envelopes.latent.inner import Normal, ceiling_of_priors
 from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.ridges import inner_place
-from jaxmc.envelopes.transport import gaussian
-from jaxmc.envelopes.transport.fit import Quadratic
+from jaxmc.gaussian import factor as gaussian
+from jaxmc.gaussian.factor import Quadratic
 from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.ridge_sum import RidgeSum, inner_ends
+from jaxmc.structure.split import Structure
 from jaxmc.tracing.problem import Problem
 
+# A curve may have hundreds of modes, so it gets the cells that take about half a minute. With D
+# outer coordinates, a cut costs (D + 1)² times the entries of its rows, and an overhead of more.
+_MOST_CELLS, _WORK, _OVERHEAD = 1 << 17, 250_000_000, 130
 # In the choice of an axis, a density this many nats below the mean that would give Z counts as 0.
 _NEGLIGIBLE = 5.0
 # Quantiles of a plane at which it is held against the marginal. Each axis takes them in a turn.
@@ -50,7 +54,7 @@ def _planes(ridges: RidgeSum, root: axes.Roots, box: cells.Box) -> tuple[Plane, 
 
     def parts(u: list[Array]) -> list[Array]:
         outer = axes.outer_at(structure, u, root.signs)
-        rest = ridges.rest(outer) + axes.log_jacobian(structure, u)
+        rest = axes.rest(ridges, outer, u)
         return [jnp.column_stack(ridges.design(outer)), *ridges.log_weights(outer), rest]
 
     ends = list(low), list(high), list(anchor)
@@ -77,20 +81,18 @@ def _planes(ridges: RidgeSum, root: axes.Roots, box: cells.Box) -> tuple[Plane, 
 
 
 @dataclasses.dataclass(frozen=True)
-class Curves(Solved):
-    """The directions of some rows depend on θ."""
-
+class Curves(Inside):
     floor: bool
-    #: What bounding a cell costs, in proposals, and how many cells a round cuts.
-    cell_cost, together = 30.0, 64
     account = "a linear solve"
 
-    def quadratic(self, ridges: RidgeSum, outer: Outer) -> Quadratic:
-        roots, (rows, targets) = jnp.exp(ridges.log_weights(outer)[0] / 2), ridges.design(outer)
-        return Quadratic(roots[:, None] * rows, roots * targets, None, roots > 0)
+    def given(self, ridges: RidgeSum, kept: None, outer: Outer) -> Normal:
+        """Where a row overflows the density is 0, so the proposal is one to reject."""
+        log_weights = ridges.log_weights(outer)[0]
+        quadratic = Quadratic(*ridges.design(outer)).weighted(log_weights)
+        quadratic = quadratic._replace(tilted=jnp.exp(log_weights / 2) > 0)
+        return Normal(log_weights, quadratic, jnp.isinf(quadratic.rows).any())
 
     def setting(self, ridges: RidgeSum, problem: Problem, roots: axes.Roots) -> Setting:
-        origin = roots.start[jnp.argmax((roots.low < roots.high).all(1))]
         ceiling, cause = ceiling_of_priors(ridges)
         if ridges.linear is not None:
             b, (low, high) = ridges.linear, inner_ends(ridges.structure, problem)
@@ -98,47 +100,43 @@ class Curves(Solved):
             place = inner_place(ridges, jnp.argmax(tops))
             ceiling += tops.sum()
             cause = causes.first(cause, RISING.where(tops.max() == jnp.inf, place))
-        return Setting(origin, origin[:0], cause, ceiling, None, origin[:0])
+        return Setting(roots.first().start, cause, None, ceiling)
 
-    def propose(self, ridges: RidgeSum, sites: None, outer: Outer, y: Array) -> Conditional:
-        """Where a row overflows the density is 0, so the proposal is one to reject."""
-        quadratic = self.quadratic(ridges, outer)
-        (x, log_density), empty = gaussian.draw(quadratic, y), jnp.isinf(quadratic.rows).any()
-        solved = jnp.isfinite(log_density) | empty
-        return Conditional(jnp.where(empty, 1, x), jnp.where(empty, jnp.inf, log_density), solved)
+    def capacity(self, ridges: RidgeSum) -> int:
+        (height, width), outer = ridges.gaussian_rows.shape, len(ridges.structure.outer)
+        affordable = _WORK // ((outer + 1) ** 2 * (height * (width + 1) + _OVERHEAD))
+        return max(256, min(_MOST_CELLS, affordable))
+
+    def cost(self, structure: Structure) -> Cost:
+        return Cost(together=64, proposals=30.0, setup=_WORK)
 
     def bound(
-        self, ridges: RidgeSum, setting: Setting, root: axes.Roots, box: Array, log_z: Array
+        self, ridges: RidgeSum, setting: Setting, root: axes.Roots, ends: Array, log_z: Array
     ) -> Cell:
-        """The cell on a `[2, D]` box. `log_z` is the estimate so far.
-
-        The same bound on the line through the anchor along each axis shows which one to cut.
-        """
-        (low, high), structure, count = box, ridges.structure, box.shape[1]
+        """The same bound on the line through the anchor along each axis shows which one to cut."""
+        (low, high), structure, count = ends, ridges.structure, ends.shape[1]
         anchor = axes.middle(low, high, setting.origin)
         is_open = np.r_[np.ones((1, count), bool), np.eye(count, dtype=bool)[: count * (count > 1)]]
-        lows, highs = (jnp.where(is_open, end[None], anchor[None]) for end in box)
+        lows, highs = (jnp.where(is_open, end[None], anchor[None]) for end in ends)
         terms = len(ridges.gaussian_rows)
         found, floors = jax.vmap(
             lambda low, high: _planes(ridges, root, cells.Box(low, high, anchor, terms))
         )(lows, highs)
-        found = found._replace(top=found.top + setting.ceiling)
+        found = found._replace(top=found.top + setting.own)
         turns = jnp.asarray(np.stack([np.roll(_QUANTILES, k) for k in range(count)], 1), low.dtype)
 
-        def compare(plane: Plane, uniforms: Array) -> tuple[Array, Array, Array, Array]:
-            u = jnp.clip(planes.descend(uniforms, *planes.descent(plane)), plane.low, plane.high)
+        def compare(plane: Plane, uniforms: Array) -> tuple[Array, Array, Array]:
+            u = plane.quantile(uniforms)
             outer = axes.outer_at(structure, list(u), root.signs)
-            quadratic = self.quadratic(ridges, outer)
-            undefined = jnp.isnan(quadratic.rows).any() & ~jnp.isinf(quadratic.rows).any()
-            solved = gaussian.solve(quadratic)
-            marginal = solved.log_mass + ridges.rest(outer)
-            marginal += axes.log_jacobian(structure, list(u)) + setting.ceiling
-            height = plane.top + (plane.slope * (u - plane.corner)).sum()
-            marginal = jnp.where(marginal < jnp.inf, marginal, -jnp.inf)
-            return jnp.clip(height, -_HUGE, _HUGE), marginal, undefined, solved.centre
+            _, quadratic, empty = self.given(ridges, None, outer)
+            marginal = gaussian.solve(quadratic).log_mass + axes.rest(ridges, outer, list(u))
+            marginal = jnp.where(marginal < jnp.inf, marginal + setting.own, -jnp.inf)
+            height = jnp.clip(plane.top + plane.fall(u), -_HUGE, _HUGE)
+            return height, marginal, jnp.isnan(quadratic.rows).any() & ~jnp.asarray(empty)
 
-        compared = jax.vmap(jax.vmap(compare, (None, 0)), (0, None))
-        heights, marginals, undefined, centres = compared(found, turns)
+        heights, marginals, undefined = jax.vmap(jax.vmap(compare, (None, 0)), (0, None))(
+            found, turns
+        )
         plane = jax.tree.map(lambda leaf: leaf[0], found)
         unbounded = plane.top == jnp.inf
         gaps = jnp.clip(heights[0] - marginals[0], 0, _HUGE)
@@ -156,17 +154,8 @@ class Curves(Solved):
         has_floor = ~unbounded & (self.floor and not others)
         log_mass = jnp.where(unbounded, jnp.inf, plane.log_mass())
         # A row may be ∞ / ∞ far out. One proposal there would void all draws.
-        shell, shell_axis = cells.shell(plane, root)
+        shell, shell_axis = cells.shell(plane, log_mass, root)
         shell = jnp.where(undefined.any(), log_mass + _BEYOND_SHELL, shell)
-        return Cell(
-            plane,
-            jnp.int32(0),
-            log_mass,
-            jnp.where(unbounded, jnp.inf, jnp.maximum(loss, 0)),
-            axis,
-            shell,
-            shell_axis,
-            jnp.where(has_floor, floors[0], -jnp.inf),
-            centres[0, 0],
-            None,
-        )
+        loss = jnp.where(unbounded, jnp.inf, jnp.maximum(loss, 0))
+        floor = jnp.where(has_floor, floors[0], -jnp.inf)
+        return Cell(plane, log_mass, loss, axis, shell, shell_axis, floor)

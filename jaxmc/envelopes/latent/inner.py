@@ -1,15 +1,14 @@
-"""The inner coordinates: a bound on their integral in a cell, and a proposal for them given θ.
+"""Two insides for Gaussian rows of fixed directions, in the symbols of `marginal`.
 
-A cell fixes a precision p_r for each Gaussian row -½ w_r(θ) (q_r · x - y_r(θ))², and with them the
-leverages c_r and the residuals e_r = √p_r (q_r · m - y_r) at the centre m. Any p gives a valid
-bound. Each p stays within a window around a reference, so that no cell's matrix is much worse
-conditioned than the posterior's own. A row whose weight may fall below that window gets no tilt,
-since a tilt λ costs λ² / (2 w).
+`Conjugate` replaces the general terms by their suprema. Given θ the rest is a normal density, which
+is the proposal, times its integral, which is at most B(θ).
 
-`Conjugate` serves if the general terms can be replaced by their suprema, and `Mixed` otherwise.
+`Mixed` has a transport envelope in each cell. A Gaussian row's map is affine, with the slope
+γ = √(w / p) and the value (γ a - e / γ) / √c at the centre, and only those depend on θ.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -21,27 +20,28 @@ from jaxmc import bounds
 from jaxmc.draws import Status
 from jaxmc.envelopes import causes
 from jaxmc.envelopes.causes import Cause
-from jaxmc.envelopes.latent import axes
-from jaxmc.envelopes.ridges import COLLINEAR, feasible_start, inner_place, term
+from jaxmc.envelopes.latent import axes, marginal
+from jaxmc.envelopes.latent.axes import Roots
+from jaxmc.envelopes.latent.cells import Cell, Cost, Inside, Setting
+from jaxmc.envelopes.latent.marginal import Fitted, Sites
+from jaxmc.envelopes.ridges import COLLINEAR, collinear, feasible_start, inner_place, term
 from jaxmc.envelopes.transport import bound as bounding
-from jaxmc.envelopes.transport import gaussian, solve, terms
+from jaxmc.envelopes.transport import solve, terms
 from jaxmc.envelopes.transport.bound import Bound, Effort
-from jaxmc.envelopes.transport.envelope import least_log_density, quadratic_of
-from jaxmc.envelopes.transport.fit import Fit, Quadratic
-from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
-from jaxmc.envelopes.transport.solve import System
-from jaxmc.envelopes.transport.terms import Shapes
+from jaxmc.gaussian import factor as gaussian
+from jaxmc.gaussian.factor import Quadratic
+from jaxmc.gaussian.mode import compass_search
 from jaxmc.search.limits import MARGIN
 from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.ridge_sum import RidgeSum
+from jaxmc.structure.split import Structure
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.fusion import matmul
 
+# By the number of outer coordinates. Cells with hulls are also limited by the floats they hold.
+_MOST_CELLS, _MOST_FLOATS = (0, 256, 2048, 16384), 1 << 26
 # Half the width of the window for log p: around the mode's weights, or around the general terms'.
 _AROUND_MODE, _AROUND_TERMS = 8.0, 11.0
-_SEARCH_ROUNDS, _FIRST_STEP, _LAST_STEP = 80, 2.0, 0.1
-# The search takes no step that gains fewer nats, so that it does not wander along a plateau.
-_LEAST_GAIN = 0.05
 # A term with less than this slope, towards a side on which it never falls, has flattened out.
 _FLAT = 0.01
 # In deviations: with more rounding than this in Θ, a point has no height to speak of.
@@ -70,43 +70,6 @@ NO_MODE = Cause(
 )
 
 
-class Setting(NamedTuple):
-    """What all cells share."""
-
-    origin: Array  # [D], a point in u near which the mass is expected
-    window: Array  # [2, R], the least and the most log p
-    cause: Array
-    ceiling: Array  # but for `Mixed`: the sum of the general terms' suprema
-    shapes: Shapes | None  # for `Mixed`
-    start: Array  # [d]
-
-
-class Sites(NamedTuple):
-    """A cell's Gaussian rows, `[R]` each, and the rest of its bound."""
-
-    log_precisions: Array
-    targets: Array  # the y_r at the cell's anchor
-    tilted: Array
-    residuals: Array
-    leverages: Array
-    log_mass: Array  # the part of log B(θ) that is constant in the cell; inf if there is no bound
-    log_floor: Array  # the same part of a lower bound
-    slack: Array  # in `log_mass`: room for rounding, and for terms that this cell has left out
-    centre: Array  # [d]
-    transport: Bound | None
-
-
-class Conditional(NamedTuple):
-    x: Array  # [d]
-    log_density: Array  # of the proposal, at x
-    solved: Array
-
-
-def _quadratic(ridges: RidgeSum, log_weights: Array, targets: Array) -> Quadratic:
-    roots = jnp.exp(log_weights / 2)
-    return quadratic_of(ridges, roots[:, None] * ridges.gaussian_rows, roots * targets)
-
-
 def _window(ridges: RidgeSum, reference: Array, half_width: float) -> Array:
     """A weight that is constant needs none."""
     half = np.where(ridges.weight_varies, half_width, np.inf).astype(reference.dtype)
@@ -121,213 +84,194 @@ def ceiling_of_priors(ridges: RidgeSum) -> tuple[Array, Array]:
     return suprema.sum(), NO_PEAK.where(~(suprema.sum() < jnp.inf), jnp.argmax(suprema))
 
 
-def _collinear(ridges: RidgeSum, log_weights: Array) -> Array:
-    """The `Cause`, if along some direction neither a Gaussian row nor a general term moves."""
-    rows = jnp.concatenate([jnp.exp(log_weights / 2)[:, None] * ridges.gaussian_rows, ridges.rows])
-    found = gaussian.solve(quadratic_of(ridges, rows, jnp.zeros_like(rows[:, 0])))
-    place = inner_place(ridges, found.weakest)
-    return COLLINEAR.where(found.singular & jnp.isfinite(rows).all(), place)
+class Normal(NamedTuple):
+    """The `Conditional` that the Gaussian rows make."""
 
+    log_weights: Array
+    quadratic: Quadratic
+    empty: Array | bool = False  # whether the density is 0 at this θ, so that x must be rejected
 
-class _Search(NamedTuple):
-    u: Array  # [D]
-    steps: Array  # [D]
-    rounds: Array
-    heights: Array  # [2 D + 1], at the last trials, of which the last is u itself
-    weakest: Array  # if the rows are singular at u, the coordinate at fault, or else -1
-    probed: Array
+    @property
+    def centre(self) -> Array:
+        return gaussian.solve(self.quadratic).centre
 
+    def draw(self, normals: Array) -> tuple[Array, Array, Array]:
+        x, log_density = gaussian.draw(self.quadratic, normals)
+        solved = jnp.isfinite(log_density) | self.empty
+        return jnp.where(self.empty, 1, x), jnp.where(self.empty, jnp.inf, log_density), solved
 
-class Solved:
-    """Given θ, the proposal is the Gaussian that the rows make."""
-
-    def quadratic(self, ridges: RidgeSum, outer: Outer) -> Quadratic:
-        rows = ridges.gaussians(outer)
-        return _quadratic(ridges, rows.log_weights, rows.targets)
-
-    def least_log_density(self, ridges: RidgeSum, sites: None, outer: Outer, x: Array) -> Array:
-        return gaussian.log_density(self.quadratic(ridges, outer), x)
+    def least_log_density(self, x: Array) -> Array:
+        return gaussian.log_density(self.quadratic, x)
 
 
 @dataclasses.dataclass(frozen=True)
-class Conjugate(Solved):
-    """The rows have fixed directions."""
-
+class Conjugate(Inside):
     floor: bool
-    #: What bounding a cell costs, in proposals, and how many cells a round cuts.
-    cell_cost, together = 4.0, 1
     account = "a linear solve"
 
-    def setting(self, ridges: RidgeSum, problem: Problem, roots: axes.Roots) -> Setting:
-        """The mode of θ's marginal is found by a compass search (Kolda et al. 2003).
+    def given(self, ridges: RidgeSum, kept: None, outer: Outer) -> Normal:
+        log_weights, targets = ridges.gaussians(outer)
+        return Normal(log_weights, ridges.quadratic(targets).weighted(log_weights))
 
-        Its last steps go to where each shell starts, and show whether the mass falls off.
+    def setting(self, ridges: RidgeSum, problem: Problem, roots: Roots) -> Setting:
+        """The window is around the weights at the mode of θ's marginal.
+
+        That marginal, where each shell starts, also shows whether the mass falls off.
         """
-        structure = ridges.structure
-        root = jax.tree.map(lambda a: a[jnp.argmax((roots.low < roots.high).all(1))], roots)
-        # The point itself is tried too, since the first steps may all go beyond a wall.
-        directions = np.kron(np.eye(len(root.start)), [[1], [-1]])
-        directions = np.pad(directions, ((0, 1), (0, 0))).astype(root.start.dtype)
-        shells = jnp.where(directions > 0, root.shell_high[None], root.shell_low[None])
-        is_open = (directions != 0) & jnp.isfinite(shells)
-        outer = np.abs(directions).astype(np.int32) @ np.array(structure.outer, np.int32)
+        structure, root = ridges.structure, roots.first()
 
-        def log_marginal(u: Array) -> tuple[Array, gaussian.Gaussian]:
+        def log_marginal(u: Array) -> tuple[Array, Array]:
+            """With the column at fault, or -1. Far from the mass, weights alone make one."""
             outer = axes.outer_at(structure, list(u), root.signs)
-            found = gaussian.solve(self.quadratic(ridges, outer))
-            height = found.log_mass + ridges.rest(outer) + axes.log_jacobian(structure, list(u))
-            # Far from the mass, the weights alone can make the rows singular.
-            return jnp.where(jnp.isfinite(height) & ~found.singular, height, -jnp.inf), found
+            found = gaussian.solve(self.given(ridges, None, outer).quadratic)
+            height = found.log_mass + axes.rest(ridges, outer, list(u))
+            height = jnp.where(jnp.isfinite(height) & ~found.singular, height, -jnp.inf)
+            return height, jnp.where(found.singular, found.weakest, -1)
 
-        def advance(state: _Search) -> _Search:
-            probing = (state.steps.max() <= _LAST_STEP) | (state.rounds == _SEARCH_ROUNDS)
-            trials = state.u[None] + directions * state.steps[None]
-            trials = jnp.clip(trials, root.low[None], root.high[None])
-            trials = jnp.where(probing, jnp.where(is_open, shells, state.u[None]), trials)
-            heights, found = jax.vmap(log_marginal)(trials)
-            gains = (heights[:-1] > heights[-1] + _LEAST_GAIN).reshape(-1, 2).any(1) & ~probing
-            steps = state.steps * jnp.where(gains | (heights.max() == -jnp.inf), 1.5, 0.5)
-            best = jnp.where(gains.any(), jnp.argmax(heights), len(heights) - 1)
-            weakest = jnp.where(found.singular[-1], inner_place(ridges, found.weakest[-1]), -1)
-            return _Search(trials[best], steps, state.rounds + 1, heights, weakest, probing)
-
-        lowest, zero = jnp.full(len(directions), -jnp.inf, root.start.dtype), jnp.int32(0)
-        steps = jnp.full_like(root.start, _FIRST_STEP)
-        first = _Search(root.start, steps, zero, lowest, zero, jnp.bool(False))
-        mode = lax.while_loop(lambda state: ~state.probed, advance, first)
-        reference = ridges.gaussians(axes.outer_at(structure, list(mode.u), root.signs)).log_weights
-        window, (ceiling, cause) = (
-            _window(ridges, reference, _AROUND_MODE),
-            ceiling_of_priors(ridges),
-        )
-        lost = mode.heights[-1] == -jnp.inf
-        singular = lost & jnp.isfinite(ridges.gaussian_rows).all() & jnp.isfinite(reference).all()
-        singular, place = singular & (mode.weakest >= 0), mode.weakest
+        box, shells = jnp.stack([root.low, root.high]), jnp.stack([root.shell_low, root.shell_high])
+        mode, heights, columns = compass_search(log_marginal, root.start, box, shells)
+        reference = ridges.gaussians(axes.outer_at(structure, list(mode), root.signs)).log_weights
+        lost, place = heights[-1] == -jnp.inf, inner_place(ridges, jnp.maximum(columns[-1], 0))
+        singular = lost & (columns[-1] >= 0) & jnp.isfinite(reference).all()
+        singular &= jnp.isfinite(ridges.gaussian_rows).all()
         if len(ridges.offsets):  # Then this marginal is only a bound, which proves no fault.
             fault = causes.first(_collinear(ridges, reference), UNDETERMINED.where(True, place))
             fault = jnp.where(singular, fault, 0)
         else:
-            heavy = is_open.any(1) & (mode.heights > mode.heights[-1] - MARGIN / 2) & ~lost
-            fault = IMPROPER.where(heavy.any(), jnp.where(heavy, outer, 0).max())
-            fault = causes.first(COLLINEAR.where(singular, place), fault)
+            heavy = jnp.isfinite(shells.T.ravel()) & (heights[:-1] > heights[-1] - MARGIN / 2)
+            end = jnp.where(heavy, np.repeat(np.array(structure.outer, np.int32), 2), 0).max()
+            improper = IMPROPER.where(heavy.any() & ~lost, end)
+            fault = causes.first(COLLINEAR.where(singular, place), improper)
+        ceiling, cause = ceiling_of_priors(ridges)
         cause = causes.first(fault, NO_MODE.where(lost, structure.outer[0]), cause)
-        return Setting(mode.u, window, cause, ceiling, None, lowest[:0])
+        return Setting(mode, cause, _window(ridges, reference, _AROUND_MODE), ceiling)
 
-    def sites(
-        self, ridges: RidgeSum, setting: Setting, log_p: Array, targets: Array, tilted: Array
-    ) -> Sites:
-        quadratic = _quadratic(ridges, log_p, targets)
-        whole = gaussian.project(quadratic)
+    def bound(
+        self, ridges: RidgeSum, setting: Setting, root: Roots, ends: Array, log_z: Array
+    ) -> Cell:
+        def fit(log_p: Array, targets: Array, tilted: Array) -> Fitted:
+            quadratic = ridges.quadratic(targets).weighted(log_p)
+            whole = gaussian.project(quadratic)
 
-        def tilted_alone() -> gaussian.Projection:
-            """The tilts must cancel among the rows that have one."""
-            rows, y = jnp.where(tilted[:, None], quadratic.rows, 0), quadratic.targets
-            return gaussian.project(quadratic._replace(rows=rows, targets=jnp.where(tilted, y, 0)))
+            def tilted_alone() -> gaussian.Projection:
+                """The tilts must cancel among the rows that have one."""
+                rows = jnp.where(tilted[:, None], quadratic.rows, 0)
+                own = Quadratic(rows, jnp.where(tilted, quadratic.targets, 0), quadratic.linear)
+                return gaussian.project(own)
 
-        part = lax.cond(tilted.all(), lambda: whole, tilted_alone)
-        residuals = jnp.where(tilted, part.residuals, whole.residuals)
-        log_mass = whole.log_volume + part.linear_height
-        has_floor = tilted.all() & (len(ridges.offsets) == 0)
-        factor = gaussian.inverse(whole.root)
-        centre = matmul(factor, whole.peak)
-        margin = gaussian.margin(quadratic, centre, factor, ridges.written_rows)
-        ends = (
-            log_mass + setting.ceiling + margin,
-            jnp.where(has_floor, log_mass - margin, -jnp.inf),
-        )
-        return Sites(
-            log_p, targets, tilted, residuals, whole.leverages, *ends, margin, centre, None
-        )
+            part = lax.cond(tilted.all(), lambda: whole, tilted_alone)
+            residuals = jnp.where(tilted, part.residuals, whole.residuals)
+            log_mass, factor = whole.log_volume + part.linear_height, gaussian.inverse(whole.root)
+            centre = matmul(factor, whole.peak)
+            margin = gaussian.margin(quadratic, centre, factor, ridges.written_rows)
+            floor = jnp.where(tilted.all() & (not len(ridges.offsets)), log_mass - margin, -jnp.inf)
+            sites = Sites(log_p, targets, tilted, residuals, whole.leverages)
+            return Fitted(sites, log_mass + setting.own + margin, floor, margin)
 
-    def propose(self, ridges: RidgeSum, sites: None, outer: Outer, y: Array) -> Conditional:
-        x, log_density = gaussian.draw(self.quadratic(ridges, outer), y)
-        return Conditional(x, log_density, jnp.isfinite(log_density))
+        return marginal.bound(ridges, setting, root, ends, fit, self.floor)
+
+    def capacity(self, ridges: RidgeSum) -> int:
+        return _MOST_CELLS[len(ridges.structure.outer)]
+
+    def cost(self, structure: Structure) -> Cost:
+        return Cost(together=1, proposals=4.0)
+
+
+def _collinear(ridges: RidgeSum, log_weights: Array) -> Array:
+    return collinear(ridges, jnp.exp(log_weights / 2)[:, None] * ridges.gaussian_rows)
+
+
+class _Transported(NamedTuple):
+    """The `Conditional` of a cell with hulls."""
+
+    log_weights: Array
+    system: solve.System
+    gains: Array  # [R], γ
+    leverages: Array  # [R]
+
+    @property
+    def centre(self) -> Array:
+        return self.system.centre
+
+    def draw(self, normals: Array) -> tuple[Array, Array, Array]:
+        z, theta, log_det, solved = solve.newton(self.system, normals, normals)
+        return self.system.point(z), log_det + self.system.log_density(theta), solved
+
+    def least_log_density(self, x: Array) -> Array:
+        """NaN deep in a funnel's neck, where γ magnifies the rounding of x."""
+        found = self.system.least_log_density(x) + (self.leverages * jnp.log(self.gains)).sum()
+        return jnp.where((self.gains * jnp.finfo(x.dtype).eps < _MOST_NOISE).all(), found, jnp.nan)
 
 
 @dataclasses.dataclass(frozen=True)
-class Mixed:
-    """Each cell has a transport envelope, in which only the Gaussian rows' maps depend on θ."""
-
+class Mixed(Inside):
     floor: bool
     effort: Effort
-    cell_cost, together = 60.0, 1
     account = "transport"
 
-    def setting(self, ridges: RidgeSum, problem: Problem, roots: axes.Roots) -> Setting:
+    def given(self, ridges: RidgeSum, kept: tuple[Sites, Bound], outer: Outer) -> _Transported:
+        (sites, bound), (log_weights, targets) = kept, ridges.gaussians(outer)
+        gains = jnp.exp((log_weights - sites.log_precisions) / 2)
+        shifts = gains * sites.moved(targets) - jnp.where(sites.tilted, sites.residuals / gains, 0)
+        rows = jnp.exp(sites.log_precisions / 2)[:, None] * ridges.gaussian_rows
+        system = bounding.system(ridges, bound, rows, gains, shifts)
+        return _Transported(log_weights, system, gains, sites.leverages)
+
+    def setting(self, ridges: RidgeSum, problem: Problem, roots: Roots) -> Setting:
         """A row's reference is the precision that it gets from general terms of precision 1."""
         columns, squares = (ridges.rows**2).sum(0), ridges.gaussian_rows**2
         variances = matmul(squares, jnp.where(columns > 0, 1 / columns, 0))
         variances = jnp.where(variances > 0, variances, squares.sum(1))
         reference = jnp.where(variances > 0, -jnp.log(variances), 0)
         start = feasible_start(problem)[np.array(ridges.structure.inner)]
-        window, zero = _window(ridges, reference, _AROUND_TERMS), jnp.zeros((), start.dtype)
-        origin = roots.start[jnp.argmax((roots.low < roots.high).all(1))]
-        cause = _collinear(ridges, reference)
-        return Setting(origin, window, cause, zero, terms.shapes(ridges), start)
+        cause, window = _collinear(ridges, reference), _window(ridges, reference, _AROUND_TERMS)
+        return Setting(roots.first().start, cause, window, (terms.shapes(ridges), start))
 
-    def sites(
+    def _fit(
         self, ridges: RidgeSum, setting: Setting, log_p: Array, targets: Array, tilted: Array
-    ) -> Sites:
+    ) -> Fitted:
         """With no tilt to hold it, a group whose outcomes are all alike runs off to infinity.
 
         Its terms flatten out there, so they are left out and the cell is fitted again.
         """
-        quadratic, shapes = _quadratic(ridges, log_p, targets), setting.shapes
-        assert shapes is not None
+        quadratic = ridges.quadratic(targets).weighted(log_p)
+        shapes, start = setting.own
         one_sided = shapes.kept & ((shapes.least_tilt > -_FLAT) | (shapes.most_tilt < _FLAT))
-
-        def build(idle: Array) -> Bound:
-            ends = (jnp.where(idle, 0, end) for end in (shapes.least_tilt, shapes.most_tilt))
-            own = Shapes(shapes.low, shapes.high, *ends)
-            sites = quadratic._replace(tilted=tilted)
-            return bounding.build(ridges, sites, own, setting.start, self.effort, self.floor)
 
         def attempt(state: tuple[Bound, Array, Array]) -> tuple[Bound, Array, Array]:
             _, idle, left = state
-            found = build(idle)
+            ends = (jnp.where(idle, 0, end) for end in (shapes.least_tilt, shapes.most_tilt))
+            own = quadratic._replace(tilted=tilted), terms.Shapes(shapes.low, shapes.high, *ends)
+            found = bounding.build(ridges, *own, start, self.effort, self.floor)
             flat = one_sided & ~idle & ~(jnp.abs(found.fit.tilts) > _FLAT) & ~tilted.all()
             return found, idle | flat, jnp.where(flat.any(), left - 1, 0)
 
-        none = jnp.zeros_like(one_sided)
-        blank = bounding.blank(ridges, self.effort, self.floor)
-        found, idle, _ = lax.while_loop(lambda s: s[2] > 0, attempt, (blank, none, jnp.int32(2)))
-        leverages = (matmul(quadratic.rows, found.fit.factor) ** 2).sum(1)
-        rows, usable = LOG_ROOT_TAU * leverages.sum(), found.cause == 0
-        floor = -jnp.inf if found.log_floor is None else found.log_floor + rows
-        return Sites(
-            log_p,
-            targets,
-            tilted,
-            jnp.where(usable, quadratic.residuals(found.fit.centre), 0),
-            jnp.where(usable, leverages, 0),
-            jnp.where(usable, found.log_mass + rows, jnp.inf),
-            jnp.where(usable, floor, -jnp.inf),
-            jnp.where(usable, found.margin + jnp.where(idle.any(), found.idle_loss, 0), 0),
-            found.fit.centre,
-            found,
+        first = bounding.blank(ridges, self.effort), jnp.zeros_like(one_sided), jnp.int32(2)
+        found, idle, _ = lax.while_loop(lambda state: state[2] > 0, attempt, first)
+        usable, slack = found.cause == 0, found.margin + jnp.where(idle.any(), found.idle_loss, 0)
+        rows = quadratic.residuals(found.fit.centre), found.leverages
+        sites = Sites(log_p, targets, tilted, *(jnp.where(usable, own, 0) for own in rows))
+        ends = (
+            jnp.where(usable, found.log_mass, jnp.inf),
+            jnp.where(usable, found.log_floor, -jnp.inf),
         )
+        return Fitted(sites, *ends, jnp.where(usable, slack, 0), (sites, found))
 
-    def _system(self, ridges: RidgeSum, sites: Sites, outer: Outer) -> tuple[System, Fit, Array]:
-        """A row's map is affine, with the slope γ = √(w / p). The last result has these."""
-        assert sites.transport is not None
-        rows, roots = ridges.gaussians(outer), jnp.exp(sites.log_precisions / 2)
-        gains = jnp.exp((rows.log_weights - sites.log_precisions) / 2)
-        moved = sites.residuals - roots * (rows.targets - sites.targets)
-        shifts = gains * moved - jnp.where(sites.tilted, sites.residuals / gains, 0)
-        scaled = roots[:, None] * ridges.gaussian_rows
-        system = bounding.system(ridges, sites.transport, scaled, gains, shifts)
-        return system, sites.transport.fit, gains
+    def bound(
+        self, ridges: RidgeSum, setting: Setting, root: Roots, ends: Array, log_z: Array
+    ) -> Cell:
+        fit = functools.partial(self._fit, ridges, setting)
+        return marginal.bound(ridges, setting, root, ends, fit, self.floor)
 
-    def least_log_density(self, ridges: RidgeSum, sites: Sites, outer: Outer, x: Array) -> Array:
-        """NaN deep in a funnel's neck, where γ magnifies the rounding of x."""
-        system, fit, gains = self._system(ridges, sites, outer)
-        found = least_log_density(system, fit.centre, fit.factor, x)
-        found += (sites.leverages * jnp.log(gains)).sum()
-        return jnp.where((gains * jnp.finfo(x.dtype).eps < _MOST_NOISE).all(), found, jnp.nan)
+    def blank(self, ridges: RidgeSum) -> tuple[Sites, Bound]:
+        bound = bounding.blank(ridges, self.effort)
+        rows = bound.leverages
+        return Sites(rows, rows, rows == 0, rows, rows), bound
 
-    def propose(self, ridges: RidgeSum, sites: Sites, outer: Outer, y: Array) -> Conditional:
-        system, fit, _ = self._system(ridges, sites, outer)
-        found = solve.newton(system, y, y)
-        volume = jnp.log(jnp.diag(fit.factor)).sum() + len(y) * LOG_ROOT_TAU
-        log_density = found.log_det - (found.theta**2).sum() / 2 - volume
-        return Conditional(fit.centre + matmul(fit.factor, found.z), log_density, found.solved)
+    def capacity(self, ridges: RidgeSum) -> int:
+        floats = sum(leaf.size for leaf in jax.tree.leaves(self.blank(ridges)))
+        return max(32, min(_MOST_CELLS[len(ridges.structure.outer)] // 2, _MOST_FLOATS // floats))
+
+    def cost(self, structure: Structure) -> Cost:
+        count = structure.general_count
+        return Cost(1, 60.0, 1e5 * count * 4 ** (len(structure.outer) - 1), count)

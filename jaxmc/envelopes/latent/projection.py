@@ -36,10 +36,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.batching.stages import select
 from jaxmc.bounds import Enclosure
-from jaxmc.envelopes.transport import gaussian
-from jaxmc.envelopes.transport.fit import Quadratic
-from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
+from jaxmc.gaussian import factor as gaussian
+from jaxmc.gaussian.factor import LOG_ROOT_TAU, Quadratic
 from jaxmc.xla.fusion import matmul
 
 # An entry keeps its slope if its remainder is at most this share of its interval.
@@ -167,8 +167,7 @@ class _Fit(NamedTuple):
 def _fit(entries: Affine, log_weights: Array, log_least: Array) -> _Fit:
     """Under these weights. Each true √w is at least exp(`log_least`) times theirs."""
     rows = entries.weighted(jnp.exp(log_weights / 2))
-    tilted = jnp.ones(len(log_weights), bool)
-    quadratic = Quadratic(rows.centre[:, :-1], rows.centre[:, -1], None, tilted)
+    quadratic = Quadratic(rows.centre[:, :-1], rows.centre[:, -1])
     centre, factor, *_ = gaussian.solve(quadratic)
     size, dtype = len(centre), centre.dtype
     last = np.r_[np.zeros(size), -1].astype(dtype)
@@ -196,7 +195,7 @@ def _taken_off(both: Affine, eta: Array, log_ratios: Array) -> Array:
     columns = jnp.where(used[:, None], jnp.concatenate([a.centre, *a.slopes], 1), 0)
     ridge = jnp.sqrt(costs.max() + (a.rest**2).sum()) * np.eye(columns.shape[1], dtype=eta.dtype)
     targets = jnp.pad(jnp.where(used, r.centre, 0), (0, len(ridge)))
-    regression = Quadratic(jnp.vstack([columns, ridge]), targets, None, targets == targets)
+    regression = Quadratic(jnp.vstack([columns, ridge]), targets)
     e = jnp.where(used, -gaussian.project(regression).residuals[: len(used)], 0)
     pull, along = a.along(e[:, None]), r.along(e)
     v = _norm(jnp.abs(pull.centre) + pull.radius) / (1 - eta)
@@ -241,7 +240,7 @@ def integral(rows: Enclosure, log_weights: Enclosure, moves: np.ndarray, reach: 
     upper = jnp.where((fits.eta < 1) & (uppers == uppers), uppers, jnp.inf).min()
 
     kept = (whole.eta < _MOST_MOVEMENT) & jnp.isfinite(whole.volume)
-    fit = jax.tree.map(lambda a, b: jnp.where(kept, a, b), whole, light)
+    fit = select(kept, whole, light)
     fixed, follows = fit.rows, follows & kept
     gain = jnp.where(follows, 1 / (1 + bend), 0)
     slopes = gain[None] * jnp.where(follows[None], logs.slopes, 0) / 2

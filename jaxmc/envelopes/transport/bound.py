@@ -6,12 +6,7 @@ at most
     log det L + Σ_i c_i log M_i + Σ_r (c_r log √2π - e_r² / 2) + b · m,
 
 where c_r is a row's leverage. A term that is left out adds its supremum in place of c_i log M_i.
-
-The proof needs Σ c u uᵀ = I and tilts that cancel, and floats give neither exactly. The bound is
-charged for the trace that is missing, for the rounding of the rows, and for the remainder
-ρ = Lᵀ Σ λ a. That adds ρ · z to the log density, so |ρ| (√d + 5.7) pays for it in the ball of
-that radius, which would hold all but 1e-7 of a standard normal. A proposal beyond it is still held
-against the bound.
+`fit.charge` and the rounding of the rows are added to that.
 """
 
 import math
@@ -23,18 +18,16 @@ from jax import Array, lax
 
 from jaxmc.envelopes import causes
 from jaxmc.envelopes.ridges import NO_HULL
-from jaxmc.envelopes.transport import fit as fitting
-from jaxmc.envelopes.transport import gaussian, hulls, maps
-from jaxmc.envelopes.transport.fit import Fit, Quadratic
+from jaxmc.envelopes.transport import guess, hulls, maps
+from jaxmc.envelopes.transport.fit import NEGLIGIBLE, Fit, charge
 from jaxmc.envelopes.transport.hulls import Hull, Lines, Resolution
-from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU, Maps
+from jaxmc.envelopes.transport.maps import Maps
 from jaxmc.envelopes.transport.solve import System
 from jaxmc.envelopes.transport.terms import Shapes
+from jaxmc.gaussian import factor as gaussian
+from jaxmc.gaussian.factor import LOG_ROOT_TAU, Quadratic
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.xla.fusion import matmul
-
-# The lower bound leaves out what is beyond this many deviations.
-_NEGLIGIBLE = 5.7
 
 
 class Effort(NamedTuple):
@@ -58,10 +51,10 @@ class Effort(NamedTuple):
 class Bound(NamedTuple):
     fit: Fit
     maps: Maps
-    log_mass: Array  # the part that is not the Gaussian rows'
-    #: The same part of a lower bound, by Jensen's inequality under N(m, L Lᵀ). None if not asked
-    #: for.
-    log_floor: Array | None
+    leverages: Array  # [R], of the Gaussian rows
+    log_mass: Array  # without the rows' residuals
+    #: The same part of a lower bound, by Jensen's inequality under N(m, L Lᵀ), or -inf.
+    log_floor: Array
     margin: Array  # the room for rounding in those two
     idle_loss: Array  # how far the terms that are left out are below their suprema at m
     cause: Array
@@ -82,7 +75,7 @@ def _expectations(hull: Hull, leverages: Array) -> Array:
         )
     )
     ends = jnp.stack([jnp.minimum(lines.start, lines.stop), jnp.maximum(lines.start, lines.stop)])
-    ends = jnp.clip(ends, -_NEGLIGIBLE, _NEGLIGIBLE)
+    ends = jnp.clip(ends, -NEGLIGIBLE, NEGLIGIBLE)
     valid = jnp.isfinite(lines.below) & (ends[0] < ends[1])
     side = jnp.where(ends[0] + ends[1] > 0, 1, -1).astype(ends.dtype)
     beyond = lax.erfc(side[None] * ends / math.sqrt(2)) / 2
@@ -93,7 +86,7 @@ def _expectations(hull: Hull, leverages: Array) -> Array:
     mean = jnp.where(valid, level * chance + lines.slope * first + half * second, 0).sum(0) / inside
     tops = (level[None] + lines.slope[None] * ends + half[None] * ends**2).max(0)
     spread = jnp.maximum(jnp.where(valid, tops, -jnp.inf).max(0) - mean, 0).sum()
-    missed = jnp.where(valid, 0, chance).sum() + count * math.erfc(_NEGLIGIBLE / math.sqrt(2))
+    missed = jnp.where(valid, 0, chance).sum() + count * math.erfc(NEGLIGIBLE / math.sqrt(2))
     floor = mean.sum() + jnp.log1p(-missed) - missed * spread / (1 - missed)
     return jnp.where((missed < 1) & (floor < jnp.inf), floor, -jnp.inf)
 
@@ -107,7 +100,9 @@ def build(
     floor: bool,
 ) -> Bound:
     settings = effort.tolerance, effort.points
-    fit, imbalance, cause = fitting.fit(ridges, quadratic, shapes, start, *settings)
+    fit, converged, why_not = guess.fit(ridges, quadratic, shapes, start, *settings)
+    margin, balanced = charge(ridges, quadratic, fit)
+    cause = jnp.where(converged & balanced, 0, why_not)
     hull, kept = hulls.build(ridges, shapes, fit, effort.resolution), shapes.kept
     found, log_masses = maps.build(hull, jnp.where(kept, fit.leverages, 1), effort.resolution)
     # A map that is never used must still be finite, as it is multiplied by a leverage of 0.
@@ -115,26 +110,25 @@ def build(
     suprema = hulls.supremum(hull, fit.tilts)
     middle = hull.bulk.above[effort.resolution.pieces // 2, 0]
     idle_loss = jnp.where(kept, 0, suprema - middle).sum()
-    volume = jnp.log(jnp.diag(fit.factor)).sum() + quadratic.along(fit.centre)
-    trace = fit.leverages.sum() + (matmul(quadratic.rows, fit.factor) ** 2).sum()
-    margin = (LOG_ROOT_TAU + 1) * jnp.abs(len(start) - trace)
-    margin += imbalance * (math.sqrt(len(start)) + _NEGLIGIBLE)
+    leverages = (matmul(quadratic.rows, fit.factor) ** 2).sum(1)
+    volume = jnp.log(jnp.diag(fit.factor)).sum() + LOG_ROOT_TAU * leverages.sum()
+    volume += quadratic.along(fit.centre)
     margin += gaussian.margin(quadratic, fit.centre, fit.factor, ridges.written_rows)
     shares = jnp.where(kept, log_masses, suprema)
     log_mass = volume + shares.sum() + margin
-    log_floor = None
+    log_floor = jnp.full_like(log_mass, -jnp.inf)
     if floor:
         log_floor = volume + _expectations(hull, fit.leverages) + LOG_ROOT_TAU * fit.leverages.sum()
         log_floor -= margin
     # If a term that does fall off was left out, its heavy tails explain any failure of the rest.
     heavy = (cause != 0) & ~kept & (hull.tails.upper[:, -1] < middle[None] - 1).any(0)
     heavy |= (cause == 0) & ~(shares < jnp.inf)
-    no_fit = fitting.NO_FIT.where(~(log_mass < jnp.inf), ridges.structure.inner[0])
+    no_fit = guess.NO_FIT.where(~(log_mass < jnp.inf), ridges.structure.inner[0])
     cause = causes.first(NO_HULL.where(heavy.any(), jnp.argmax(heavy)), cause, no_fit)
-    return Bound(fit, found, log_mass, log_floor, margin, idle_loss, cause)
+    return Bound(fit, found, leverages, log_mass, log_floor, margin, idle_loss, cause)
 
 
-def blank(ridges: RidgeSum, effort: Effort, floor: bool) -> Bound:
+def blank(ridges: RidgeSum, effort: Effort) -> Bound:
     """Zeros, of the shapes that `build` gives."""
     (count, size), pieces = ridges.rows.shape, effort.resolution.pieces
 
@@ -144,7 +138,8 @@ def blank(ridges: RidgeSum, effort: Effort, floor: bool) -> Bound:
     fit = Fit(zeros(size), zeros(size, size), *[zeros(count)] * 3)
     inner, ends = zeros(pieces, count), zeros(2, count)
     found = Maps(zeros(pieces + 1, count), inner, inner, zeros(count), ends, ends)
-    return Bound(fit, found, zeros(), zeros() if floor else None, zeros(), zeros(), jnp.int32(0))
+    leverages, zero = zeros(len(ridges.gaussian_rows)), zeros()
+    return Bound(fit, found, leverages, zero, zero, zero, zero, jnp.int32(0))
 
 
 def system(ridges: RidgeSum, bound: Bound, rows: Array, gains: Array, shifts: Array) -> System:
@@ -153,4 +148,5 @@ def system(ridges: RidgeSum, bound: Bound, rows: Array, gains: Array, shifts: Ar
     directions = matmul(ridges.rows, fit.factor) / fit.deviations[:, None]
     whitened = matmul(rows, fit.factor)
     curvature = matmul(whitened.T * gains[None], whitened)
-    return System(directions, fit.leverages, bound.maps, curvature, matmul(shifts, whitened))
+    terms = directions, fit.leverages, bound.maps
+    return System(fit.centre, fit.factor, *terms, curvature, matmul(shifts, whitened))

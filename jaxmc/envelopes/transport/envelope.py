@@ -1,27 +1,26 @@
 """The transport envelope of a ridge sum with no outer coordinates.
 
-A proposal is x = m + L z, where Θ(z) is a standard normal y. Its density is φ(y) det J / det L, and
-its ratio is f over B times that. Since Σ c log T′ ≤ log det J ≤ Σ c (T′ - 1), a squeeze settles
-most proposals without J.
+A proposal's ratio is f over B times the density that `solve` gives it. Since
+Σ c log T′ ≤ log det J ≤ Σ c (T′ - 1), a squeeze settles most proposals without J.
 """
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc import noise, tuning
 from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes import causes
 from jaxmc.envelopes.bids import Bid, Request
 from jaxmc.envelopes.causes import LOW_ACCEPTANCE, Cause
-from jaxmc.envelopes.protocol import Claims, Method, Proposals, Report, variates
+from jaxmc.envelopes.protocol import Claims, Method, Pace, Proposals, Report, block_for, variates
 from jaxmc.envelopes.ridges import (
     COLLINEAR,
+    collinear,
     feasible_start,
     log_joint,
     report,
@@ -30,16 +29,15 @@ from jaxmc.envelopes.ridges import (
     with_risk,
 )
 from jaxmc.envelopes.transport import bound as bounding
-from jaxmc.envelopes.transport import gaussian, solve, terms
+from jaxmc.envelopes.transport import solve, terms
 from jaxmc.envelopes.transport.bound import Effort
-from jaxmc.envelopes.transport.fit import Quadratic
-from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
 from jaxmc.envelopes.transport.solve import System
+from jaxmc.gaussian import factor as gaussian
+from jaxmc.gaussian.factor import Quadratic
 from jaxmc.structure import ridge_sum
 from jaxmc.structure.ridge_sum import RidgeSum, flatten
 from jaxmc.structure.split import Structure, unflatten
 from jaxmc.tracing.problem import Problem
-from jaxmc.xla.fusion import matmul
 
 # From this many multiplications in Jacobians on, the squeeze repays the time to compile it.
 _WORTH_A_SQUEEZE = 3e8
@@ -58,25 +56,20 @@ class _State(NamedTuple):
     z: Array  # [d, block], the solution or a start for it
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["ridges", "centre", "factor", "system", "log_mass", "report"],
-    meta_fields=["squeezes"],
-)
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Transported:
     ridges: RidgeSum
-    centre: Array  # [d], m
-    factor: Array  # [d, d], L
     system: System
     log_mass: Array
+    typical: PyTree
     report: Report
-    squeezes: bool
+    squeezes: bool = dataclasses.field(metadata={"static": True})
     touches = True
 
     def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
         tune, (count, size) = tuning.current(), self.system.directions.shape
-        wanted = 1 << max(1, min(draws.bit_length(), max(4, draws.bit_length() - 3)))
+        wanted = block_for(draws)
         together = tune.fit(
             max((count + size) * size // 4, problem.elements),
             min(wanted, tune.max_lanes // _SHORTER_PASSES),
@@ -87,19 +80,15 @@ class Transported:
         block = max(block, min(wanted, 64))
         return block, min(together, max(1, block // 8))
 
-    def _point(self, problem: Problem, z: Array) -> PyTree:
-        return unflatten(problem, self.centre + matmul(self.factor, z))
-
     def _log_ratio_but_jacobian(
         self, problem: Problem, z: Array, theta: Array
     ) -> tuple[Array, Array]:
-        value = log_joint(problem, self._point(problem, z))
-        volume = jnp.log(jnp.diag(self.factor)).sum() + len(z) * LOG_ROOT_TAU
-        return value, (value - self.log_mass) + (volume + (theta**2).sum() / 2)
+        value = log_joint(problem, unflatten(problem, self.system.point(z)))
+        return value, (value - self.log_mass) - self.system.log_density(theta)
 
     def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals:
-        dtype = self.centre.dtype
-        _, u, wait, _, y = variates(seed, numbers, 0, len(self.centre), dtype)
+        dtype = self.system.centre.dtype
+        _, u, wait, _, y = variates(seed, numbers, 0, len(self.system.centre), dtype)
         if not self.squeezes:
             return Proposals(_State(y, y), u, wait)
 
@@ -117,9 +106,7 @@ class Transported:
 
     def log_ratio(self, problem: Problem, state: _State) -> tuple[Array, Array, _State | None]:
         def one(y: Array, start: Array) -> tuple[Array, Array, Array]:
-            found = solve.Solution(y, y, jnp.zeros((), y.dtype), jnp.bool(True))
-            if self.system.maps is not None:
-                found = solve.newton(self.system, y, start)
+            found = solve.newton(self.system, y, start)
             value, ratio = self._log_ratio_but_jacobian(problem, found.z, found.theta)
             return ratio - found.log_det, status_of(value, found.solved), found.z
 
@@ -127,36 +114,17 @@ class Transported:
         return ratio, status, state._replace(z=z.T)
 
     def points(self, problem: Problem, state: _State) -> PyTree:
-        return jax.vmap(functools.partial(self._point, problem))(state.z.T)
-
-    def typical_point(self, problem: Problem) -> PyTree:
-        return unless_failed(problem, self.centre, self.report)
+        return unflatten(problem, jax.vmap(self.system.point)(state.z.T))
 
     def claims(self, problem: Problem, points: PyTree) -> Claims:
         def at(x: Array) -> Claims:
-            density = least_log_density(self.system, self.centre, self.factor, x)
-            return Claims(self.log_mass + density, reading=self.ridges.log_density(None, x))
+            height = self.log_mass + self.system.least_log_density(x)
+            return Claims(height, reading=self.ridges.log_density(None, x))
 
         return jax.vmap(at)(jax.vmap(flatten)(points))
 
 
-def least_log_density(system: System, centre: Array, factor: Array, x: Array) -> Array:
-    """A proposal's log density at x, with `System.least_log_det` in place of log det J."""
-    theta = z = lax.linalg.triangular_solve(factor, (x - centre)[:, None], left_side=True)[:, 0]
-    volume = jnp.log(jnp.diag(factor)).sum() + len(z) * LOG_ROOT_TAU
-    if system.maps is not None:
-        theta, slopes = system.at(z, rolled=True)
-        volume -= system.least_log_det(slopes)
-    return -volume - (theta**2).sum() / 2
-
-
-def quadratic_of(ridges: RidgeSum, rows: Array, targets: Array) -> Quadratic:
-    return Quadratic(rows, targets, ridges.linear, jnp.ones(len(rows), bool))
-
-
 class _Parts(NamedTuple):
-    centre: Array
-    factor: Array
     system: System
     log_floor: Array  # these two are without h
     log_mass: Array
@@ -167,11 +135,10 @@ class _Parts(NamedTuple):
 def _normal(ridges: RidgeSum, quadratic: Quadratic) -> _Parts:
     """With no general terms, the envelope is the target."""
     found, none = gaussian.solve(quadratic), quadratic.targets[:0]
-    system = System(quadratic.rows[:0], none, None, none, none)
-    cause = COLLINEAR.where(found.singular, found.weakest)
+    system = System(found.centre, found.factor, quadratic.rows[:0], none, None, none, none)
     margin = gaussian.margin(quadratic, found.centre, found.factor, ridges.written_rows)
     ends = found.log_mass - margin, found.log_mass + margin
-    return _Parts(found.centre, found.factor, system, *ends, none.sum(), cause)
+    return _Parts(system, *ends, none.sum(), COLLINEAR.where(found.singular, found.weakest))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -183,35 +150,25 @@ class Transport(Method):
     max_steps: int
     floor: bool = False
 
-    def side_by_side(self, problem: Problem) -> int:
-        tune, size = tuning.current(), problem.base.size
-        return tune.fit(
-            16 * self.structure.general_count + problem.elements + size**2, tune.max_lanes
-        )
-
-    def work(self, problem: Problem) -> tuple[float, float]:
-        count, size = self.structure.general_count, problem.base.size
-        return 1e4 * count, solve.work(count, size) + 10 * problem.elements
-
-    def start(self, problem: Problem) -> None:
-        return None
+    def pace(self, problem: Problem) -> Pace:
+        tune, count, size = tuning.current(), self.structure.general_count, problem.base.size
+        together = tune.fit(16 * count + problem.elements + size**2, tune.max_lanes)
+        return Pace(together, 1e4 * count, solve.work(count, size) + 10 * problem.elements)
 
     def _general(self, problem: Problem, ridges: RidgeSum, quadratic: Quadratic) -> _Parts:
         effort, shapes = Effort.of(problem.base.size, self.draws), terms.shapes(ridges)
         start = feasible_start(problem)
         bound = bounding.build(ridges, quadratic, shapes, start, effort, self.floor)
-        ones, fit = jnp.ones_like(quadratic.targets), bound.fit
+        ones = jnp.ones_like(quadratic.targets)
         system = bounding.system(ridges, bound, quadratic.rows, ones, 0 * ones)
-        rows = LOG_ROOT_TAU * jnp.trace(system.curvature)
-        rows -= (quadratic.residuals(fit.centre) ** 2).sum() / 2
-        floor = -jnp.inf if bound.log_floor is None else bound.log_floor
-        ends = floor + rows, bound.log_mass + rows
-        return _Parts(fit.centre, fit.factor, system, *ends, bound.idle_loss, bound.cause)
+        squares = (quadratic.residuals(system.centre) ** 2).sum() / 2
+        ends = bound.log_floor - squares, bound.log_mass - squares
+        cause = causes.first(collinear(ridges, quadratic.rows), bound.cause)
+        return _Parts(system, *ends, bound.idle_loss, jnp.where(bound.cause != 0, cause, 0))
 
     def finish(self, problem: Problem, state: None) -> Transported:
         ridges = ridge_sum.of(self.structure, problem)
-        gaussians, (count, size) = ridges.gaussians(), ridges.rows.shape
-        quadratic = quadratic_of(ridges, ridges.gaussian_rows, gaussians.targets)
+        quadratic, (count, size) = ridges.quadratic(ridges.gaussians().targets), ridges.rows.shape
         parts = self._general(problem, ridges, quadratic) if count else _normal(ridges, quadratic)
         hopeless = LOW_ACCEPTANCE.where(parts.loss > math.log(self.max_steps))
         cause = causes.first(CONVEX.where(~ridges.is_concave()), parts.cause, hopeless)
@@ -219,7 +176,8 @@ class Transport(Method):
         floor, log_mass = parts.log_floor + rest, parts.log_mass + rest
         known = report(problem, ridges, cause, -parts.loss, floor, log_mass)
         squeezes = self.draws * count * (size**2 + 50) > _WORTH_A_SQUEEZE
-        return Transported(ridges, *parts[:3], log_mass, known, squeezes)
+        typical = unless_failed(problem, parts.system.centre, known)
+        return Transported(ridges, parts.system, log_mass, typical, known, squeezes)
 
 
 def bid(request: Request) -> Bid:

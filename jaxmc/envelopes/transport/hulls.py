@@ -15,9 +15,8 @@ import numpy as np
 from jax import Array
 
 from jaxmc import bounds
-from jaxmc.envelopes.transport import fit as fitting
-from jaxmc.envelopes.transport import terms
-from jaxmc.envelopes.transport.fit import Fit
+from jaxmc.envelopes.transport import guess, terms
+from jaxmc.envelopes.transport.fit import Fit, arguments
 from jaxmc.envelopes.transport.terms import Shapes
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.xla.fusion import barrier
@@ -76,13 +75,13 @@ class Hull(NamedTuple):
 def _knots(ridges: RidgeSum, shapes: Shapes, fit: Fit, t: Array, resolution: Resolution) -> Array:
     """A cliff in G is found by bisection, as a grid would put knots beyond it."""
     dtype, count = t.dtype, 2 * resolution.pieces + 1
-    coarse = fitting.grid(shapes, fit, t, 9)
-    heights = fitting.sharpened(ridges, fit, t, coarse)
+    coarse = guess.grid(shapes, fit, t, 9)
+    heights = guess.sharpened(ridges, fit, t, coarse)
     peak = jnp.where(heights >= heights.max(0)[None], coarse, -jnp.inf).max(0)
     peak = jnp.where(jnp.isfinite(peak), peak, 0)[None]
 
     def is_inside(v: Array) -> Array:
-        found = fitting.sharpened(ridges, fit, t, jnp.concatenate([peak, v]))
+        found = guess.sharpened(ridges, fit, t, jnp.concatenate([peak, v]))
         return found[1:] > found[:1] - _DEPTH
 
     widest = jnp.broadcast_to(jnp.array([[-_WIDEST], [_WIDEST]], dtype), (2, len(t)))
@@ -91,7 +90,7 @@ def _knots(ridges: RidgeSum, shapes: Shapes, fit: Fit, t: Array, resolution: Res
     )
     step = (high - low) / (count - 1)
     v = low[None] + step[None] * np.arange(count, dtype=dtype)[:, None]
-    density = jnp.nan_to_num(jnp.exp(fitting.sharpened(ridges, fit, t, v))) + 1e-6
+    density = jnp.nan_to_num(jnp.exp(guess.sharpened(ridges, fit, t, v))) + 1e-6
     # The share of the mass below each point and in each interval, by the trapezoid rule.
     sums = np.tril(np.ones((count, count)), -1)
     sums = (sums + np.roll(sums, 1, 1)) / 2
@@ -128,7 +127,7 @@ def enclose(
 
 
 def build(ridges: RidgeSum, shapes: Shapes, fit: Fit, resolution: Resolution) -> Hull:
-    t, s = fitting.arguments(ridges, fit.centre), fit.deviations
+    t, s = arguments(ridges, fit.centre), fit.deviations
     knots, dtype, (count,) = barrier(_knots(ridges, shapes, fit, t, resolution)), t.dtype, t.shape
     cuts = np.linspace(0, 1, resolution.segments + 1, dtype=dtype)[None, :, None]
     bulk = t[None, None] + s[None, None] * (knots[:-1, None] * (1 - cuts) + knots[1:, None] * cuts)

@@ -19,9 +19,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.envelopes.transport.hulls import Hull, Lines, Resolution
+from jaxmc.gaussian.factor import LOG_ROOT_TAU
 from jaxmc.xla.fusion import barrier
 
-LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 # T′ changes by at most this log factor across a piece.
 _MOST_BEND = 2.5
 # A piece gets at least this share of the mass that its quantiles promise, so that T stays finite.

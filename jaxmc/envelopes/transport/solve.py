@@ -3,7 +3,8 @@
     Θ(z) = Σ_i c_i T_i(u_i · z) u_i + Σ_r (γ_r e_r · z + o_r) e_r
 
 over the general terms and the Gaussian rows. The u_i are unit vectors, and Σ c u uᵀ + Σ e eᵀ = I. Θ
-is the gradient of a strictly convex function, with the Jacobian J = Σ c T′ u uᵀ + Σ γ e eᵀ.
+is the gradient of a strictly convex function, with the Jacobian J = Σ c T′ u uᵀ + Σ γ e eᵀ. The
+proposal is x = m + L z for a standard normal y, so its density is φ(Θ) det J / det L.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from jax import Array, lax
 
 from jaxmc.batching.stages import select
 from jaxmc.envelopes.transport.maps import Maps
+from jaxmc.gaussian.factor import LOG_ROOT_TAU
 from jaxmc.xla.fusion import matmul
 
 _NEWTON_STEPS, _GRADIENT_STEPS = 200, 30
@@ -25,11 +27,29 @@ _MOST_NOISE = 0.02
 
 
 class System(NamedTuple):
+    centre: Array  # [d], m
+    factor: Array  # [d, d], L
     directions: Array  # [n, d], u
     leverages: Array  # [n], c
     maps: Maps | None  # None if there are no general terms
     curvature: Array  # [d, d], Σ γ e eᵀ
     shift: Array  # [d], Σ o e
+
+    def point(self, z: Array) -> Array:
+        return self.centre + matmul(self.factor, z)
+
+    def log_density(self, theta: Array) -> Array:
+        """Of the proposal at which Θ is `theta`, without log det J."""
+        volume = jnp.log(jnp.diag(self.factor)).sum() + len(theta) * LOG_ROOT_TAU
+        return -volume - (theta**2).sum() / 2
+
+    def least_log_density(self, x: Array) -> Array:
+        """At any point, with `least_log_det` in place of log det J."""
+        z = lax.linalg.triangular_solve(self.factor, (x - self.centre)[:, None], left_side=True)
+        if self.maps is None:
+            return self.log_density(z[:, 0])
+        theta, slopes = self.at(z[:, 0], rolled=True)
+        return self.log_density(theta) + self.least_log_det(slopes)
 
     def at(self, z: Array, rolled: bool = False) -> tuple[Array, Array]:
         """Θ, and T′ of the general terms."""
@@ -74,7 +94,9 @@ class _Newton(NamedTuple):
 
 def newton(system: System, y: Array, start: Array) -> Solution:
     """Newton's method for one `y`. A step far past the minimum along its line is halved."""
-    eps = jnp.finfo(y.dtype).eps
+    eps, zero = jnp.finfo(y.dtype).eps, jnp.zeros((), y.dtype)
+    if system.maps is None:
+        return Solution(y, y, zero, jnp.bool(True))
 
     def iterate(state: _Newton) -> _Newton:
         theta, slopes = system.at(state.trial)
@@ -97,7 +119,6 @@ def newton(system: System, y: Array, start: Array) -> Solution:
     def unfinished(state: _Newton) -> Array:
         return ~state.solution.solved & (state.rounds < _NEWTON_STEPS) & jnp.isfinite(state.descent)
 
-    zero = jnp.zeros((), y.dtype)
     first = _Newton(
         Solution(start, y, zero, jnp.bool(False)), start, jnp.zeros_like(y), zero, jnp.int32(0)
     )

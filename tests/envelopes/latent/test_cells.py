@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jaxmc
 from jaxmc import Box, Normal, SamplingError, Target
-from jaxmc.envelopes.latent import axes, cells
+from jaxmc.envelopes.latent import axes
 from jaxmc.envelopes.latent.inner import Conjugate, Mixed
 from jaxmc.envelopes.transport.bound import Effort
 from jaxmc.structure import ridge_sum, split
@@ -30,7 +30,7 @@ def bound_cells(target, inner, boxes):
         ridges = ridge_sum.of(structure, problem)
         roots = axes.roots(ridges, problem)
         setting, root = inner.setting(ridges, problem, roots), jax.tree.map(lambda a: a[0], roots)
-        return jax.lax.map(lambda box: cells.bound(inner, ridges, setting, root, box), boxes)
+        return jax.lax.map(lambda box: inner.bound(ridges, setting, root, box, 0.0), boxes)
 
     return jax.device_get(bound(problem, np.float32(boxes)[:, :, None]))
 

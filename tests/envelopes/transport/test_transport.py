@@ -14,8 +14,8 @@ from experiments import posteriors
 from jaxmc import Box, Normal, SamplingError, Status, Target
 from jaxmc.envelopes import running
 from jaxmc.envelopes.bids import Request
-from jaxmc.envelopes.transport import bound, fit, hulls, maps, terms
-from jaxmc.envelopes.transport.envelope import Transport, quadratic_of
+from jaxmc.envelopes.transport import bound, fit, guess, hulls, maps, terms
+from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.samplers import choice
 from jaxmc.structure import ridge_sum, split
 from jaxmc.tracing.problem import Problem
@@ -255,9 +255,10 @@ def test_every_map_holds_its_term(name):
     @jax.jit
     def excess(problem):
         ridges = ridge_sum.of(structure, problem)
-        quadratic = quadratic_of(ridges, ridges.gaussian_rows, ridges.gaussians().targets)
+        quadratic = ridges.quadratic(ridges.gaussians().targets)
         shapes = terms.shapes(ridges)
-        found, _, cause = fit.fit(ridges, quadratic, shapes, jnp.zeros(3), 0.01, 25)
+        found, converged, _ = guess.fit(ridges, quadratic, shapes, jnp.zeros(3), 0.01, 25)
+        usable = converged & fit.charge(ridges, quadratic, found)[1]
         hull = hulls.build(ridges, shapes, found, effort.resolution)
         own, log_mass = maps.build(hull, found.leverages, effort.resolution)
         value, slope = jax.vmap(own)(v)
@@ -265,11 +266,11 @@ def test_every_map_holds_its_term(name):
         g = terms.values(ridges, fit.arguments(ridges, found.centre)[None] + moves)
         log_map = jnp.log(slope) - value**2 / 2 - maps.LOG_ROOT_TAU
         ceiling = found.tilts[None] * moves + log_mass[None] + found.leverages[None] * log_map
-        return cause, jnp.where(g > -jnp.inf, (g - ceiling) / (1 + jnp.abs(ceiling)), -1)
+        return usable, jnp.where(g > -jnp.inf, (g - ceiling) / (1 + jnp.abs(ceiling)), -1)
 
     for seed in range(6):
-        cause, gaps = jax.device_get(excess(problem(seed)))
-        assert cause == 0 and -0.05 < gaps.max() < 1e-5
+        usable, gaps = jax.device_get(excess(problem(seed)))
+        assert usable and -0.05 < gaps.max() < 1e-5
 
 
 def test_heavy_tails_stay_with_the_boxes_under_a_trace():
@@ -317,11 +318,16 @@ def test_rows_that_x_cannot_move_are_constants():
 
 
 def test_tilts_that_do_not_cancel_are_paid_for(monkeypatch):
+    """With 14 terms in 14 coordinates, |ρ| is the change of a tilt times its term's deviation."""
     problem = Problem.of(gammas(MIXING, 2.5), "")
-    method, honest = Transport(split.find(problem).structure, 1, 100_000), fit.fit
+    method = Transport(split.find(problem).structure, 1, 100_000)
 
     def log_mass(remainder):
-        monkeypatch.setattr(fit, "fit", lambda *a: (lambda f, _, c: (f, remainder, c))(*honest(*a)))
+        def charge(ridges, quadratic, found):
+            tilts = found.tilts.at[0].add(remainder / found.deviations[0])
+            return fit.charge(ridges, quadratic, found._replace(tilts=tilts))
+
+        monkeypatch.setattr(bound, "charge", charge)
         return method.finish(problem, None).log_mass
 
     masses = jax.jit(jax.vmap(log_mass))(jnp.array([0.0, 0.01]))

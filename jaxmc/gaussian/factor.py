@@ -3,6 +3,9 @@
 With the factorisation [Q y] = U [[R, r], [0, ρ]], the covariance is R⁻¹ R⁻ᵀ, the peak is
 m = R⁻¹ (r + β) for β = R⁻ᵀ b, and the log mass is d log √2π - log det R - ρ² / 2 + β · (r + β / 2).
 Householder reflections never square the condition number, so the rows' weights may differ hugely.
+
+Two cases need something else. `refactor` updates a factor with products alone, inside an iteration,
+and `spectrum` serves a matrix that is not known as a sum of squares.
 """
 
 import math
@@ -12,12 +15,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.envelopes.transport.fit import SINGULAR, Quadratic
-from jaxmc.envelopes.transport.maps import LOG_ROOT_TAU
 from jaxmc.xla.fusion import matmul
 
+LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
+#: Beyond this condition number times the precision, rounding makes collinear columns look distinct.
+SINGULAR = 0.03
+# A rough solution leaves out a column of which less than this share is new.
+_COLLINEAR = 1e-4
+# Added to the Gram matrix's diagonal, in roundings, so that it has a factor whatever its condition.
+_JITTER_ULPS = 8
 # Proposals come within about this many deviations of the centre.
 _DEVIATIONS = 6
+
+
+class Quadratic(NamedTuple):
+    """-½ |rows x - targets|² + linear · x."""
+
+    rows: Array  # [R, d]
+    targets: Array  # [R]
+    linear: Array | None = None  # [d]
+    #: `[R]`, false for a row that gives precision but whose residual counts as 0.
+    tilted: Array | None = None
+
+    def residuals(self, x: Array) -> Array:
+        residuals = matmul(self.rows, x) - self.targets
+        return residuals if self.tilted is None else jnp.where(self.tilted, residuals, 0)
+
+    def along(self, steps: Array) -> Array | float:
+        """The linear part's change along a step, or along each column of a matrix."""
+        return 0.0 if self.linear is None else matmul(self.linear, steps)
+
+    def weighted(self, log_weights: Array) -> "Quadratic":
+        roots = jnp.exp(log_weights / 2)
+        return self._replace(rows=roots[:, None] * self.rows, targets=roots * self.targets)
 
 
 class Gaussian(NamedTuple):
@@ -64,14 +94,18 @@ def _log_volume(root: Array) -> Array:
     return len(root) * LOG_ROOT_TAU - jnp.log(jnp.abs(jnp.diag(root))).sum()
 
 
+def condition(norms: Array, factor: Array) -> Array:
+    """About that of the rows, once their columns, of these squared `norms`, are scaled alike."""
+    return jnp.sqrt((norms * (factor**2).sum(1)).max())
+
+
 def solve(quadratic: Quadratic) -> Gaussian:
     root, r, rho = _triangle(quadratic)
     factor = inverse(root)
     beta = jnp.zeros_like(r) if quadratic.linear is None else matmul(quadratic.linear, factor)
     log_mass = _log_volume(root) + (beta * (r + beta / 2)).sum() - rho**2 / 2
     norms = (root**2).sum(0)
-    condition = jnp.sqrt((norms * (factor**2).sum(1)).max())
-    singular = ~(condition * jnp.finfo(root.dtype).eps < SINGULAR)
+    singular = ~(condition(norms, factor) * jnp.finfo(root.dtype).eps < SINGULAR)
     weakest = jnp.argmin(jnp.where(norms > 0, jnp.diag(root) ** 2 / norms, 0)).astype(np.int32)
     return Gaussian(matmul(factor, r + beta), factor, log_mass, singular, weakest)
 
@@ -123,3 +157,43 @@ def project(quadratic: Quadratic) -> Projection:
         height = (beta * peak).sum()
     residuals = jnp.where(is_zero, -y, residuals)
     return Projection((basis[:, :-1] ** 2).sum(1), residuals, _log_volume(root), height, root, peak)
+
+
+def compress(quadratic: Quadratic) -> Quadratic:
+    """The same sum of squares in at most d + 1 rows.
+
+    The roundings of tied rows add up, in proportion to the targets. So these are first replaced by
+    their residuals from a rough solution m. Any m gives the same sum.
+    """
+    if len(quadratic.rows) <= quadratic.rows.shape[1] + 1:
+        return quadratic
+    root, r, _ = _triangle(quadratic)
+    sizes = jnp.sqrt((root**2).sum(0))
+    collinear = jnp.diag(root) <= _COLLINEAR * sizes
+    m = _over(root + jnp.diag(jnp.where(collinear, jnp.where(sizes > 0, sizes, 1), 0)), r)
+    upper = jnp.linalg.qr(_augmented(quadratic._replace(targets=-quadratic.residuals(m))), "r")
+    return quadratic._replace(rows=upper[:, :-1], targets=upper[:, -1] + matmul(upper[:, :-1], m))
+
+
+def refactor(rows: Array, weights: Array, factor: Array) -> tuple[Array, Array]:
+    """An upper triangular L with L Lᵀ = (Σ w a aᵀ)⁻¹, and the rows times L, from an older `factor`.
+
+    The old factor does most of the work, so the Gram matrix is near the identity and raw covariates
+    lose no digits to it. This is shifted Cholesky QR (Fukaya et al. 2020).
+    """
+    rows, limits = matmul(rows, factor), jnp.finfo(factor.dtype)
+    gram = matmul(rows.T * weights[None], rows)
+    jitter = _JITTER_ULPS * limits.eps * math.sqrt(len(gram)) * jnp.diag(gram) + limits.eps**2
+    change = inverse(lax.linalg.cholesky(gram + jnp.diag(jitter), symmetrize_input=False).T)
+    return matmul(factor, change), matmul(rows, change)
+
+
+def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
+    """s, λ and V with matrix = S V Λ Vᵀ S, where S = diag(s).
+
+    Scaling to a unit diagonal first keeps badly scaled coordinates within float32.
+    """
+    scales = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
+    scales = jnp.where(scales > 0, scales, 1)
+    values, vectors = jnp.linalg.eigh(matrix / (scales[:, None] * scales[None]))
+    return scales, values, vectors

@@ -1,0 +1,345 @@
+"""Chooses the centre m, the precisions p and the tilts λ of a `fit`, whose symbols these are.
+
+Newton's method first finds sites that match each term's slope and curvature near the mode. Steps
+like those of power expectation propagation (Minka 2004) then move them until each sharpened term
+
+    G_i(v) = (g_i(t_i + s_i v) - λ_i s_i v) / c_i
+
+is the log of a density with the mean and the entropy of a standard normal. That is where the bound
+is least: its derivative in λ_i is the mean, and in c_i the entropy, less what all terms share.
+Nothing here is proved. A poor fit makes a loose envelope, not a wrong one.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmc.batching.stages import select
+from jaxmc.draws import Status
+from jaxmc.envelopes import causes
+from jaxmc.envelopes.causes import Cause
+from jaxmc.envelopes.ridges import inner_place
+from jaxmc.envelopes.transport import terms
+from jaxmc.envelopes.transport.fit import Fit, arguments, column_norms
+from jaxmc.envelopes.transport.terms import Shapes
+from jaxmc.gaussian.factor import Quadratic, refactor
+from jaxmc.structure.ridge_sum import RidgeSum
+from jaxmc.xla.fusion import matmul
+
+_NEWTON_STEPS, _CIRCLING, _MATCHING_ROUNDS = 120, 40, 40
+# All terms together have at least this leverage, or rounding in g / c would shape the hulls.
+_LEAST_LEVERAGE = 0.01
+# A sharpened term falls by at least about this much per deviation, far out on either side.
+_LEAST_DECAY = 0.2
+# The most that one step changes a precision by, in Newton's method and in moment matching.
+_NEWTON_CHANGE, _MATCHING_CHANGE = 100.0, 5.0
+# Matching takes at least this share of a step, and assumes at least this `_Moments.bend`.
+_LEAST_DAMPING, _LEAST_BEND = 0.25, 0.15
+# This far below its peak, exp(G) adds nothing to a moment.
+_UNDERFLOW = 60.0
+_NORMAL_ENTROPY = 0.5 * math.log(math.tau * math.e)
+# A step goes this share of the way to a wall at the most.
+_TO_WALL = 0.9
+# Newton's method ends when its step is this many deviations long, and the precisions have settled.
+_NEAR = 0.3
+# A density that has not fallen where some argument has moved this far never does.
+_RECESSION = 1e4
+
+SEPARABLE = Cause(
+    Status.UNBOUNDED,
+    "The log density never falls along a direction that mostly moves {place}: the data are "
+    "separable, and the prior is flat. Give the coefficients a proper prior.",
+)
+NO_FIT = Cause(
+    Status.OUT_OF_STEPS,
+    "Newton's method found no peak of the log density, and moved furthest along {place}, so no "
+    "envelope could be fitted. Centre and scale the covariates, or use float64.",
+)
+
+
+def _whiten(ridges: RidgeSum, quadratic: Quadratic, fit: Fit) -> tuple[Fit, Array, Array]:
+    """The factor for new precisions, and in its coordinates the rows and the sites' gradient."""
+    weights = jnp.concatenate([fit.precisions, jnp.ones_like(quadratic.targets)])
+    factor, rows = refactor(jnp.concatenate([ridges.rows, quadratic.rows]), weights, fit.factor)
+    slopes = jnp.concatenate([fit.tilts, -quadratic.residuals(fit.centre)])
+    gradient, rows = matmul(slopes, rows) + quadratic.along(factor), rows[: len(fit.tilts)]
+    return fit._replace(factor=factor, deviations=_lengths(rows)), rows, gradient
+
+
+def _lengths(rows: Array) -> Array:
+    return jnp.maximum(jnp.sqrt((rows**2).sum(1)), jnp.finfo(rows.dtype).tiny ** 0.25)
+
+
+def _gaps(shapes: Shapes, t: Array) -> Array:
+    """`[2, n]`, from each argument to its walls."""
+    return jnp.stack([t - shapes.low, shapes.high - t])
+
+
+def _share_of_step(ridges: RidgeSum, shapes: Shapes, t: Array, moves: Array) -> Array:
+    """How much of these moves keeps the arguments that are inside their walls there."""
+    if not terms.has_walls(ridges):
+        return jnp.ones((), t.dtype)
+    gaps = _gaps(shapes, t)
+    room = jnp.where(moves < 0, gaps[0], gaps[1]) / jnp.abs(moves)
+    return jnp.minimum(1, _TO_WALL * jnp.where(gaps.min(0) <= 0, jnp.inf, room).min())
+
+
+def _least_leverages(shapes: Shapes, t: Array, s: Array) -> Array:
+    """A term costs its leverage times its distance to a wall, so a far wall lowers the floor."""
+    distance = jnp.minimum(t - shapes.low, shapes.high - t) / s
+    return (
+        _LEAST_LEVERAGE / len(t) / jnp.where(distance < jnp.inf, jnp.maximum(distance / 10, 1), 1)
+    )
+
+
+class _Newton(NamedTuple):
+    fit: Fit  # at the last point that was accepted
+    heights: Array  # [n], g there
+    direction: Array  # [d], of the next step
+    length: Array  # of `direction`, in deviations
+    step: Array  # the share of it to try
+    settled: Array
+    inside: Array  # all walls
+    rounds: Array
+
+
+class _Local(NamedTuple):
+    """Of each term at new arguments, with its barriers. `[n]` each."""
+
+    heights: Array  # without the barriers
+    gains: Array  # since the point before
+    slopes: Array
+    curvatures: Array  # positive for a concave term
+
+
+def _local(ridges: RidgeSum, shapes: Shapes, state: _Newton, before: Array, t: Array) -> _Local:
+    """Differences over half a deviation, which smooth a kink as much as the posterior does.
+
+    A wall gets the barrier c log(distance), whose peak and curvature are the mean and precision of
+    the exponential that it will become. A term that starts beyond its wall is pulled inside, harder
+    at each step.
+    """
+    old, s, walls = state.fit, state.fit.deviations, terms.has_walls(ridges)
+    reach, at = jnp.maximum(s / 2, 64 * jnp.finfo(t.dtype).eps * jnp.abs(t)), t
+    if walls:
+        margin = jnp.minimum(s, shapes.high / 2 - shapes.low / 2)
+        outside = _gaps(shapes, t).min(0) <= 0
+        at = jnp.where(outside, jnp.clip(t, shapes.low + margin, shapes.high - margin), t)
+        distances = _gaps(shapes, at)
+        reach = jnp.minimum(reach, distances.min(0) / 2)
+    left, g, right = terms.values(ridges, jnp.stack([at - reach, at, at + reach]))
+    slope, curvature = (right - left) / (2 * reach), ((g - left) + (g - right)) / reach**2
+    overflows = ~jnp.isfinite(curvature)
+    slope = jnp.where(overflows, jnp.where(left > right, -1, 1) * old.precisions * reach, slope)
+    curvature, gains = jnp.where(overflows, jnp.inf, curvature), g - state.heights
+    if walls:
+        strength = jnp.minimum(old.leverages, 1)
+        slope += strength * (1 / distances[0] - 1 / distances[1])
+        curvature += strength * (1 / distances**2).sum(0)
+        ratios = jnp.where(distances < jnp.inf, distances / _gaps(shapes, before), 1)
+        gains += strength * jnp.log(ratios).sum(0)
+        curvature = jnp.where(outside, 4 * old.precisions, curvature)
+        slope = jnp.where(outside, curvature * (at - t), slope)
+    return _Local(g, gains, slope, curvature)
+
+
+def _newton(ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, first: Fit) -> _Newton:
+    """Damped Newton steps. A step that loses height is tried again, shorter."""
+    kept, idle = shapes.kept, shapes.idle_tilt
+
+    def is_inside(t: Array) -> Array:
+        return (_gaps(shapes, t) > 0).all() if terms.has_walls(ridges) else jnp.bool(True)
+
+    def iterate(state: _Newton) -> _Newton:
+        old, s = state.fit, state.fit.deviations
+        centre = old.centre + state.step * state.direction
+        before, t = arguments(ridges, old.centre), arguments(ridges, centre)
+        local = _local(ridges, shapes, state, before, t)
+        gain = jnp.where(kept, local.gains, idle * (t - before)).sum()
+        residuals = quadratic.residuals(old.centre), quadratic.residuals(centre)
+        gain += ((residuals[0] - residuals[1]) * (residuals[0] + residuals[1])).sum() / 2
+        gain += quadratic.along(centre - old.centre)
+        accepted = (gain >= 0) | (state.step * state.length < _NEAR) | ~is_inside(before)
+
+        p = jnp.maximum(local.curvatures, _least_leverages(shapes, t, s) / s**2)
+        # A precision that is too low would overshoot, so only an overflow limits its rise.
+        p = jnp.where(p < jnp.inf, p, old.precisions * _NEWTON_CHANGE)
+        p = jnp.where(kept, jnp.maximum(p, old.precisions / _NEWTON_CHANGE), 0)
+        sites = old._replace(centre=centre, precisions=p, tilts=jnp.where(kept, local.slopes, idle))
+        fit, rows, gradient = _whiten(ridges, quadratic, sites)
+        length, inside = jnp.sqrt((gradient**2).sum()), is_inside(t)
+        change = jnp.abs(jnp.log(jnp.diag(fit.factor) / jnp.diag(old.factor))).max()
+        settled = (length < _NEAR * math.sqrt(len(centre))) & (change < _NEAR) & inside
+        step = _share_of_step(ridges, shapes, t, matmul(rows, gradient))
+        direction, count = matmul(fit.factor, gradient), state.rounds + 1
+        onwards = _Newton(fit, local.heights, direction, length, step, settled, inside, count)
+        back = state._replace(step=state.step / jnp.where(gain > -jnp.inf, 4, 16), rounds=count)
+        return select(accepted & jnp.isfinite(length), onwards, back)
+
+    def unfinished(state: _Newton) -> Array:
+        # Kinks can keep it from settling. Near the mode, the matching can take over.
+        circles = (state.rounds > _CIRCLING) & (state.length < 1 / _NEAR) & state.inside
+        return ~state.settled & ~circles & (state.rounds < _NEWTON_STEPS)
+
+    zero, no = jnp.zeros((), first.centre.dtype), jnp.bool(False)
+    start = _Newton(first, 0 * first.precisions, 0 * first.centre, zero, zero, no, no, jnp.int32(0))
+    return lax.while_loop(unfinished, iterate, start)
+
+
+def sharpened(ridges: RidgeSum, fit: Fit, t: Array, v: Array) -> Array:
+    """G at `[points, n]` deviations from the arguments `t`, up to a constant for each term."""
+    moved = t[None] + fit.deviations[None] * v
+    tilted = terms.values(ridges, moved) - fit.tilts[None] * (moved - t[None])
+    top = tilted.max(0, keepdims=True)
+    return jnp.where(fit.precisions[None] > 0, (tilted - top) / fit.leverages[None], -(v**2) / 2)
+
+
+def grid(shapes: Shapes, fit: Fit, t: Array, points: int) -> Array:
+    """`[points, n]` deviations that are dense near 0, and stay just inside any walls."""
+    v = 2 * np.sinh(np.arcsinh(3.5) * np.linspace(-1, 1, points))
+    low, high = ((end - t) / fit.deviations for end in (shapes.low, shapes.high))
+    return jnp.clip(jnp.asarray(v[:, None], t.dtype), 0.999 * low[None], 0.999 * high[None])
+
+
+class _Moments(NamedTuple):
+    """Of the density exp(G), `[n]` each."""
+
+    mean: Array
+    variance: Array
+    trend: Array  # the slope of the regression of G on v
+    bend: Array  # the variance of G about that line, which is d entropy / d log c
+    excess: Array  # the entropy once the mean is moved to 0, less a standard normal's
+
+
+def _moments(v: Array, widths: Array, heights: Array) -> _Moments:
+    heights = jnp.where(heights > -_UNDERFLOW, heights, -_UNDERFLOW)
+    masses = widths * jnp.exp(heights)
+    total = masses.sum(0)
+    sums = [(masses * f).sum(0) for f in (v, v**2, heights, heights * v, heights**2)]
+    mean, square, level, product, level_square = (own / total for own in sums)
+    variance = jnp.clip(square - mean**2, 1 / _MATCHING_CHANGE, _MATCHING_CHANGE)
+    covariance = product - level * mean
+    trend = covariance / jnp.maximum(square - mean**2, 0.01)
+    bend = jnp.clip(level_square - level**2 - trend * covariance, _LEAST_BEND, 0.5)
+    excess = jnp.log(total) - level + jnp.clip(trend * mean, -1, 1) - _NORMAL_ENTROPY
+    return _Moments(jnp.clip(mean, -3, 3), variance, trend, bend, excess)
+
+
+class _Matching(NamedTuple):
+    fit: Fit
+    mismatch: Array  # about what the envelope would still gain, in nats
+    damping: Array
+    balanced: Array  # whether the fit could be used as it is
+    done: Array
+    rounds: Array
+
+
+def _match_moments(
+    ridges: RidgeSum,
+    quadratic: Quadratic,
+    shapes: Shapes,
+    first: Fit,
+    tolerance: float,
+    points: int,
+) -> _Matching:
+    kept, eps = shapes.kept, jnp.finfo(first.centre.dtype).eps
+
+    def tilt_range(decay: Array) -> tuple[Array, Array]:
+        ends = jnp.stack([shapes.least_tilt, shapes.most_tilt])
+        margin = decay[None] + 4 * eps * jnp.where(jnp.isfinite(ends), jnp.abs(ends), 0)
+        margin = jnp.minimum(margin, (ends[1] - ends[0])[None] / 3)
+        return ends[0] + margin[0], ends[1] - margin[1]
+
+    def iterate(state: _Matching) -> _Matching:
+        old, s, t = state.fit, state.fit.deviations, arguments(ridges, state.fit.centre)
+        v = grid(shapes, old, t, points)
+        widths = jnp.concatenate([v[1:], v[-1:]]) - jnp.concatenate([v[:1], v[:-1]])
+        mean, variance, trend, bend, excess = _moments(v, widths / 2, sharpened(ridges, old, t, v))
+        # A term beside its kink may start with no leverage, and matters once it has grown.
+        average = min(1.0, len(old.centre) / len(t))
+        weights = jnp.maximum(old.leverages, jnp.where(kept & (excess < -0.3), average, 0))
+        mismatch = (weights * (mean**2 / 2 + jnp.minimum(excess**2, 1))).sum()
+        damping = state.damping * jnp.where(mismatch > state.mismatch, 0.6, 1.0)
+        damping = jnp.maximum(damping, _LEAST_DAMPING)
+
+        widest = math.log(_MATCHING_CHANGE)
+        p = old.precisions * jnp.exp(damping * jnp.clip(-excess / bend, -widest, widest))
+        p = jnp.maximum(p, _least_leverages(shapes, t, s) / s**2)
+        growth = p / jnp.where(kept, old.precisions, p)
+        # The first part holds the mean as G is divided by `growth`, and the second moves it to 0.
+        shift = (1 / growth - 1) * trend + damping * mean / variance * growth ** (-2 * bend)
+        tilts = jnp.clip(old.tilts + p * s * shift, *tilt_range(_LEAST_DECAY * p * s))
+        sites = old._replace(
+            precisions=jnp.where(kept, p, 0), tilts=jnp.where(kept, tilts, old.tilts)
+        )
+        fit, rows, gradient = _whiten(ridges, quadratic, sites)
+        moves = matmul(rows, gradient)
+        share = _share_of_step(ridges, shapes, t, moves)
+        tilts = fit.tilts - share * fit.precisions * moves
+        fit = fit._replace(centre=fit.centre + share * matmul(fit.factor, gradient), tilts=tilts)
+        least, most = tilt_range(_LEAST_DECAY / 8 * p * s)
+        balanced = (share == 1) & (~kept | ((least <= tilts) & (tilts <= most))).all()
+        gained = state.mismatch - mismatch
+        stalled = (jnp.abs(gained) < tolerance / 4 + mismatch / 50) & (state.rounds > 4)
+        done = (mismatch < tolerance) | stalled
+        return _Matching(fit, mismatch, damping, balanced, balanced & done, state.rounds + 1)
+
+    def unfinished(state: _Matching) -> Array:
+        return ~state.done & (state.rounds < _MATCHING_ROUNDS) & ~jnp.isnan(state.mismatch)
+
+    unknown, damping = (jnp.full((), value, first.centre.dtype) for value in (jnp.inf, 0.7))
+    return lax.while_loop(
+        unfinished,
+        iterate,
+        _Matching(first, unknown, damping, jnp.bool(False), jnp.bool(False), jnp.int32(0)),
+    )
+
+
+def _first(ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, start: Array) -> Fit:
+    """Unit precisions, as suit a link function, and a factor that only evens out the columns."""
+    p = shapes.kept.astype(start.dtype)
+    norms = column_norms(ridges, quadratic, p)
+    scales = lax.rsqrt(jnp.where(norms > 0, norms, 1))
+    return Fit(start, jnp.diag(scales), p, shapes.idle_tilt, _lengths(ridges.rows * scales[None]))
+
+
+def _why_not(
+    ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, first: Fit, last: Fit
+) -> Array:
+    """The `Cause` of a failure, from the way that Newton's method went and its widest direction."""
+    units, way = jnp.diag(first.factor), last.centre - first.centre
+    factor = last.factor / jnp.abs(last.factor).max()
+    directions = jnp.stack([way, matmul(factor, matmul(way / units**2, factor))])
+    rows = jnp.concatenate([jnp.where(shapes.kept[:, None], ridges.rows, 0), quadratic.rows])
+    moves = jnp.abs(matmul(directions, rows.T)).max(1, keepdims=True)
+    points = last.centre[None] + jnp.concatenate([0 * way[None], _RECESSION * directions / moves])
+    heights = terms.values(ridges, jax.vmap(functools.partial(arguments, ridges))(points)).sum(1)
+    heights += quadratic.along(points.T) - (jax.vmap(quadratic.residuals)(points) ** 2).sum(1) / 2
+    separable = (heights[0] > -jnp.inf) & (heights[1:] > heights[0] - 1).any()
+    place = inner_place(ridges, jnp.argmax(jnp.abs(way) / units))
+    return causes.first(SEPARABLE.where(separable, place), NO_FIT.where(True, place))
+
+
+def fit(
+    ridges: RidgeSum,
+    quadratic: Quadratic,
+    shapes: Shapes,
+    start: Array,
+    tolerance: float,
+    points: int,
+) -> tuple[Fit, Array, Array]:
+    """A fit, whether its search converged, and the `Cause` to give if it cannot be used.
+
+    Moments are taken on `points` points, and matched until less than `tolerance` nats are left to
+    gain.
+    """
+    first = _first(ridges, quadratic, shapes, start)
+    newton = _newton(ridges, quadratic, shapes, first)
+    matching = _match_moments(ridges, quadratic, shapes, newton.fit, tolerance, points)
+    why_not = _why_not(ridges, quadratic, shapes, first, newton.fit)
+    return matching.fit, newton.settled | matching.balanced, why_not
