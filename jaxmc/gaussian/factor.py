@@ -67,6 +67,11 @@ class Projection(NamedTuple):
     peak: Array  # [d], R m
 
 
+def diagonal(square: Array) -> Array:
+    """`jnp.diag`, in a tenth of its equations."""
+    return lax.slice(square.ravel(), (0,), (square.size,), (len(square) + 1,))
+
+
 def _augmented(quadratic: Quadratic) -> Array:
     """[Q y], with rows of zeros to make it at least square."""
     both = jnp.column_stack([quadratic.rows, quadratic.targets])
@@ -76,7 +81,7 @@ def _augmented(quadratic: Quadratic) -> Array:
 def _triangle(quadratic: Quadratic) -> tuple[Array, Array, Array]:
     """R with no negative entry on its diagonal, r and ρ."""
     upper = jnp.linalg.qr(_augmented(quadratic), mode="r")
-    upper *= jnp.where(jnp.diag(upper) < 0, -1, 1).astype(upper.dtype)[:, None]
+    upper *= jnp.where(diagonal(upper) < 0, -1, 1).astype(upper.dtype)[:, None]
     return upper[:-1, :-1], upper[:-1, -1], upper[-1, -1]
 
 
@@ -91,7 +96,7 @@ def inverse(root: Array) -> Array:
 
 
 def _log_volume(root: Array) -> Array:
-    return len(root) * LOG_ROOT_TAU - jnp.log(jnp.abs(jnp.diag(root))).sum()
+    return len(root) * LOG_ROOT_TAU - jnp.log(jnp.abs(diagonal(root))).sum()
 
 
 def condition(norms: Array, factor: Array) -> Array:
@@ -106,7 +111,7 @@ def solve(quadratic: Quadratic) -> Gaussian:
     log_mass = _log_volume(root) + (beta * (r + beta / 2)).sum() - rho**2 / 2
     norms = (root**2).sum(0)
     singular = ~(condition(norms, factor) * jnp.finfo(root.dtype).eps < SINGULAR)
-    weakest = jnp.argmin(jnp.where(norms > 0, jnp.diag(root) ** 2 / norms, 0)).astype(np.int32)
+    weakest = jnp.argmin(jnp.where(norms > 0, diagonal(root) ** 2 / norms, 0)).astype(np.int32)
     return Gaussian(matmul(factor, r + beta), factor, log_mass, singular, weakest)
 
 
@@ -150,7 +155,7 @@ def project(quadratic: Quadratic) -> Projection:
     residuals, height = -basis[:, -1] * upper[-1, -1], jnp.zeros((), upper.dtype)
     peak = upper[:-1, -1]
     if quadratic.linear is not None:
-        nudge = jnp.where(jnp.diag(root) == 0, jnp.finfo(root.dtype).eps, 0).astype(root.dtype)
+        nudge = jnp.where(diagonal(root) == 0, jnp.finfo(root.dtype).eps, 0).astype(root.dtype)
         beta = _over(root + jnp.diag(nudge), quadratic.linear, transposed=True)
         residuals += matmul(basis[:, :-1], beta)
         peak += beta
@@ -169,7 +174,7 @@ def compress(quadratic: Quadratic) -> Quadratic:
         return quadratic
     root, r, _ = _triangle(quadratic)
     sizes = jnp.sqrt((root**2).sum(0))
-    collinear = jnp.diag(root) <= _COLLINEAR * sizes
+    collinear = diagonal(root) <= _COLLINEAR * sizes
     m = _over(root + jnp.diag(jnp.where(collinear, jnp.where(sizes > 0, sizes, 1), 0)), r)
     upper = jnp.linalg.qr(_augmented(quadratic._replace(targets=-quadratic.residuals(m))), "r")
     return quadratic._replace(rows=upper[:, :-1], targets=upper[:, -1] + matmul(upper[:, :-1], m))
@@ -183,7 +188,7 @@ def refactor(rows: Array, weights: Array, factor: Array) -> tuple[Array, Array]:
     """
     rows, limits = matmul(rows, factor), jnp.finfo(factor.dtype)
     gram = matmul(rows.T * weights[None], rows)
-    jitter = _JITTER_ULPS * limits.eps * math.sqrt(len(gram)) * jnp.diag(gram) + limits.eps**2
+    jitter = _JITTER_ULPS * limits.eps * math.sqrt(len(gram)) * diagonal(gram) + limits.eps**2
     change = inverse(lax.linalg.cholesky(gram + jnp.diag(jitter), symmetrize_input=False).T)
     return matmul(factor, change), matmul(rows, change)
 
@@ -193,7 +198,7 @@ def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
 
     Scaling to a unit diagonal first keeps badly scaled coordinates within float32.
     """
-    scales = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
+    scales = jnp.sqrt(jnp.abs(diagonal(matrix)))
     scales = jnp.where(scales > 0, scales, 1)
     values, vectors = jnp.linalg.eigh(matrix / (scales[:, None] * scales[None]))
     return scales, values, vectors

@@ -128,11 +128,15 @@ class Curves(Inside):
         def compare(plane: Plane, uniforms: Array) -> tuple[Array, Array, Array]:
             u = plane.quantile(uniforms)
             outer = axes.outer_at(structure, list(u), root.signs)
-            _, quadratic, empty = self.given(ridges, None, outer)
+            quadratic = self.given(ridges, None, outer).quadratic
             marginal = gaussian.solve(quadratic).log_mass + axes.rest(ridges, outer, list(u))
             marginal = jnp.where(marginal < jnp.inf, marginal + setting.own, -jnp.inf)
             height = jnp.clip(plane.top + plane.fall(u), -_HUGE, _HUGE)
-            return height, marginal, jnp.isnan(quadratic.rows).any() & ~jnp.asarray(empty)
+            return (
+                height,
+                marginal,
+                jnp.isnan(quadratic.rows).any() & ~jnp.isinf(quadratic.rows).any(),
+            )
 
         heights, marginals, undefined = jax.vmap(jax.vmap(compare, (None, 0)), (0, None))(
             found, turns

@@ -89,14 +89,16 @@ class Normal(NamedTuple):
 
     log_weights: Array
     quadratic: Quadratic
-    empty: Array | bool = False  # whether the density is 0 at this θ, so that x must be rejected
+    empty: Array | None = None  # whether the density is 0 at this θ, so that x must be rejected
 
     @property
     def centre(self) -> Array:
-        return gaussian.solve(self.quadratic).centre
+        return gaussian.draw(self.quadratic, jnp.zeros_like(self.quadratic.rows[0]))[0]
 
     def draw(self, normals: Array) -> tuple[Array, Array, Array]:
         x, log_density = gaussian.draw(self.quadratic, normals)
+        if self.empty is None:
+            return x, log_density, jnp.isfinite(log_density)
         solved = jnp.isfinite(log_density) | self.empty
         return jnp.where(self.empty, 1, x), jnp.where(self.empty, jnp.inf, log_density), solved
 

@@ -111,7 +111,7 @@ def build(
     middle = hull.bulk.above[effort.resolution.pieces // 2, 0]
     idle_loss = jnp.where(kept, 0, suprema - middle).sum()
     leverages = (matmul(quadratic.rows, fit.factor) ** 2).sum(1)
-    volume = jnp.log(jnp.diag(fit.factor)).sum() + LOG_ROOT_TAU * leverages.sum()
+    volume = jnp.log(gaussian.diagonal(fit.factor)).sum() + LOG_ROOT_TAU * leverages.sum()
     volume += quadratic.along(fit.centre)
     margin += gaussian.margin(quadratic, fit.centre, fit.factor, ridges.written_rows)
     shares = jnp.where(kept, log_masses, suprema)

@@ -27,7 +27,7 @@ from jaxmc.envelopes.ridges import inner_place
 from jaxmc.envelopes.transport import terms
 from jaxmc.envelopes.transport.fit import Fit, arguments, column_norms
 from jaxmc.envelopes.transport.terms import Shapes
-from jaxmc.gaussian.factor import Quadratic, refactor
+from jaxmc.gaussian.factor import Quadratic, diagonal, refactor
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.xla.fusion import matmul
 
@@ -173,7 +173,7 @@ def _newton(ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, first: Fit) 
         sites = old._replace(centre=centre, precisions=p, tilts=jnp.where(kept, local.slopes, idle))
         fit, rows, gradient = _whiten(ridges, quadratic, sites)
         length, inside = jnp.sqrt((gradient**2).sum()), is_inside(t)
-        change = jnp.abs(jnp.log(jnp.diag(fit.factor) / jnp.diag(old.factor))).max()
+        change = jnp.abs(jnp.log(diagonal(fit.factor) / diagonal(old.factor))).max()
         settled = (length < _NEAR * math.sqrt(len(centre))) & (change < _NEAR) & inside
         step = _share_of_step(ridges, shapes, t, matmul(rows, gradient))
         direction, count = matmul(fit.factor, gradient), state.rounds + 1
@@ -312,7 +312,7 @@ def _why_not(
     ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, first: Fit, last: Fit
 ) -> Array:
     """The `Cause` of a failure, from the way that Newton's method went and its widest direction."""
-    units, way = jnp.diag(first.factor), last.centre - first.centre
+    units, way = diagonal(first.factor), last.centre - first.centre
     factor = last.factor / jnp.abs(last.factor).max()
     directions = jnp.stack([way, matmul(factor, matmul(way / units**2, factor))])
     rows = jnp.concatenate([jnp.where(shapes.kept[:, None], ridges.rows, 0), quadratic.rows])

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxmc.batching.stages import select
 from jaxmc.envelopes.transport.maps import Maps
-from jaxmc.gaussian.factor import LOG_ROOT_TAU
+from jaxmc.gaussian.factor import LOG_ROOT_TAU, diagonal
 from jaxmc.xla.fusion import matmul
 
 _NEWTON_STEPS, _GRADIENT_STEPS = 200, 30
@@ -40,7 +40,7 @@ class System(NamedTuple):
 
     def log_density(self, theta: Array) -> Array:
         """Of the proposal at which Θ is `theta`, without log det J."""
-        volume = jnp.log(jnp.diag(self.factor)).sum() + len(theta) * LOG_ROOT_TAU
+        volume = jnp.log(diagonal(self.factor)).sum() + len(theta) * LOG_ROOT_TAU
         return -volume - (theta**2).sum() / 2
 
     def least_log_density(self, x: Array) -> Array:
