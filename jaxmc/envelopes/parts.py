@@ -11,7 +11,7 @@ from jaxmc.draws import PyTree
 from jaxmc.measures.base import Base, is_discrete
 from jaxmc.measures.box import Box
 from jaxmc.measures.normal import Normal
-from jaxmc.measures.product import Product
+from jaxmc.measures.product import Product, flatten
 
 
 class Parts:
@@ -43,9 +43,7 @@ class Parts:
         return self._concatenate(self._select(jax.tree.leaves(x)))
 
     def _concatenate(self, leaves: list[Array]) -> Array:
-        return jnp.concatenate(
-            [jnp.zeros(0, self.float_dtype), *(a.ravel().astype(self.float_dtype) for a in leaves)]
-        )
+        return flatten([jnp.zeros(0, self.float_dtype), *leaves], self.float_dtype)
 
     def join(self, tilted: PyTree, rest: list) -> PyTree:
         """A point, from its tilted vector and the rest. The vector may be a pytree of vectors."""

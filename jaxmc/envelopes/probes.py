@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxmc.draws import PyTree
 from jaxmc.measures.base import is_discrete
+from jaxmc.measures.product import flatten
 from jaxmc.tracing.problem import Problem
 
 # Powers of 2 by which the points are far from the centre, or by which coordinates are rescaled.
@@ -42,7 +43,7 @@ def points(problem: Problem, typical: PyTree, count: int) -> PyTree:
     examples = jax.tree.leaves(base.example())
 
     known = *base.landmarks(), *base.support(), typical
-    centre, scale, low, high, typical = (base.flatten(x)[None] for x in known)
+    centre, scale, low, high, typical = (flatten(x, dtype)[None] for x in known)
     a, b, c, uniforms = _recipes(count, base.size).astype(dtype)
     x = a * jnp.where(jnp.isfinite(typical), typical, centre) + b * centre + c * scale
     inside = jnp.where(x < low, low + (low - x), jnp.where(x > high, high - (x - high), x))

@@ -11,8 +11,9 @@ from jaxmc.envelopes.causes import LOW_ACCEPTANCE, Cause
 from jaxmc.envelopes.logarithms import InLogarithms
 from jaxmc.envelopes.protocol import Report
 from jaxmc.gaussian.factor import Quadratic, solve
+from jaxmc.measures.product import flatten
 from jaxmc.structure import concavity, split
-from jaxmc.structure.ridge_sum import RidgeSum, flatten
+from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import unflatten
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.compaction import take

@@ -32,8 +32,9 @@ def _is_base(node: Any) -> bool:
     return isinstance(node, Base)
 
 
-def flat(arrays: list[Array], dtype: Any) -> Array:
-    return jnp.concatenate([array.ravel().astype(dtype) for array in arrays])
+def flatten(x: PyTree, dtype: Any = None) -> Array:
+    """The leaves as one vector, in this dtype or their own."""
+    return jnp.concatenate([a.ravel().astype(dtype or a.dtype) for a in jax.tree.leaves(x)])
 
 
 def _in_shell(base: Base, low: Array, high: Array) -> Array:
@@ -68,10 +69,6 @@ class Product(NamedTuple):
 
     def unflatten(self, leaves: Any) -> PyTree:
         return jax.tree.unflatten(jax.tree.structure(self.bases, is_leaf=_is_base), leaves)
-
-    def flatten(self, x: PyTree) -> Array:
-        """`[size]` floats, from anything structured like `x`."""
-        return _flat(jax.tree.leaves(x), self.float_dtype)
 
     def each(self, fn: Callable[..., Any], *trees: PyTree) -> list:
         """`fn(base, *leaves)` for every factor."""
@@ -138,11 +135,11 @@ class Product(NamedTuple):
 
     def log_mass(self, region: Region) -> Array:
         masses = self.each(lambda base, low, high: base.log_mass(low, high), *region)
-        return flat(masses, self.float_dtype).sum()
+        return flatten(masses, self.float_dtype).sum()
 
     def log_total(self) -> Array:
         """The log mass of the root."""
-        return flat(self.each(lambda base: base.log_total()), self.float_dtype).sum()
+        return flatten(self.each(lambda base: base.log_total()), self.float_dtype).sum()
 
     def log_density(self, x: PyTree) -> Array:
         terms = self.each(
@@ -182,7 +179,7 @@ class Product(NamedTuple):
     def open_tails(self, region: Region) -> Array:
         """`[size]`, along which coordinates the region reaches the shell of an improper base."""
         reaches = self.each(lambda base, *ends: _in_shell(base, *ends) & base.improper, *region)
-        return flat(reaches, bool)
+        return flatten(reaches, bool)
 
     def is_vast(self, region: Region) -> Array:
         """Whether nearly all of the region's mass is orders of magnitude beyond its near end."""
@@ -237,7 +234,7 @@ class Product(NamedTuple):
                 position = jnp.where(granted, wanted, position)
             scores.append(jnp.where(can_cut(low, high, position), score, -jnp.inf))
             positions.append(position)
-        score = flat(scores, self.float_dtype)
+        score = flatten(scores, self.float_dtype)
         highest = score.max()
         axis = jnp.where(score == highest, axes, len(axes)).min()
         atom = ~(highest > -jnp.inf)

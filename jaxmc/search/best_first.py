@@ -22,7 +22,7 @@ from jaxmc import noise, tuning
 from jaxmc.batching.rows import configured_jit
 from jaxmc.batching.stages import select
 from jaxmc.draws import Draws, PyTree
-from jaxmc.measures.product import Region, flat
+from jaxmc.measures.product import Region, flatten
 from jaxmc.search import limits
 from jaxmc.search.fringe import Fringe
 from jaxmc.search.incumbents import Incumbents
@@ -127,7 +127,7 @@ class BestFirst:
         """The coordinate along which the best region reaches an infinite end, or -1."""
         base, (_, _, nodes) = inputs[0].base, search.fringe.best(1, self.root(*inputs))
         region = jax.tree.map(lambda leaf: leaf[0], nodes.region)
-        low, high = (flat(jax.tree.leaves(end), base.float_dtype) for end in region)
+        low, high = (flatten(jax.tree.leaves(end), base.float_dtype) for end in region)
         # Of several, the one that has been cut furthest out has the mass.
         distance = jnp.where(base.open_tails(region), jnp.maximum(low, -high).clip(0), -1)
         return jnp.where(distance.max() >= 0, jnp.argmax(distance), -1)

@@ -19,6 +19,7 @@ from jax import Array
 
 from jaxmc.draws import PyTree
 from jaxmc.gaussian.factor import Quadratic
+from jaxmc.measures.product import flatten
 from jaxmc.structure.evaluation import Evaluation, Outer
 from jaxmc.structure.families import (
     Family,
@@ -50,10 +51,6 @@ class Conditions(NamedTuple):
     nonnegative: Array  # the data whose logarithms it takes
     finite: Array  # the linear forms that the program tests for NaN or infinity
     curved: Array  # a linear term that θ multiplies has no part along which its quadratic is flat
-
-
-def flatten(x: PyTree) -> Array:
-    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)])
 
 
 @jax.tree_util.register_dataclass

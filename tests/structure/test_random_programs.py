@@ -15,6 +15,7 @@ from jaxmc.envelopes import audit, running
 from jaxmc.envelopes.latent.refine import MOST_OUTER, Scales
 from jaxmc.envelopes.logarithms import InLogarithms
 from jaxmc.envelopes.transport.envelope import Transport
+from jaxmc.measures.product import flatten
 from jaxmc.structure import power_laws, ridge_sum, split
 from jaxmc.structure.evaluation import Outer
 from jaxmc.tracing.problem import Problem
@@ -44,7 +45,7 @@ def reading(choices):
         if structure.logged:
             problem = power_laws.in_logs(problem, structure.logged)
             u = problem.density.inverse(split.unflatten(problem, x))
-            x, stretch = ridge_sum.flatten(u), problem.density.log_jacobian(u)
+            x, stretch = flatten(u), problem.density.log_jacobian(u)
         ridges, theta = ridge_sum.of(structure, problem), [x[i] for i in structure.outer]
         outer = Outer(theta, [jax.numpy.log(abs(own)) for own in theta])
         inner, log_jacobian = ridges.inner_of(problem, outer, x)

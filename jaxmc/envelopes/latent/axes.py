@@ -17,8 +17,9 @@ from jax import Array
 
 from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.ridges import feasible_start
+from jaxmc.measures.product import flatten
 from jaxmc.structure.evaluation import Outer
-from jaxmc.structure.ridge_sum import RidgeSum, flatten
+from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import Structure
 from jaxmc.tracing.problem import Problem
 

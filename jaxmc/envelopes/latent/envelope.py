@@ -21,7 +21,8 @@ from jaxmc.envelopes.lookup import Lookup, locate
 from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.protocol import Claims, Proposals, Report, block_for, variates
 from jaxmc.envelopes.ridges import log_joint, status_of
-from jaxmc.structure.ridge_sum import RidgeSum, flatten
+from jaxmc.measures.product import flatten
+from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import unflatten
 from jaxmc.tracing.problem import Problem
 

@@ -27,9 +27,10 @@ from jaxmc.envelopes.protocol import Pace, Round
 from jaxmc.envelopes.ridges import report, unless_failed, with_risk
 from jaxmc.envelopes.transport import solve
 from jaxmc.envelopes.transport.bound import Effort
+from jaxmc.measures.product import flatten
 from jaxmc.search.limits import MARGIN
 from jaxmc.structure import concavity, ridge_sum
-from jaxmc.structure.ridge_sum import RidgeSum, flatten
+from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import Structure
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.compaction import take
@@ -89,9 +90,8 @@ def _outlook(cells: Cell, roots: axes.Roots, together: int) -> _Outlook:
     if together == 1:
         chosen = jnp.argmax(priorities).astype(np.int32)[None]
     else:
-        chosen, worthwhile = most_wasteful(
-            priorities, together, log_z - jnp.where(clearing, MARGIN, 0)
-        )
+        level = jnp.where(clearing, log_z - MARGIN, log_z)
+        chosen, worthwhile = most_wasteful(priorities, together, level)
         chosen = jnp.where(worthwhile, chosen, len(masses))
     improper = clearing & (losses[worst] < 1) & (widths[worst].min() < 4)
     improper &= shells[worst] > cells.log_mass[worst] - 2
@@ -133,10 +133,8 @@ class Scales:
         count, zero = len(roots.low), jnp.zeros((), roots.low.dtype)
         capacity = max(self.max_cells or inside.capacity(ridges), 2 * count, together)
         which = np.minimum(np.arange(capacity, dtype=np.int32), count - 1)
-        none, axis = zero - jnp.inf, jnp.int32(0)
-        blank = Cell(
-            Plane(*[zero] * 5), none, zero + 1, axis, none, axis, none, inside.blank(ridges)
-        )
+        none, axis, kept = zero - jnp.inf, jnp.int32(0), inside.blank(ridges)
+        blank = Cell(Plane(*[zero] * 5), none, zero + 1, axis, none, axis, none, kept)
         cells = jax.tree.map(lambda a: jnp.broadcast_to(a, (capacity, *a.shape)), blank)
         low, high = roots.low[which], roots.high[which]
         live = (np.arange(capacity) < count) & (low < high).all(1)
@@ -202,16 +200,14 @@ class Scales:
         found, outlook = state.cells, state.outlook
         total, is_open = logsumexp(found.log_mass), outlook.open_cell >= 0
         hopeless = outlook.log_acceptance < -math.log(self.max_steps)
-        worst = jnp.where(
-            total == jnp.inf,
-            found.axis[jnp.argmax(found.log_mass)],
-            found.shell_axis[outlook.open_cell],
-        )
+        unbounded = (total == jnp.inf) & ~outlook.improper
+        worst = found.shell_axis[outlook.open_cell]
+        worst = jnp.where(unbounded, found.axis[jnp.argmax(found.log_mass)], worst)
         tail = take(jnp.asarray(self.structure.outer, np.int32), worst)
         cause = causes.first(
             state.setting.cause,
             IMPROPER.where(outlook.improper, tail),
-            NO_BOUND.where(total == jnp.inf, tail),
+            NO_BOUND.where(unbounded, tail),
             OPEN_TAIL.where(is_open, tail),
             LOW_ACCEPTANCE.where(hopeless),
         )

@@ -34,8 +34,9 @@ from jaxmc.envelopes.transport.bound import Effort
 from jaxmc.envelopes.transport.solve import System
 from jaxmc.gaussian import factor as gaussian
 from jaxmc.gaussian.factor import Quadratic
+from jaxmc.measures.product import flatten
 from jaxmc.structure import ridge_sum
-from jaxmc.structure.ridge_sum import RidgeSum, flatten
+from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import Structure, unflatten
 from jaxmc.tracing.problem import Problem
 
