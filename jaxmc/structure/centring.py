@@ -42,14 +42,18 @@ def _is_homogeneous(dependence: Dependences, root: Node) -> bool:
     return dependence.reach(root).isdisjoint(dependence.outer)
 
 
-def _products(dependence: Dependences, output: Node) -> list[Node]:
-    """The products of θ and x that go on to more than a square, as a prior's would."""
+def _products(dependence: Dependences, output: Node, fitted: bool) -> list[Node]:
+    """The products of θ and x that go on to more than a square, as a prior's would.
+
+    If `fitted`, so do those from which data are subtracted.
+    """
     order = ancestry([output], dependence.on_inner)
     mixed: set[Node] = set()
     for node in reversed(order):
         operands = [x for x in node.inputs if dependence.on_inner(x)]
         if dependence(node).degree == 1:
-            if node in mixed or len(operands) > 1:
+            data = fitted and any(not x.varies and x.literal is None for x in node.inputs)
+            if node in mixed or len(operands) > 1 or (data and node.op in ("add", "sub")):
                 mixed.update(operands)
         elif node.op not in ("square", "mul") and (
             operations.linear_operands(node, dependence.on_inner) is None
@@ -63,14 +67,14 @@ def _products(dependence: Dependences, output: Node) -> list[Node]:
 
 
 def centred(
-    dependence: Dependences, model: Model, positive: Callable[[Node], bool]
+    dependence: Dependences, model: Model, positive: Callable[[Node], bool], fitted: bool = False
 ) -> Model | None:
     """The same model with its non-centred effects rescaled, or None if it has none."""
     graph, reach = dependence.graph, dependence.reach
     # k is `concatenate(factors)[which]`.
     factors, which = [graph.number(1, reach.vector)], np.zeros(reach.vector.size, int)
     absorbed: dict[Node, Node] = {}
-    for node in _products(dependence, model.output):
+    for node in _products(dependence, model.output, fitted):
         multiplier, monomial = dependence.multiplier(node) or (None, None)
         (effects,) = filter(dependence.on_inner, node.inputs)
         if multiplier is None or not monomial or not _is_homogeneous(dependence, effects):

@@ -1,10 +1,12 @@
 """Searches for the fewest outer coordinates that leave a ridge sum in all the others."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -225,6 +227,20 @@ def _structure(
     return dataclasses.replace(structure, terms=Terms(dependence, model.output, absorbs))
 
 
+def _with_fixed_targets(found: Structure, positive: Callable[[Node], bool]) -> Structure:
+    """Centres effects that one scale multiplies and another scale's noise blurs.
+
+    (τ q · x - y)² / σ² is straight as it stands, with the weight τ² / σ² and the target y / τ. But
+    where that weight is low a cell forgets the residual, which alone keeps σ from 0.
+    """
+    dependence = found.dependence
+    if len(found.outer) > 1 and (model := centred(dependence, found.model, positive, fitted=True)):
+        with contextlib.suppress(Obstacle):
+            other = _structure(found.arguments, dependence, model, found.ends)
+            return found if other.bent else other
+    return found
+
+
 def _attempt(
     arguments: list[Node], dependence: Dependences, model: Model, ends: Ends
 ) -> Structure | Obstacle:
@@ -237,7 +253,7 @@ def _attempt(
         try:
             found = _structure(arguments, dependence, current, ends)
             if not found.bent:
-                return found
+                return _with_fixed_targets(found, positive) if current is model else found
             best = best if isinstance(best, Structure) else found
         except Obstacle as obstacle:
             if isinstance(best, Obstacle):

@@ -242,6 +242,36 @@ def test_faults_in_the_data_of_a_regression_are_named():
             jaxmc.sample(KEY, target, (100,))
 
 
+def test_a_column_that_only_a_heavy_tailed_prior_holds_is_not_called_improper():
+    x = np.random.default_rng(0).standard_normal((40, 24), np.float32) * (np.arange(24) != 5)
+
+    def log_density(p):
+        return cauchy.logpdf(p["w"]).sum() + norm.logpdf(Y, x @ p["w"], p["noise"]).sum()
+
+    with pytest.raises(SamplingError, match=r"OUT_OF_STEPS.*do not determine w\[5\]"):
+        jaxmc.sample(KEY, Target(log_density, {"noise": Box(0.0, 9.0), "w": real(24)}))
+
+
+def test_a_ridge_prior_that_is_relative_to_the_noise_with_a_repeated_column():
+    x = X[:, [0, 1, 1]]
+
+    def log_density(p):
+        mean = x @ (p["noise"] * p["ratio"] * p["z"])
+        return cauchy.logpdf(p["ratio"]) + norm.logpdf(Y, mean, p["noise"]).sum()
+
+    base = {"noise": Normal(0.0, 9.0, low=0.0), "ratio": POSITIVE, "z": Normal(jnp.zeros(3), 1.0)}
+    draws = jaxmc.sample(KEY, Target(log_density, base), (4000,), max_steps=1999)
+    # The covariance of y is noise² (I + ratio² x xᵀ), which the eigenvectors of x xᵀ diagonalise.
+    values, vectors = np.linalg.eigh(np.float64(x) @ x.T)
+    logs, noise = np.linspace(-14, 7, 1001), np.linspace(1, 9, 201)[:, None]
+    spreads = 1 + np.exp(2 * logs)[:, None] * values.clip(0)
+    squares = ((Y @ vectors) ** 2 / spreads).sum(1)
+    joint = -(squares / noise**2 + np.log(spreads).sum(1) + noise**2 / 81) / 2 - 40 * np.log(noise)
+    marginal = special.logsumexp(joint, 0) + stats.cauchy.logpdf(np.exp(logs)) + logs
+    laws.assert_cdf(np.log(draws.value["ratio"]), by_quadrature(logs, marginal)[1])
+    laws.assert_cdf(np.diff(draws.value["z"][:, 1:]) / np.sqrt(2), stats.norm.cdf)
+
+
 def test_too_many_scales_are_refused_with_the_limit():
     def log_density(p):
         effects = sum(norm.logpdf(p["z"][k], 0, p["scales"][k]).sum() for k in range(5))

@@ -232,6 +232,17 @@ def test_improper_regressions_name_their_cause():
             jaxmc.sample(KEY, flat_logistic(design), (10,))
 
 
+def test_a_term_with_heavy_tails_is_named_by_its_row():
+    _, x, _ = simulated(25, 25)
+
+    def log_density(w):
+        t = x @ w
+        return -jnp.where(np.arange(25) == 7, jnp.log1p(t**2), jnp.abs(t)).sum()
+
+    with pytest.raises(SamplingError, match=r"OUT_OF_STEPS.*row 7 of the 25 linear forms"):
+        jaxmc.sample(KEY, Target(log_density, Box(jnp.full(25, -jnp.inf), jnp.inf)))
+
+
 TERMS = {
     "logistic": jax.nn.log_sigmoid,
     "kink": lambda t: -jnp.abs(t - 0.3),
