@@ -17,6 +17,7 @@ class Tuning(NamedTuple):
         queue_slots: queue entries over all lanes, which bounds the memory of a search.
         envelopes: envelopes of a batch that are refined side by side.
         shapes_loops: whether to steer XLA's layouts and fusion, which its CPU backend needs.
+        network_lanes: `max_lanes` for a neural network, whose bound holds dozens of arrays.
     """
 
     max_lanes: int
@@ -25,6 +26,7 @@ class Tuning(NamedTuple):
     queue_slots: int
     envelopes: int
     shapes_loops: bool
+    network_lanes: int = 1 << 16
 
     def fit(self, elements_each: int, limit: int) -> int:
         """How many items of this size go into a pass: a power of two, at most `limit`."""
@@ -46,6 +48,7 @@ CPU = Tuning(
     queue_slots=1 << 20,
     envelopes=1,
     shapes_loops=True,
+    network_lanes=64,
 )
 ACCELERATOR = Tuning(
     max_lanes=1 << 16,

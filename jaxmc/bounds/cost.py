@@ -1,4 +1,4 @@
-"""Whether slopes are worth their cost."""
+"""What a function's bounds will cost: whether slopes pay, and whether it is a network."""
 
 import math
 from collections.abc import Callable
@@ -34,6 +34,17 @@ def _terms(node: Node, counts: dict[Node, int]) -> int:
     return most
 
 
+def _program(fn: Callable[[Any], Any], example: Any) -> Program:
+    jaxpr = jax.make_jaxpr(fn)(example)
+    floats = [bool(jnp.issubdtype(aval.dtype, jnp.floating)) for aval in jaxpr.in_avals]
+    return Program(jaxpr, jaxpr.in_avals, floats)
+
+
+def has_network(fn: Callable[[Any], Any], example: Any) -> bool:
+    """Whether the point goes through a neural network on its way to `fn`'s result."""
+    return bool(_program(fn, example).networks())
+
+
 def slopes_pay(fn: Callable[[Any], Any], example: Any) -> bool:
     """Whether a search should bound `fn` with slopes, which cost several times more per box.
 
@@ -43,9 +54,7 @@ def slopes_pay(fn: Callable[[Any], Any], example: Any) -> bool:
     >>> jaxmc.bounds.slopes_pay(lambda x: -((x - jnp.arange(100.0)) ** 2).sum(), 0.0)
     True
     """
-    jaxpr = jax.make_jaxpr(fn)(example)
-    floats = [bool(jnp.issubdtype(aval.dtype, jnp.floating)) for aval in jaxpr.in_avals]
-    program = Program(jaxpr, jaxpr.in_avals, floats)
+    program = _program(fn, example)
     counts: dict[Node, int] = {}
     for node in program.order:
         if node.varies:

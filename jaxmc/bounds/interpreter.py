@@ -9,10 +9,11 @@ then by induction over the nodes each output's `Interval` holds its values on th
 
 Around each rule the interpreter passes on NaN flags (`nans`), narrows an interval to the range of
 its affine form where that can help, says which end matters (`sides`), and stores long chains
-(`storage`). Only the flags bear on soundness.
+(`storage`). Only the flags bear on soundness. With slopes, a neural network is bounded as a whole
+(`networks`).
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jaxmc.bounds import forms, integers, nans, storage
 from jaxmc.bounds.errors import Blame, missing_rule
 from jaxmc.bounds.graph import BoundGraph
 from jaxmc.bounds.intervals import Interval, constant, either
+from jaxmc.bounds.networks import finding, passes
 from jaxmc.bounds.opposition import clamp_opposed
 from jaxmc.bounds.pairing import with_normal_kernels
 from jaxmc.bounds.rewrites.feedback import with_feedback_collected
@@ -76,6 +78,8 @@ class Program:
         readers = nans.data_readers(self.order, self.outputs if flag_data else ())
         tested = nans.tested(self.order)
         cancels: dict[Node, Any] = {}
+        networks = self.networks(readers | tested) if forms.sloped(*arguments) else {}
+        hidden = {node for network in networks.values() for node in network.members[:-1]}
 
         def side_of(node: Node) -> Any:
             found = sides.get(node)
@@ -86,7 +90,13 @@ class Program:
                 sign = jnp.where(values[factor].lower < 0, -sign, sign)
             return sign
 
+        def plain_rule(node: Node, operands: list[Interval]) -> Interval:
+            return self._bound(node, operands, lambda _: None)
+
         def evaluate(node: Node) -> Any:
+            if node in networks:
+                result = passes.bound(networks[node], values, plain_rule)
+                return result.but(side=side_of(node), nonnegative=node.nonnegative)
             inputs = *node.inputs, *_factors(node), *self.poles.get(node, ())
             operands = [values[x] for x in inputs]
             if not node.varies:
@@ -111,10 +121,16 @@ class Program:
 
         # Constants come first, because a side may depend on the sign of any of them.
         for node in sorted(self.order, key=lambda node: node.varies):
-            if node not in values:
+            if node not in values and node not in hidden:
                 with Blame(self.origins.get(node, ())):
                     values[node] = evaluate(node)
         return [values[node] for node in self.outputs]
+
+    def networks(self, watched: Collection[Node] = ()) -> dict[Node, finding.Network]:
+        """The neural networks by their outputs, but none with a node whose NaNs are `watched`."""
+        read = (x for node in self.order for x in (*_factors(node), *self.poles.get(node, ())))
+        found = finding.find(self.order, {*self.outputs, *read})
+        return {output: network for output, network in found.items() if output not in watched}
 
     def _bound(self, node: Node, operands: list[Any], side_of: Any) -> Any:
         """Apply the rule for `node`. One with several results gives a list."""

@@ -28,6 +28,7 @@ from jaxmc.samplers.readout import read_out
 from jaxmc.search import staged
 from jaxmc.target import Target
 from jaxmc.tracing import rounding
+from jaxmc.tracing.hoisting import hoisted
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.kernels import in_few_kernels
 
@@ -74,6 +75,8 @@ def search(
 
     An eager call that `gives_up` stops all searches once one has spent its budget.
     """
+    if shared is None and problem.is_network:
+        shared = problem._replace(density=hoisted(problem.density, problem.base.example()))
     shared, tail = shared or problem, None
     if isinstance(solver, staged.Staged) and 0 not in shape and runs_eagerly((key, shared)):
         draws, tail = slices.solve(solver, key, shared, shape, gives_up)

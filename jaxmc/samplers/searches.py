@@ -11,7 +11,9 @@ def _most_searches(problem: Problem) -> int:
     if size <= 3 and not problem.costly:
         return 128
     # Elsewhere only an envelope has the coordinates and the slopes that the target needs.
+    # A network has neither a narrow ridge to whiten nor, until its boxes are small, a useful slope.
     small = size == 1 or (size <= 3 and problem.given_bound is not None)
+    small = small or (size <= 4 and problem.is_network)
     return 16 if small or problem.base.discrete else 0
 
 

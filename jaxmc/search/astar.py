@@ -11,6 +11,8 @@ The paper's queue L is the fringe, and its queue U the incumbents. A time T ther
 -log T here, so its minima are maxima. `best_first.py` has the loop.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +38,8 @@ def root(problem: Problem, seed: noise.Words) -> Subtree:
     return Subtree(base.root(), gumbel, jnp.full((), jnp.inf, dtype), seed, jnp.int32(0))
 
 
-@lanes_last
+# A network's layers are long enough to vectorise, and its products want the lanes first.
+@functools.partial(lanes_last, unless=lambda problem, _: problem.is_network)
 @bounded_jit
 def visit(problem: Problem, node: Subtree) -> Visit:
     base = problem.base

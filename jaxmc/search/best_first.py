@@ -74,7 +74,10 @@ class BestFirst:
 
     def lanes(self, inputs: tuple) -> int:
         slots = self.capacity * max(1, inputs[0].base.size // _COORDINATES_PER_SLOT)
-        return tuning.current().lanes(inputs[0].elements, self.width, slots)
+        tune = tuning.current()
+        if inputs[0].is_network:
+            tune = tune._replace(max_lanes=min(tune.max_lanes, tune.network_lanes))
+        return tune.lanes(inputs[0].elements, self.width, slots)
 
     def start(self, inputs: tuple, used: Search | None = None, now: Array | None = None) -> Search:
         base, root, zero = inputs[0].base, self.root(*inputs), jnp.int32(0)

@@ -1,7 +1,7 @@
 """A target as the samplers see it: the paper's four ingredients."""
 
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc import bounds
+from jaxmc.bounds import NoRuleError, cost
 from jaxmc.draws import PyTree
 from jaxmc.measures.product import Product
 from jaxmc.target import Target
@@ -17,7 +17,7 @@ from jaxmc.tracing.closure import Closure, snapshot
 from jaxmc.xla.compat import varying_unchecked
 
 # Kept for as long as a compiled sampler holds the program, so that an eager call traces nothing.
-_SLOPES_PAY: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+_FACTS: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 # More entries of one leaf than this are counted, not listed.
 _MOST_LISTED = 4
 
@@ -77,13 +77,24 @@ class Problem(NamedTuple):
     @property
     def sloped(self) -> bool:
         """Whether flat bounds come from sloped forms, which are tighter but cost more."""
-        if self.given_bound is not None or self.base.discrete:
+        return self.given_bound is None and not self.base.discrete and self._is(cost.slopes_pay)
+
+    @property
+    def is_network(self) -> bool:
+        """Whether its bounds come from passes over a neural network."""
+        if not self.density.calls("dot_general"):
             return False
-        program = self.density.program
-        if program not in _SLOPES_PAY:
+        try:
+            return self.sloped and self._is(cost.has_network)
+        except NoRuleError:  # Structure may serve where there is no bound of the whole.
+            return False
+
+    def _is(self, fact: Callable[[Closure, PyTree], bool]) -> bool:
+        known = _FACTS.setdefault(self.density.program, {})
+        if fact not in known:
             with varying_unchecked():
-                _SLOPES_PAY[program] = bounds.slopes_pay(self.density, self.base.example())
-        return _SLOPES_PAY[program]
+                known[fact] = fact(self.density, self.base.example())
+        return known[fact]
 
     @property
     def elements(self) -> int:

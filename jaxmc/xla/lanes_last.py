@@ -161,15 +161,20 @@ def _evaluate(closed: Any, inputs: list, size: int) -> list:
     return jaxprs.interpret(jaxpr, inputs, equation, lambda v, aval: np.asarray(v, aval.dtype))
 
 
-def lanes_last(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`fn`, which must close over no tracer, with that layout under the nearest `vmap`."""
+def lanes_last(
+    fn: Callable[..., PyTree], unless: Callable[..., bool] = lambda *_: False
+) -> Callable[..., PyTree]:
+    """`fn`, which must close over no tracer, with that layout under the nearest `vmap`.
+
+    `unless` tells from the types of one row's arguments that the usual layout is the better.
+    """
 
     def batch(size: int, batched: list, *args: PyTree) -> tuple[PyTree, PyTree]:
-        if size < _FEWEST_LANES or not tuning.current().shapes_loops:
+        row = jax.tree.map(lambda has, a: a[0] if has and size else a, tuple(batched), args)
+        if size < _FEWEST_LANES or not tuning.current().shapes_loops or unless(*row):
             axes = tuple(0 if has else None for has in jax.tree.leaves(batched))
             results = apply_maps(fn, (axes,), args)
             return results, jax.tree.map(lambda _: True, results)
-        row = jax.tree.map(lambda has, leaf: leaf[0] if has else leaf, tuple(batched), args)
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*row)
         inputs = [
             _Lanes(barrier(jnp.moveaxis(leaf, 0, -1))) if has else leaf
