@@ -12,7 +12,8 @@ import jax.numpy as jnp
 
 from jaxmc.draws import PyTree
 from jaxmc.symbolic.graph import Graph
-from jaxmc.symbolic.node import Node
+from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.symbolic.operations import is_linear
 from jaxmc.xla import compat
 
 STEPS = frozenset({"floor", "ceil", "round", "sign"})
@@ -28,6 +29,8 @@ _CONTINUOUS = frozenset(
     {"hypot", "sinc", "squareplus", "_betaln", "_solve", "_det", "det", "slogdet", "inv"}
 )
 _CONTINUOUS_INLINED = frozenset({"logsumexp", "betaln"})
+# These stop the gradient of a shift that cancels.
+_SHIFTED = frozenset({"logsumexp", "log_softmax", "softmax", "_softmax_deprecated"})
 
 
 class Marks(NamedTuple):
@@ -53,12 +56,30 @@ class Flow(Graph):
         super().__init__()
         #: Nodes that were made outside JAX's continuous functions. Only these can make a jump.
         self.untrusted: set[Node] = set()
+        #: Nodes whose derivative in `x` the user has stopped, or replaced in one mode only.
+        self.detached: set[Node] = set()
         self._marks: dict[Node, Marks] = {}
         self._trusted = False
         jaxpr = jax.make_jaxpr(fn)(*shapes)
         pairs = zip(jaxpr.in_avals, marks, strict=True)
-        inputs = [self._marked(self.argument(aval, mark.on_x), mark) for aval, mark in pairs]
-        self.outputs = self.inline(jaxpr, inputs)
+        self.inputs = [self._marked(self.argument(aval, mark.on_x), mark) for aval, mark in pairs]
+        self.outputs = self.inline(jaxpr, self.inputs)
+
+    @classmethod
+    def of(cls, fn: Callable, x: PyTree, parameters: PyTree, moving: PyTree = None) -> "Flow":
+        """The flow of `fn(x, parameters)`. If no parameters are given as `moving`, x itself is."""
+        moves = jax.tree.leaves(
+            jax.tree.map(lambda _: False, parameters) if moving is None else moving
+        )
+        marks = [Marks(True, moving is None)] * len(jax.tree.leaves(x))
+        return cls(fn, (x, parameters), marks + [Marks(moves=own) for own in moves])
+
+    def is_affine(self, root: Node) -> bool:
+        """In `x`, as real numbers."""
+        return all(
+            node.op == "argument" or is_linear(node)
+            for node in ancestry([root], lambda x: x.varies)
+        )
 
     def marks(self, *nodes: Node) -> Marks:
         return union(self._marks.get(node, Marks()) for node in nodes)
@@ -94,6 +115,9 @@ class Flow(Graph):
         nodes = add(equation, inputs)
         if not (self._trusted or op in compat.CALLS) and nodes != inputs:
             self.untrusted.update(node.inputs[0] if node.op == "pick" else node for node in nodes)
+        stops = op == "stop_gradient" and compat.made_by(equation).isdisjoint(_SHIFTED)
+        if (stops or op.startswith("custom_vjp")) and not self._trusted:
+            self.detached.update(node for node in nodes if self.marks(node).on_x)
         self._trusted = outer
         return nodes
 
@@ -130,7 +154,7 @@ def _is_continuous(equation: Any) -> bool:
         source = getattr(compat.open_jaxpr(jaxpr)[0].debug_info, "func_src_info", "")
         has_rule = op == "custom_jvp_call" and name != "_frexp"
         return compat.is_in_jax(source) and (has_rule or name in _CONTINUOUS)
-    switches = op in ("sign", "lt", "le", "gt", "ge", "eq")
+    switches = op in ("sign", "lt", "le", "gt", "ge", "eq", "is_finite")
     return switches and not compat.made_by(equation).isdisjoint(_CONTINUOUS_INLINED)
 
 

@@ -11,14 +11,13 @@ that it does not.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
-import jax
 import jax.numpy as jnp
 
 from jaxmc.autodiff.continuity.formulas import COMPARISONS
 from jaxmc.autodiff.continuity.proof import is_continuous
-from jaxmc.autodiff.flow import STEPS, Flow, Marks, is_a
+from jaxmc.autodiff.flow import STEPS, Flow, is_a
 from jaxmc.draws import PyTree
 from jaxmc.symbolic import powers
 from jaxmc.symbolic.node import Node, ancestry
@@ -91,23 +90,62 @@ def _jumping(flow: Flow, switch: Node, later: list[Node]) -> set[Node]:
     return jumping
 
 
-def moving_jumps(
-    fn: Callable, x: PyTree, parameters: PyTree, moving: PyTree, carried: list[bool] | None = None
-) -> list[str]:
+def switches(flow: Flow) -> Iterator[tuple[Node, list[bool]]]:
+    """Each switch that may make a moving jump, and in which of the flow's outputs."""
+    nodes = ancestry(flow.outputs)
+    for place, node in enumerate(nodes):
+        if _is_switch(flow, node):
+            jumping = _jumping(flow, node, nodes[place:])
+            if not jumping.isdisjoint(flow.outputs):
+                yield node, [output in jumping for output in flow.outputs]
+
+
+def names(flow: Flow, found: Iterable[tuple[Node, list[bool]]]) -> list[str]:
+    """For each output, the operation of the first of these switches that reaches it, or ""."""
+    named = [""] * len(flow.outputs)
+    for node, reached in found:
+        name = _NAMES.get(node.op, f"`{node.op}`")
+        named = [old or name * hit for old, hit in zip(named, reached, strict=True)]
+        if all(named):
+            break
+    return named
+
+
+def moving_jumps(fn: Callable, x: PyTree, parameters: PyTree, moving: PyTree) -> list[str]:
     """For each leaf of `fn(x, parameters)`, the operation that may make a moving jump, or "".
 
-    `moving` marks the parameters that move, and `carried` the leaves of `x` that move with them.
+    `moving` marks the parameters that move.
     """
-    marks = [Marks(True, moves) for moves in carried or [False] * len(jax.tree.leaves(x))]
-    flow = Flow(fn, (x, parameters), marks + [Marks(moves=m) for m in jax.tree.leaves(moving)])
-    nodes = ancestry(flow.outputs)
-    found = [""] * len(flow.outputs)
-    for place, node in enumerate(nodes):
-        if _is_switch(flow, node) and not all(found):
-            jumping, name = _jumping(flow, node, nodes[place:]), _NAMES.get(node.op, f"`{node.op}`")
-            pairs = zip(found, flow.outputs, strict=True)
-            found = [old or name * (output in jumping) for old, output in pairs]
-    return found
+    flow = Flow.of(fn, x, parameters, moving)
+    return names(flow, switches(flow))
+
+
+def detaches(fn: Callable, x: PyTree, parameters: PyTree) -> bool:
+    """Whether autodiff may not give the true derivative of `fn(x, parameters)` in `x`."""
+    flow = Flow.of(fn, x, parameters)
+    return not flow.detached.isdisjoint(ancestry(flow.outputs))
+
+
+def is_smooth(fn: Callable, x: PyTree, parameters: PyTree) -> list[bool]:
+    """For each leaf of `fn(x, parameters)`, whether it is the integral of its slope in `x`.
+
+    Here every jump counts, and so does what could hide one: a pole, or a test for NaN.
+    """
+    flow = Flow.of(fn, x, parameters)
+
+    def may_jump(node: Node) -> bool:
+        if node not in flow.untrusted or not node.inputs or not flow.marks(node.inputs[-1]).on_x:
+            return False
+        last = node.inputs[-1]
+        if node.op == "is_finite" or (node.op in ("eq", "ne") and node.inputs[0] is last):
+            return not flow.is_affine(last)
+        divides = node.op == "div" or (node.op == "integer_pow" and node.params["y"] < 0)
+        return node.op == "tan" or (divides and not last.nonnegative)
+
+    return [
+        not name and not any(x in flow.detached or may_jump(x) for x in ancestry([output]))
+        for name, output in zip(names(flow, switches(flow)), flow.outputs, strict=True)
+    ]
 
 
 def refusal(function: str, operation: str) -> str:
@@ -115,6 +153,7 @@ def refusal(function: str, operation: str) -> str:
     return operation and (
         f"This gradient would be biased: {function} has {operation} that depends on both x and a "
         "differentiated parameter, so the parameter may move a jump. Make the jump an end of the "
-        "base, smooth it (with a sigmoid, say), or change variables so that it stays in place. If "
-        "the two sides meet there, apply jax.lax.stop_gradient to that operation's operands."
+        "base, smooth it (with a sigmoid, say), or change variables so that it stays in place. For "
+        "an estimate it may also be a plane, such as a @ x <= b. If the two sides meet there, "
+        "apply jax.lax.stop_gradient to that operation's operands."
     )

@@ -17,6 +17,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
@@ -24,7 +25,9 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxmc import tuning
 from jaxmc.autodiff.no_gradient import forbid_gradient
+from jaxmc.autodiff.quotients import steadied
 from jaxmc.batching.rows import configured_jit
+from jaxmc.draws import PyTree, is_concrete
 from jaxmc.xla.compat import varying_unchecked
 
 _SECOND_ORDER = (
@@ -57,14 +60,28 @@ class Derivative:
         return [list(operands[a:b]) for a, b in itertools.pairwise(cuts)]
 
     def __call__(self, leaves: list[Array], vector: list[Array]) -> list[Array]:
-        moving = self.tree.unflatten([index in self.inputs for index in range(len(leaves))])
+        """A result that failed has the derivative NaN. A loss that leaves it out is unharmed."""
+        flags = self.rule.failed(self.tree.unflatten(leaves))
+        failed, found = [flags[index] for index in self.results], self._product(leaves, vector)
+        if not self.transposed:
+            return [jnp.where(bad, jnp.nan, part) for bad, part in zip(failed, found, strict=True)]
+        used = jnp.array([(part != 0).any() for part in vector]).any()
+        spoilt = jnp.array(
+            [(b & (part != 0)).any() for b, part in zip(failed, vector, strict=True)]
+        )
+        return [jnp.where(spoilt.any(), jnp.nan, jnp.where(used, part, 0)) for part in found]
 
+    def _product(self, leaves: list[Array], vector: list[Array]) -> list[Array]:
+        moving = self.tree.unflatten([index in self.inputs for index in range(len(leaves))])
+        if self.transposed and hasattr(self.rule, "pull_back"):
+            return self.rule.pull_back(self.tree.unflatten(leaves), moving, *vector)
+        point, inputs_at = moving_leaves(self.tree.unflatten(leaves), moving)
+
+        @steadied
         def surrogate(chosen: list[Array]) -> list[Array]:
-            every = dict(enumerate(leaves)) | dict(zip(self.inputs, chosen, strict=True))
-            results = self.rule.surrogate(self.tree.unflatten(list(every.values())), moving)
+            results = self.rule.surrogate(inputs_at(chosen), moving)
             return [results[index] for index in self.results]
 
-        point = [leaves[index] for index in self.inputs]
         if self.rule.shares_work and sum(leaf.size for leaf in point) <= _FEW_PARAMETERS:
             # Under `vmap` the vectors differ, but much of the Jacobian does not. A `custom_vjp`
             # has no forward mode, and takes the general way.
@@ -73,6 +90,18 @@ class Derivative:
         if self.transposed:
             return jax.vjp(surrogate, point)[1](vector)[0]
         return jax.jvp(surrogate, (point,), (vector,))[1]
+
+
+def moving_leaves(inputs: PyTree, moving: PyTree) -> tuple[list[Array], Callable[[list], Any]]:
+    """The leaves that move, and a function that gives `inputs` with others in their place."""
+    leaves, tree = jax.tree.flatten(inputs)
+    at = [index for index, moves in enumerate(jax.tree.leaves(moving)) if moves]
+
+    def inputs_at(chosen: list[Array]) -> PyTree:
+        every = dict(enumerate(leaves)) | dict(zip(at, chosen, strict=True))
+        return jax.tree.unflatten(tree, every.values())
+
+    return [leaves[index] for index in at], inputs_at
 
 
 def _through_jacobian(fn: Callable, point: list, vector: list, transposed: bool) -> list[Array]:
@@ -135,10 +164,20 @@ def _evaluate(*operands: Array, derivative: Derivative) -> list[Array]:
         return _compute(derivative, leaves, vector)
 
 
+def _all_finite(arrays: list[Array]) -> bool:
+    return not is_concrete(arrays) or all(np.isfinite(array).all() for array in arrays)
+
+
 @_linear.def_impl
 def _evaluate_eagerly(*operands: Array, derivative: Derivative) -> list[Array]:
     try:
-        return _evaluate(*operands, derivative=derivative)
+        found = _evaluate(*operands, derivative=derivative)
+        if hasattr(derivative.rule, "explain") and not derivative.batches:
+            inputs = derivative.tree.unflatten(derivative.split(operands)[0])
+            is_new = _all_finite(derivative.split(operands)[3]) and not _all_finite(found)
+            if is_new and not np.any(derivative.rule.failed(inputs)):
+                raise ValueError(derivative.rule.explain(inputs))
+        return found
     except (TypeError, ValueError, NotImplementedError) as error:
         if derivative.transposed:
             raise

@@ -50,7 +50,7 @@ def _guard(message: str, results: list[Array], sources: list[Array]) -> list[Arr
 
 
 def _guard_jvp(message: str, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-    moving = [t.sum().astype(np.float32) for t in tangents[1] if not isinstance(t, SymbolicZero)]
+    moving = [jnp.sum(t, dtype=np.float32) for t in tangents[1] if not isinstance(t, SymbolicZero)]
     results = _guard(message, *primals)
     missing = _missing.bind(functools.reduce(jnp.add, moving), message=message) if moving else None
     return results, [

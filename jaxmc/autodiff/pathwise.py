@@ -89,6 +89,9 @@ class _Pathwise:
         )
         return 2 * [jumps.refusal("the log density", found)]
 
+    def failed(self, inputs: Inputs) -> list[Array]:
+        return 2 * [~inputs[2]]
+
     def surrogate(self, inputs: Inputs, moving: Inputs) -> list[Array]:
         problem, x, exact = inputs
         fixed = lax.stop_gradient(problem)
@@ -132,7 +135,7 @@ class _Pathwise:
         tail = jnp.where(upper, above[panel + 1], below[panel])
         tail += integrals(near, shares) - shares.sum(1) * d_log_z
 
-        known = jnp.where(exact & sound, 1.0, jnp.nan).astype(x.dtype)
+        known = jnp.where(sound, 1.0, jnp.nan).astype(x.dtype)
         speed = jnp.where(upper, known, -known) * jnp.exp(log_z - local[:, -1])
         gap = _has_a_gap(jnp.where(widths > 0, heights, jnp.nan))
-        return [tail * jnp.where(gap, jnp.nan, speed), d_log_z * known]
+        return [tail * jnp.where(gap, jnp.nan, speed), jnp.broadcast_to(d_log_z * known, x.shape)]

@@ -20,7 +20,11 @@ from jaxmc.xla.compat import vary_like, varying_unchecked
 
 
 class Rule(Hashable, Protocol):
-    """`moving` is structured like `inputs`, and says which leaves are being differentiated."""
+    """`moving` is structured like `inputs`, and says which leaves are being differentiated.
+
+    A rule whose surrogate has no reverse mode defines `pull_back(inputs, moving, *cotangents)`. One
+    whose derivative can itself fail defines `explain(inputs)`, for the error of an eager call.
+    """
 
     @property
     def shares_work(self) -> bool:
@@ -28,6 +32,9 @@ class Rule(Hashable, Protocol):
 
     def surrogate(self, inputs: Any, moving: Any) -> list[Array]:
         """Arrays whose derivatives are those of the results. Their values do not matter."""
+
+    def failed(self, inputs: Any) -> list[Array]:
+        """For each result, where it is not certified. There the surrogate must only be finite."""
 
     def refusals(self, shapes: Any, moving: Any) -> list[str]:
         """For each result, why its derivative would be wrong, or an empty string."""
@@ -57,12 +64,13 @@ def _refusals(rule: Rule, tree: Any, shapes: tuple, moving: tuple[bool, ...]) ->
 def _attach_jvp(task: tuple, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
     (rule, tree, tune), (results, leaves) = task, primals
     moving = tuple(
-        not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0 for t in tangents[1]
+        not isinstance(t, SymbolicZero) and jax.typeof(t).dtype != jax.dtypes.float0
+        for t in tangents[1]
     )
     if not any(moving):
         return _attach(task, results, leaves), [jnp.zeros_like(result) for result in results]
     at = tuple(index for index, moves in enumerate(moving) if moves)
-    sources, changes = [leaves[i] for i in at], [tangents[1][i] for i in at]
+    sources, changes = [leaves[i] for i in at], [jnp.asarray(tangents[1][i]) for i in at]
 
     shapes = (
         jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type)

@@ -132,7 +132,8 @@ def expectation(
 
     `fn` takes one point, and returns a pytree of floats, integers or booleans. It need not be
     differentiable in `x`. Gradients reach what `fn` closes over and, from two draws on, the
-    target's parameters. The other arguments are those of `log_normalizer`.
+    target's parameters. In several dimensions they are less noisy if `fn` is smooth. The other
+    arguments are those of `log_normalizer`.
 
     >>> def tail(rate):
     ...     target = jaxmc.Target(lambda x: -rate * x, jaxmc.Box(0.0, jnp.inf))

@@ -19,7 +19,6 @@ class Race(NamedTuple):
     status: Array  # [count]
     log_z: Array  # unbiased for log Z, or the log of an unbiased estimate of Z
     variance: Array  # of `log_z`
-    log_inverse: Array  # the log of an unbiased estimate of 1 / Z, or of 1 / that of Z
 
 
 def _from_times(draws: Draws) -> Race:
@@ -27,7 +26,7 @@ def _from_times(draws: Draws) -> Race:
     count = jnp.asarray(len(draws.status), draws.gumbel.dtype)
     log_time = logsumexp(-draws.gumbel)
     log_z, variance = digamma(count) - log_time, polygamma(1, count)
-    return Race(draws.value, draws.status, log_z, variance, log_time - jnp.log(count))
+    return Race(draws.value, draws.status, log_z, variance)
 
 
 def _from_proposals(draws: Draws, log_rate: Array) -> Race:
@@ -41,7 +40,7 @@ def _from_proposals(draws: Draws, log_rate: Array) -> Race:
     # One proposal more keeps the error bar open when none happened to be rejected.
     variance = polygamma(1, count) - polygamma(1, proposals) + proposals**-2
     variance = jnp.maximum(variance, proposals**-2)
-    return Race(draws.value, draws.status, log_z, variance, jnp.log(proposals / count) - log_rate)
+    return Race(draws.value, draws.status, log_z, variance)
 
 
 def _log_of_unbiased_mass(draws: Draws, log_rate: Array | None) -> Array:
@@ -60,8 +59,6 @@ def of(draws: Draws, log_mass: Array | None, unbiased: str = "log") -> Race:
     """From `[count]` draws, and the log mass of their envelope if they had one."""
     race = _from_times(draws) if log_mass is None else _from_proposals(draws, log_mass)
     if unbiased == "mass":
-        log_z = _log_of_unbiased_mass(draws, log_mass)
-        # A moving end adds f(end) / Z to d log Z. Times the estimate of Z, that must be f(end).
-        race = race._replace(log_z=log_z, log_inverse=-log_z)
+        race = race._replace(log_z=_log_of_unbiased_mass(draws, log_mass))
     size = jnp.abs(race.log_z) + math.log(len(draws.status))
     return race._replace(variance=race.variance + (float(jnp.finfo(size.dtype).eps) * size) ** 2)

@@ -68,4 +68,4 @@ def arrivals(
             return f"{found} distinct points were found; the target may have no more."
         return global_bound_advice(draws) if one_bound else ""
 
-    return deliver(outcome, problem, throw, detail)
+    return deliver(outcome, key, problem, throw, detail)

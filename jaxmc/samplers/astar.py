@@ -84,7 +84,7 @@ def astar(
     key, problem, shape = prepare("astar", key, target, shape)
     solver = astar_solver(None, budget(max_steps, problem), width)
     outcome = search(solver, key, problem, shape, gives_up=throw and max_steps is None)
-    return deliver(outcome, problem, throw)
+    return deliver(outcome, key, problem, throw)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,4 +135,4 @@ def astar_fixed_depth(
     solver = _FixedDepth(depth, min(as_count(width, "width"), 1 << min(depth - 1, 31)))
     if solver.capacity > _LARGEST_FRINGE:
         raise ValueError(f"depth * width must be below {_LARGEST_FRINGE}. Lower one, or use astar.")
-    return deliver(search(solver, key, problem, shape, guess=True), problem, throw=False)
+    return deliver(search(solver, key, problem, shape, guess=True), key, problem, throw=False)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmc import tuning
 from jaxmc.arguments import as_count, as_key, as_shape
-from jaxmc.autodiff import pathwise
+from jaxmc.autodiff import frame, hamiltonian, pathwise
 from jaxmc.autodiff.no_gradient import forbid_gradient
 from jaxmc.batching.rows import Rows, Solver, jit_around_vmap, rowwise, runs_eagerly, solve_one
 from jaxmc.draws import (
@@ -39,10 +39,9 @@ MAX_STEPS = staged.MAX_STEPS
 _JUDGED_TOGETHER = 8
 
 _NO_GRADIENT = (
-    "Only draws of one continuous coordinate, from a base that defines log_density, can be "
-    "differentiated with respect to their target's parameters: autodiff through the winning point "
-    "would be wrong. Use jaxmc.expectation or jaxmc.log_normalizer for unbiased gradients, or wrap "
-    "the draw in jax.lax.stop_gradient."
+    "{} cannot be differentiated with respect to the target's parameters: autodiff through the "
+    "winning point would be wrong. Use jaxmc.expectation or jaxmc.log_normalizer for unbiased "
+    "gradients, or jax.lax.stop_gradient."
 )
 
 
@@ -129,15 +128,34 @@ def certify(draws: Draws, problem: Problem, guess: bool = False) -> tuple[Draws,
     return _certify(guess, draws, problem)
 
 
-def deliver(outcome: Outcome, problem: Problem, throw: bool, detail: Callable = str) -> Draws:
+def deliver(
+    outcome: Outcome, key: Array, problem: Problem, throw: bool, detail: Callable = str
+) -> Draws:
     """Raise for a concrete failure, give the draws their derivatives, and read them out."""
-    draws = outcome.draws
     if throw:
         check(outcome, problem, detail)
-    # A Poisson process gains and loses points as its intensity moves, which no path shows.
-    if isinstance(draws, Draws) and not is_concrete(problem) and pathwise.applies(problem):
-        return read_out(pathwise.with_pathwise_derivative(draws, problem), problem)
-    return read_out(forbid_gradient(draws, problem._replace(readout=None), _NO_GRADIENT), problem)
+    draws = outcome.draws
+    return read_out(
+        draws if is_concrete(problem) else _differentiable(draws, key, problem), problem
+    )
+
+
+def _differentiable(draws: Draws, key: Array, problem: Problem) -> Draws:
+    # What only the readout, the bound or the split reads does not move the law.
+    bound, split = jax.lax.stop_gradient((problem.given_bound, problem.given_split))
+    law = Problem(problem.base, problem.density.with_unread_constant(), bound, split)
+    if not isinstance(draws, Draws):  # It gains and loses points, which no path shows.
+        return forbid_gradient(draws, law, _NO_GRADIENT.format("A Poisson process"))
+    if pathwise.applies(law):
+        return pathwise.with_pathwise_derivative(draws, law)
+    if not frame.applies(law.base) or not draws.status.size:
+        name = "A draw from a base that is discrete, or defines no log_density,"
+        return forbid_gradient(draws, law, _NO_GRADIENT.format(name))
+    name = "The gumbel of a draw of several coordinates"
+    return draws._replace(
+        value=hamiltonian.with_derivative_of_chain(draws, key, law),
+        gumbel=forbid_gradient(draws.gumbel, law, _NO_GRADIENT.format(name)),
+    )
 
 
 def check(outcome: Outcome, problem: Problem, detail: Callable = str) -> None:

@@ -76,7 +76,7 @@ class Envelope(NamedTuple):
             raise ValueError("These envelopes were built under vmap. Sample them under vmap too.")
         sizes = as_shape(shape), as_count(max_steps, "max_steps")
         outcome = running.draw_from(self.partition, key, self.problem, *sizes, progress)
-        return deliver(outcome, self.problem, throw)
+        return deliver(outcome, key, self.problem, throw)
 
 
 def envelope(

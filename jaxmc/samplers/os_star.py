@@ -57,4 +57,4 @@ def os_star(
     key, problem, shape = prepare("os_star", key, target, shape)
     solver = OSStar(None, budget(max_steps, problem))
     outcome = search(solver, key, problem, shape, gives_up=throw and max_steps is None)
-    return deliver(outcome, problem, throw)
+    return deliver(outcome, key, problem, throw)

@@ -184,4 +184,4 @@ def poisson_process(
             Status.OUT_OF_STEPS,
             read_out(points, problem),
         )
-    return deliver(Outcome(points, error), problem, throw)  # type: ignore[arg-type, return-value]
+    return deliver(Outcome(points, error), key, problem, throw)  # type: ignore[arg-type, return-value]

@@ -1,11 +1,13 @@
 """From points of the base to what the target's `readout` makes of them."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxmc.autodiff.rule import with_derivative
 from jaxmc.batching.rows import Rows, solve_one
@@ -15,8 +17,11 @@ from jaxmc.tracing.closure import Closure
 from jaxmc.tracing.problem import Problem
 
 
-def _is_blank(leaf: Array) -> Array:
-    return (leaf == jnp.iinfo(leaf.dtype).min if is_discrete(leaf) else jnp.isnan(leaf)).any()
+def _is_blank(x: PyTree) -> Array:
+    def of_leaf(leaf: Array) -> Array:
+        return (leaf == jnp.iinfo(leaf.dtype).min if is_discrete(leaf) else jnp.isnan(leaf)).any()
+
+    return jnp.stack(list(map(of_leaf, jax.tree.leaves(x)))).any()
 
 
 def _is_float(leaf: Array) -> bool:
@@ -30,22 +35,36 @@ class _AtPoints:
     rank: int  # how many leading axes count the points
     shares_work = False
 
+    def _each(self, fn: Callable[[PyTree], PyTree], points: PyTree) -> PyTree:
+        for _ in range(self.rank):
+            fn = jax.vmap(fn)
+        return fn(points)
+
     def values(self, inputs: tuple[Closure, PyTree]) -> PyTree:
         fn, points = inputs
-
-        def read(x: PyTree) -> PyTree:
-            blank = jnp.stack([_is_blank(leaf) for leaf in jax.tree.leaves(x)]).any()
-            return blank_unless(~blank, jax.tree.map(jnp.asarray, fn(x)))
-
-        for _ in range(self.rank):
-            read = jax.vmap(read)
-        return read(points)
+        return self._each(
+            lambda x: blank_unless(~_is_blank(x), jax.tree.map(jnp.asarray, fn(x))), points
+        )
 
     def __call__(self, rows: Rows) -> PyTree:
         return rows.map(self.values, rows.count)
 
+    def failed(self, inputs: tuple) -> list[Array]:
+        blank = self._each(_is_blank, inputs[1])
+        results = jax.eval_shape(self.surrogate, inputs, ())
+        return [lax.broadcast_in_dim(blank, r.shape, range(self.rank)) for r in results]
+
     def surrogate(self, inputs: tuple, moving: tuple) -> list[Array]:
-        return list(filter(_is_float, jax.tree.leaves(self.values(inputs))))
+        fn, points = inputs
+        blank = self._each(_is_blank, points)
+        if blank.size > 1:
+            # At a blank point even a zero cotangent would give NaN, so a good one stands in.
+            first = jnp.unravel_index(blank.argmin(), blank.shape)
+            good = jax.tree.map(lambda leaf: leaf[first], points)
+            points = self._each(
+                lambda x: jax.tree.map(partial(jnp.where, _is_blank(x)), good, x), points
+            )
+        return list(filter(_is_float, jax.tree.leaves(self.values((fn, points)))))
 
     def refusals(self, shapes: tuple, moving: tuple) -> list[str]:
         return [""] * len(jax.eval_shape(self.surrogate, shapes, ()))

@@ -40,7 +40,7 @@ def _draw(
             )
     gives_up = throw and max_steps is None
     outcome = search(solver, key, problem, shape, shared=(problem, schedule), gives_up=gives_up)
-    return deliver(outcome, problem, throw, lambda: global_bound_advice(outcome.draws))
+    return deliver(outcome, key, problem, throw, lambda: global_bound_advice(outcome.draws))
 
 
 def rejection(

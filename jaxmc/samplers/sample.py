@@ -43,5 +43,5 @@ def sample(
     """
     key, problem, shape = prepare("sample", key, target, shape)
     return deliver(
-        choice.draw(key, problem, shape, max_steps, max_regions, progress), problem, throw
+        choice.draw(key, problem, shape, max_steps, max_regions, progress), key, problem, throw
     )

@@ -64,6 +64,14 @@ def linear_operands(node: Node, varies: Callable[[Node], bool]) -> Sequence[int]
     return positions if positions and all(node.inputs[i].is_float for i in positions) else None
 
 
+def is_linear(node: Node) -> bool:
+    """In all that varies. Unlike `linear_operands`, this sees operations with several results."""
+    whole = node.inputs[0] if node.op == "pick" else node
+    if whole.op == "custom_linear_solve":
+        return not any(x.varies for x in whole.inputs[: sum(whole.params["const_lengths"])])
+    return whole.op in ("split", "unstack") or linear_operands(node, lambda x: x.varies) is not None
+
+
 def keeps_order(node: Node) -> bool:
     """Whether it is a view that has the elements of its operand in their order."""
     order = node.params.get("dimensions" if node.op == "reshape" else "broadcast_dimensions") or ()

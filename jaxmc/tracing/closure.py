@@ -4,6 +4,7 @@ Batch-aware loops need every array as an explicit operand. Programs compare by c
 lambda around new data reuses the compiled sampler.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
@@ -107,9 +108,14 @@ def count_operations(jaxpr: Any) -> int:
 
 
 def _used(jaxpr: Any) -> set:
-    return set(
-        jaxprs.variables([*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)])
-    )
+    atoms = list(jaxpr.outvars)
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name in ("jit", "pjit"):
+            inner = compat.open_jaxpr(compat.callee(eqn.params)[0])[0]
+            atoms += itertools.compress(eqn.invars, map(_used(inner).__contains__, inner.invars))
+        else:
+            atoms += eqn.invars
+    return set(jaxprs.variables(atoms))
 
 
 class _Program:
@@ -237,6 +243,13 @@ class Closure:
             compat.new_jaxpr(jaxpr, inputs, results, equations), self.program.out_tree
         )
         return Closure(program, [], [*self.args, *self.consts, *lifted.values()])
+
+    def with_unread_constant(self) -> "Closure":
+        """The closure, with `stop_gradient` on the `args` that it never reads."""
+        jaxpr, used = self.program.jaxpr, _used(self.program.jaxpr)
+        pairs = zip(jaxpr.invars[len(jaxpr.invars) - len(self.args) :], self.args, strict=True)
+        args = [arg if var in used else jax.lax.stop_gradient(arg) for var, arg in pairs]
+        return Closure(self.program, self.consts, args)
 
     @property
     def reads_input(self) -> bool:

@@ -13,6 +13,7 @@ import jaxmc
 from jaxmc import Box, Target, gradients, solvers
 from jaxmc.autodiff.pathwise import with_pathwise_derivative
 from jaxmc.tracing.problem import Problem
+from jaxmc.transforms.solvers import KHot
 
 KEY = jax.random.key(0)
 ROWS = 20_000
@@ -90,7 +91,7 @@ def beams(key, logits):
 
 RULES = {
     "relaxed": perturbed(solvers.argmax, gradients.Relaxed(0.5)),
-    "straight through": perturbed(solvers.KHot(1), gradients.StraightThrough(0.5)),
+    "straight through": perturbed(KHot(1), gradients.StraightThrough(0.5)),
     "ranking": perturbed(solvers.ranking, gradients.Relaxed(0.5)),
     "gumbel rao": perturbed(solvers.argmax, gradients.GumbelRao(0.5, 2)),
     "reinmax": perturbed(solvers.argmax, gradients.ReinMax()),

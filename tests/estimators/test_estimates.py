@@ -12,6 +12,7 @@ from scipy import integrate, special, stats
 import jaxmc
 from jaxmc import Box, Integers, Normal, Spins, Target
 from tests import cases, laws
+from tests.given import differences
 
 KEY = jax.random.key(0)
 
@@ -39,13 +40,6 @@ def over_keys(make, theta, repeats, derivative=jax.jacrev):
     each = jax.vmap(derivative(flat, has_aux=True), (None, 0))
     jacobian, (value, stderr) = each(jnp.asarray(theta), jax.random.split(KEY, repeats))
     return np.asarray(value), np.asarray(stderr), np.asarray(jacobian)
-
-
-def differences(fn, theta, step=1e-4):
-    theta = np.asarray(theta, np.float64)
-    return np.stack(
-        [(fn(theta + h) - fn(theta - h)) / (2 * step) for h in step * np.eye(len(theta))], -1
-    )
 
 
 def assert_unbiased(found, exact, theta):

@@ -60,6 +60,19 @@ def test_a_failed_draw_raises_or_spoils_its_own_row_alone(estimate):
         np.testing.assert_allclose(found, [right, np.nan, np.nan], rtol=1e-4)
 
 
+def test_a_failed_row_that_the_loss_leaves_out_spoils_no_shared_gradient():
+    def loss(rate):
+        values = jax.vmap(log_z)(rate * jnp.array([1.0, 0.0, -1.0]))
+        return jnp.where(jnp.isnan(values), 0.0, values).sum()
+
+    assert jax.grad(loss)(jnp.float32(2)) == pytest.approx(jax.grad(log_z)(jnp.float32(2)))
+
+
+def test_a_tangent_may_be_a_python_number():
+    jaxpr = jax.make_jaxpr(lambda rate: jax.jvp(log_z, (rate,), (1.0,)))(2.0)
+    assert "jaxmc_derivative" in str(jaxpr)
+
+
 def test_without_throw_a_failure_is_nan():
     assert np.isnan(
         jaxmc.log_normalizer(KEY, exponential(jnp.float32(0)), DRAWS, throw=False)
@@ -68,7 +81,7 @@ def test_without_throw_a_failure_is_nan():
 
 def test_a_jump_in_fn_is_an_error_for_its_own_result_and_parameter_alone():
     def results(rate, level):
-        return mean(rate, lambda x: {"tail": x > level, "excess": jax.nn.relu(x - level)})
+        return mean(rate, lambda x: {"tail": x**3 > level**3, "excess": jax.nn.relu(x - level)})
 
     at = jnp.float32(2), jnp.float32(0.5)
     tail = results(*at)["tail"]
@@ -85,22 +98,13 @@ def test_an_unused_result_cannot_spoil_a_gradient():
     assert jax.grad(first)(0.0) == pytest.approx(1)
 
 
-def test_a_jump_in_the_density_is_an_error():
-    def log_z(loc):
-        target = Target(lambda x: jax.scipy.stats.expon.logpdf(x, loc), Box(-5.0, 5.0))
+def test_a_curved_jump_in_the_density_is_an_error():
+    def log_z(radius):
+        target = Target(lambda x: jnp.where(x @ x < radius, 0.0, -1.0), Box(jnp.zeros(2), 5.0))
         return jaxmc.log_normalizer(KEY, target, 2, max_steps=30).value
 
     with pytest.raises(TypeError, match="log density has a comparison"):
-        traced_gradient(log_z, 0.0)
-
-
-def test_ends_in_several_dimensions_move_every_jump():
-    def share(high):
-        target = Target(jnp.sum, Box(jnp.zeros(2), high))
-        return jaxmc.expectation(KEY, target, lambda x: x[0] > 0.5, 2, max_steps=30).value
-
-    with pytest.raises(TypeError, match="ends of the base"):
-        traced_gradient(share, 1.0)
+        traced_gradient(log_z, 1.0)
 
 
 def test_a_covariance_of_one_draw_is_an_error():

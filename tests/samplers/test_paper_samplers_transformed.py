@@ -18,8 +18,8 @@ SAMPLERS = {
 }
 
 
-def values(name, key, slope):
-    return SAMPLERS[name](key, Target(lambda x: slope * x.sum(), Box(0.0, [1.0, 1.0]))).value
+def values(name, key, slope, shape=jnp.asarray):
+    return SAMPLERS[name](key, Target(lambda x: slope * shape(x).sum(), Box(0.0, [1.0, 1.0]))).value
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
@@ -36,6 +36,6 @@ def test_float64_under_shard_map_lowers_for_accelerators(name, x64):
 
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_a_gradient_through_a_draw_is_an_error(name):
-    gradient = jax.grad(lambda slope: values(name, jax.random.key(0), slope).sum())
+    gradient = jax.grad(lambda slope: values(name, jax.random.key(0), slope, jnp.sin).sum())
     with pytest.raises(TypeError, match="stop_gradient"):
         jax.eval_shape(gradient, 1.0)

@@ -87,14 +87,14 @@ def test_a_target_is_a_pytree_even_with_a_callable_pytree():
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
 @pytest.mark.portable
-def test_a_gradient_through_a_draw_is_an_error(wrap):
+def test_a_gradient_through_a_gumbel_is_an_error(wrap):
     with pytest.raises(TypeError, match=r"expectation.*stop_gradient"):
-        jax.grad(wrap(lambda c: draw_one(KEY, c).value.sum()))(jnp.float32(1))
+        jax.grad(wrap(lambda c: draw_one(KEY, c).gumbel))(jnp.float32(1))
 
 
-def test_a_forward_derivative_through_a_draw_is_never_a_silent_zero():
+def test_a_forward_derivative_through_a_gumbel_is_never_a_silent_zero():
     def total(center):
-        return draw_one(KEY, center).value.sum()
+        return draw_one(KEY, center).gumbel
 
     with pytest.raises(TypeError, match="expectation"):
         jax.jit(jax.jacfwd(total))(jnp.float32(1))
