@@ -11,6 +11,7 @@ Above the median, 1 - F is integrated from b instead, so that a far tail keeps i
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from jax import Array, lax
 from jaxmc import tuning
 from jaxmc.autodiff import jumps, quadrature, scores
 from jaxmc.autodiff.rule import with_derivative
-from jaxmc.draws import Draws, PyTree
+from jaxmc.draws import Draws
 from jaxmc.tracing.problem import Problem
 
 Inputs = tuple[Problem, Array, Array]
@@ -49,15 +50,22 @@ def with_pathwise_derivative(draws: Draws, problem: Problem) -> Draws:
 
 def _heights(problem: Problem, points: Array) -> Array:
     """The log density at an array of scalars."""
-    (example,) = jax.tree.leaves(problem.base.example())
 
     def height(point: Array) -> Array:
-        x: PyTree = problem.base.unflatten([point.reshape(example.shape)])
-        return scores.log_joint(problem, problem.base.inside(x))
+        return scores.log_joint(problem, problem.base.inside(quadrature.as_point(problem, point)))
 
     tune = tuning.current()
     together = tune.fit(problem.elements, tune.max_proposals)
     return scores.map_in_chunks(height, points.ravel(), together).reshape(points.shape)
+
+
+def _brinks(heights: Array) -> Array:
+    """`[panels, 2]`: the first and the last finite height in each, or -inf."""
+
+    def last(columns: Array) -> Array:
+        return functools.reduce(lambda a, b: jnp.where(b > -jnp.inf, b, a), columns)
+
+    return jnp.stack([last(heights.T[::-1]), last(heights.T)], 1)
 
 
 def _has_a_gap(heights: Array) -> Array:
@@ -95,12 +103,11 @@ class _Pathwise:
     def surrogate(self, inputs: Inputs, moving: Inputs) -> list[Array]:
         problem, x, exact = inputs
         fixed = lax.stop_gradient(problem)
-        edges, sound = quadrature.panel_edges(fixed)
-        points, widths = quadrature.nodes(edges[:-1], edges[1:])
-        heights = _heights(fixed, points)
-        log_masses = jnp.where(heights < jnp.inf, heights + jnp.log(widths), -jnp.inf)
-        log_z = jax.nn.logsumexp(log_masses)
-        heaviest = points.ravel()[log_masses.argmax()]
+        panels, used, sound = quadrature.panels(fixed, moving[0], x, exact)
+        edges, heights = jnp.append(panels.low, panels.high[-1]), panels.heights
+        points, widths = quadrature.nodes(panels.low, panels.high)
+        log_z = jax.nn.logsumexp(panels.log_mass)
+        heaviest = points[panels.log_mass.argmax(), heights[panels.log_mass.argmax()].argmax()]
 
         def integrals(points: Array, weights: Array) -> Array:
             """Where there is no mass, the derivative may be NaN, so it is taken elsewhere."""
@@ -108,11 +115,11 @@ class _Pathwise:
             # The outer select also keeps clear of the fault that `xla.fusion.product` describes.
             return jnp.where(weights > 0, weights * heights, 0.0).sum(1)
 
-        weights = jnp.exp(log_masses - log_z)
+        weights = jnp.exp(heights + jnp.log(widths) - log_z)
         weights /= weights.sum()
         # [panels]: ∫ p, and ∫ p log f with p held constant, whose derivative is ∫ p s. From here
         # on only the derivatives of `changes` and of what is made of it have a meaning.
-        masses, changes = weights.sum(1), integrals(points, weights)
+        masses, changes = weights.sum(1), quadrature.map_in_use(integrals, used, points, weights)
         # The boundary terms, -p(a) da and p(b) db.
         low, high = (
             jnp.exp(end.log_joint - log_z) * end.outwards if end else jnp.zeros((), x.dtype)
@@ -137,5 +144,5 @@ class _Pathwise:
 
         known = jnp.where(sound, 1.0, jnp.nan).astype(x.dtype)
         speed = jnp.where(upper, known, -known) * jnp.exp(log_z - local[:, -1])
-        gap = _has_a_gap(jnp.where(widths > 0, heights, jnp.nan))
+        gap = _has_a_gap(jnp.where(widths[:, :2] > 0, _brinks(heights), jnp.nan))
         return [tail * jnp.where(gap, jnp.nan, speed), jnp.broadcast_to(d_log_z * known, x.shape)]

@@ -115,6 +115,36 @@ def test_a_shape_parameter_with_a_bound_of_the_users():
     np.testing.assert_allclose(found, change / stats.gamma.pdf(x, 2.5), rtol=2e-3)
 
 
+def test_a_pole_at_an_end():
+    def target(shape):
+        return Target(lambda x: (shape - 1) * jnp.log(x) - x, Box(0.0, np.inf))
+
+    x = stats.gamma(0.5).ppf([0.02, 0.3, 0.9])
+    found = jax.jvp(lambda a: at_points(target)(a, jnp.asarray(x))[0], (0.5,), (1.0,))[1]
+    change = (special.gammaincc(0.5 + 1e-5, x) - special.gammaincc(0.5 - 1e-5, x)) / 2e-5
+    np.testing.assert_allclose(found, change / stats.gamma.pdf(x, 0.5), rtol=2e-3)
+
+
+def test_a_needle_and_a_rough_score_that_no_node_of_a_flat_density_would_see():
+    def log_density(x, weight, ripple):
+        needle = jnp.log(weight * 1e4) - (1e4 * (x - 0.3217)) ** 2 * np.pi
+        return jnp.logaddexp(0.0, needle) + ripple * jnp.abs(jnp.sin(20 * x))
+
+    x = np.array([0.1, 0.6, 0.97], np.float32)
+    draws = at_points(lambda theta: Target(log_density, Box(0.0, 1.0), tuple(theta)))
+    found = jax.jit(jax.jacfwd(draws))(jnp.array([0.5, 0.0]), x)[0]
+    # Z = 1.5, and away from the needle p = 1 / Z.
+    past = x > 0.3217
+    np.testing.assert_allclose(found[:, 0], (x + 0.5 * past) / 1.5 - past, rtol=2e-3)
+
+    def swept(x):
+        return (2 * (20 * x // np.pi) + 1 - np.cos(20 * x % np.pi)) / 20 + 0.5 * (x > 0.3217) * abs(
+            np.sin(6.434)
+        )
+
+    np.testing.assert_allclose(found[:, 1], swept(1) * (x + 0.5 * past) / 1.5 - swept(x), atol=2e-4)
+
+
 def test_many_parameters_a_custom_rule_a_gap_and_a_bad_row():
     @jax.custom_vjp
     def total(parts):
