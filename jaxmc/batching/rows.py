@@ -108,7 +108,8 @@ def configured_jit(fn: Callable, donates: bool = False) -> Callable:
     """
 
     def configured(context: tuple[tuning.Tuning, int], static: Hashable, *operands: PyTree) -> Any:
-        with tuning.use(context[0]):
+        # A GPU would round the factors of a product to TF32, in a user's derivative rule too.
+        with tuning.use(context[0]), jax.default_matmul_precision("highest"):
             return fn(static, *operands)
 
     @functools.cache

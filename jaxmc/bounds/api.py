@@ -92,11 +92,13 @@ def propagate(fn: Callable[[Any], Any], x: Any, offsets: Pair | None = None) -> 
     leaves, structure = jax.tree.flatten(x, is_leaf=_is_enclosure)
     arguments = [_enter(leaf, offsets) for leaf in leaves]
     make_jaxpr: Any = jax.make_jaxpr
-    jaxpr, shapes = make_jaxpr(
-        lambda *values: fn(jax.tree.unflatten(structure, values)), return_shape=True
-    )(*(a.lower for a in arguments))
-    with Blame(()):
-        results = Program(jaxpr, jaxpr.in_avals, [True] * len(arguments)).run(arguments)
+    # The bounds are of the function at full precision. A GPU would use TF32, in a user's rule too.
+    with jax.default_matmul_precision("highest"):
+        jaxpr, shapes = make_jaxpr(
+            lambda *values: fn(jax.tree.unflatten(structure, values)), return_shape=True
+        )(*(a.lower for a in arguments))
+        with Blame(()):
+            results = Program(jaxpr, jaxpr.in_avals, [True] * len(arguments)).run(arguments)
     return jax.tree.unflatten(jax.tree.structure(shapes), [_leave(y, offsets) for y in results])
 
 

@@ -121,12 +121,13 @@ def _computes(fn: Callable[..., Any], jaxpr: Any, inputs: list[Node]) -> bool:
     results = scratch.inline(jaxpr, inputs)
     rank = max(len(x.shape) for x in inputs)
     for depth in range(rank + 1):
-        # A sampler traces its target with products at full precision, and `enclose` does not.
-        for precision in (contextlib.nullcontext(), jax.default_matmul_precision("highest")):
-            # It may not take operands of these shapes.
-            with precision, contextlib.suppress(TypeError, ValueError, IndexError):
-                if _signature(scratch.trace_all(fn, inputs)) == _signature(results):
-                    return True
+        # Functions are traced with products at full precision. This one may not take these shapes.
+        with (
+            jax.default_matmul_precision("highest"),
+            contextlib.suppress(TypeError, ValueError, IndexError),
+        ):
+            if _signature(scratch.trace_all(fn, inputs)) == _signature(results):
+                return True
         fn = jax.vmap(fn, tuple(0 if len(x.shape) >= rank - depth else None for x in inputs))
     return False
 

@@ -22,7 +22,7 @@ from jaxmc.envelopes.protocol import Envelope, Proposals, Report
 from jaxmc.tracing import rounding
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import checks
-from jaxmc.xla.compaction import positions, running_count, take
+from jaxmc.xla.compaction import add_by_owner, positions, running_count, take
 from jaxmc.xla.fusion import barrier
 
 
@@ -142,7 +142,7 @@ def advance(
     # A draw's time and steps are those of all proposals since the draw before.
     owner = ranks - decision.accepted.astype(np.int32)
     time = jnp.zeros(size + 1, block.wait.dtype).at[0].set(stream.time)
-    time = time.at[owner].add(block.wait, mode="promise_in_bounds", wrap_negative_indices=False)
+    time = add_by_owner(time, owner, block.wait)
     steps = barrier(jnp.diff(jnp.concatenate([-1 - stream.spent[None], sources, sources[-1:]])))
 
     points = envelope.points(problem, barrier(_columns(decision.state, sources)))

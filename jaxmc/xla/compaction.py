@@ -1,8 +1,10 @@
-"""Moving the chosen entries of a vector to its front."""
+"""Moving the chosen entries of a vector to its front, and summing those between them."""
+
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmc import tuning
 from jaxmc.xla.fusion import barrier, matmul
@@ -37,6 +39,25 @@ def positions(chosen: Array, ranks: Array) -> Array:
     found = jnp.full(size + 1, size - 1, np.int32)
     places = jnp.arange(size, dtype=np.int32)
     return found.at[slots].set(places, mode="promise_in_bounds", wrap_negative_indices=False)[:size]
+
+
+def add_by_owner(totals: Array, owners: Array, values: Array) -> Array:
+    """`totals.at[owners].add(values)` for sorted owners in range, with the same bits each run."""
+    if tuning.current().shapes_loops:
+        return totals.at[owners].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    # A GPU's threads would add to one total in any order. After round k, each entry here holds the
+    # sum of its owner's last 2^(k + 1) values up to it (Hillis and Steele 1986).
+    places = jnp.arange(len(values), dtype=np.int32)
+
+    def double(sums: Array, distance: Any) -> tuple[Array, None]:
+        back = jnp.maximum(places - distance, 0)
+        joined = (places >= distance) & (take(owners, back) == owners)
+        return sums + jnp.where(joined, take(sums, back), 0), None
+
+    sums, _ = lax.scan(double, values, 1 << np.arange(len(values).bit_length(), dtype=np.int32))
+    is_last = jnp.append(owners[1:] != owners[:-1], True)
+    slots = jnp.where(is_last, owners, len(totals) + places)
+    return totals.at[slots].add(sums, mode="drop", unique_indices=True)
 
 
 def take(array: Array, indices: Array) -> Array:

@@ -40,7 +40,10 @@ enter(
 _LINKS = {
     "logistic": (
         Curve(
-            lambda x: -elementary.softplus(-x), lambda x, _: elementary.sigmoid(-x), convex=False
+            lambda x: -elementary.softplus(-x),
+            lambda x, _: elementary.sigmoid(-x),
+            convex=False,
+            ulps=4,
         ),
         lambda mass: math.log(1 / mass - 1),
     ),

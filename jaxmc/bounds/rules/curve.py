@@ -42,7 +42,9 @@ class Curve:
       inflections: where its curvature changes sign, in order.
       twin: the only other point at which the derivative is the same, if that is known.
       domain: outside this it is NaN.
-      ulps: the relative error of `fn`, in units of ε.
+      ulps: the relative error of `fn`, in units of ε. It covers what JAX's "Numerical accuracy"
+        page gives for NVIDIA's GPUs.
+      ulps64: the same in float64, where that is more.
       noise: its absolute error near its zeros, where it cancels, in units of ε.
     """
 
@@ -55,6 +57,7 @@ class Curve:
     twin: Callable[[Any], Any] | None = None
     domain: tuple[float, float] = (-math.inf, math.inf)
     ulps: float = 2
+    ulps64: float = 0
     noise: float = 0
 
     def slope(self, x: Any, value: Any) -> Any:
@@ -80,9 +83,10 @@ class Curve:
         p = forms.tangent_point(x)
         value = self.fn(p)
         k = self.slope(p, value)
+        ulps = max(self.ulps, self.ulps64 if value.dtype == jnp.float64 else 0)
 
         def gap_at(u: Any, height: Any) -> Pair:
-            return gap(height, value, intervals.times(k, u - p), self.ulps)
+            return gap(height, value, intervals.times(k, u - p), ulps)
 
         gaps = [gap_at(u, height) for u, height in zip(x.ends, values, strict=True)]
         if self.twin is not None:
@@ -110,7 +114,7 @@ class Curve:
             error = self.noise * intervals.epsilon(value)
             below, above = below - error, above + error
         return forms.tangent(
-            ends, [(k, x, p)], value, (below, above), one_sided=one_sided, ulps=self.ulps
+            ends, [(k, x, p)], value, (below, above), one_sided=one_sided, ulps=ulps
         )
 
     def _piecewise_gaps(

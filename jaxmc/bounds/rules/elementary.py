@@ -40,7 +40,7 @@ def _bell(x: Any) -> Any:
 EXP = Curve(lax.exp, lambda x, value: value)
 LOG = Curve(lax.log, lambda x, value: 1 / x, convex=False, domain=POSITIVE)
 LOG1P = Curve(lax.log1p, lambda x, value: 1 / (1 + x), convex=False, domain=(-1.0, math.inf))
-SOFTPLUS = Curve(softplus, lambda x, value: sigmoid(x))
+SOFTPLUS = Curve(softplus, lambda x, value: sigmoid(x), ulps=4)
 
 
 def _has_pole(term: Interval, shape: tuple[int, ...]) -> Any:
@@ -83,7 +83,7 @@ def _clamped_log(node: Node, x: Interval, *others: Interval) -> Interval:
 enter(
     {
         "exp": EXP,
-        "exp2": Curve(lax.exp2, ulps=64),
+        "exp2": Curve(lax.exp2, ulps=69, ulps64=719),
         "expm1": Curve(lax.expm1, lambda x, value: jnp.exp(x), ulps=6),
         "log": LOG,
         "log2": Curve(lambda x: lax.log(x) / math.log(2), convex=False, domain=POSITIVE),
@@ -97,8 +97,8 @@ enter(
             domain=POSITIVE,
         ),
         "cbrt": odd(lax.cbrt, convex=False, ulps=4),
-        "logistic": odd(lax.logistic, lambda x, value: _bell(x), convex=False),
-        "tanh": odd(lax.tanh, lambda x, value: 4 * _bell(2 * x), convex=False, ulps=6),
+        "logistic": odd(lax.logistic, lambda x, value: _bell(x), convex=False, ulps=4, ulps64=5),
+        "tanh": odd(lax.tanh, lambda x, value: 4 * _bell(2 * x), convex=False, ulps=6, ulps64=7),
         "sinh": odd(lax.sinh, ulps=32),
         "cosh": Curve(lax.cosh, turn=0.0, ulps=32),
         "asinh": odd(lax.asinh, lambda x, value: 1 / jnp.hypot(x, 1), convex=False, ulps=4),

@@ -55,10 +55,12 @@ COMPOSITES.update(
 )
 enter(
     {
-        "erf": odd(lax.erf, convex=False, ulps=6),
-        "erfc": odd(lax.erfc, rising=False, ulps=16),
-        "erf_inv": odd(lax.erf_inv, domain=UNIT, ulps=64),
-        "ndtr": odd(special.ndtr, lambda x, value: normal_density(x), convex=False, ulps=16),
+        "erf": odd(lax.erf, convex=False, ulps=7),
+        "erfc": odd(lax.erfc, rising=False, ulps=67, ulps64=350),
+        "erf_inv": odd(lax.erf_inv, domain=UNIT, ulps=65, ulps64=5e5),
+        "ndtr": odd(
+            special.ndtr, lambda x, value: normal_density(x), convex=False, ulps=67, ulps64=350
+        ),
         "log_ndtr": LOG_NDTR,
         "ndtri": Curve(
             special.ndtri,
