@@ -78,7 +78,7 @@ def inner_place(ridges: RidgeSum, column: Array) -> Array:
 
 def collinear(ridges: RidgeSum, gaussian_rows: Array) -> Array:
     """The `Cause`, if along some direction neither one of these rows nor a general term moves."""
-    rows = jnp.concatenate([gaussian_rows, ridges.rows])
+    rows = jnp.concatenate([gaussian_rows, jnp.where(ridges.absent[:, None], 0, ridges.rows)])
     found = solve(Quadratic(rows, jnp.zeros_like(rows[:, 0])))
     singular = found.singular & jnp.isfinite(rows).all()
     return COLLINEAR.where(singular, inner_place(ridges, found.weakest))

@@ -81,6 +81,16 @@ class RidgeSum:
         return jnp.concatenate([self.rows[:0], *(family.rows for family in self.families)])
 
     @property
+    def absent(self) -> Array:
+        """`[n]`, the terms that stand only for ends that were traced, and turn out infinite."""
+        structure = self.structure
+        leaves = structure.general.get(structure.vector, [])
+        priors = set[int]().union(*(structure.dependence.reach(leaf.node) for leaf in leaves))
+        bare = np.zeros(len(self.offsets), bool)
+        bare[: len(structure.own_terms)] = [i not in priors for i in structure.own_terms]
+        return bare & (self.low == -jnp.inf) & (self.high == jnp.inf)
+
+    @property
     def written_rows(self) -> int:
         """How many squares the program adds up, before any are merged."""
         return sum(leaf.node.size for leaf in self.structure.terms.leaves("square"))

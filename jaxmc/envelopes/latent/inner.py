@@ -136,14 +136,13 @@ class Conjugate(Inside):
         lost, place = heights[-1] == -jnp.inf, inner_place(ridges, jnp.maximum(columns[-1], 0))
         singular = lost & (columns[-1] >= 0) & jnp.isfinite(reference).all()
         singular &= jnp.isfinite(ridges.gaussian_rows).all()
-        if len(ridges.offsets):  # Then this marginal is only a bound, which proves no fault.
-            fault = causes.first(_collinear(ridges, reference), UNDETERMINED.where(True, place))
-            fault = jnp.where(singular, fault, 0)
-        else:
-            heavy = jnp.isfinite(shells.T.ravel()) & (heights[:-1] > heights[-1] - MARGIN / 2)
-            end = jnp.where(heavy, np.repeat(np.array(structure.outer, np.int32), 2), 0).max()
-            improper = IMPROPER.where(heavy.any() & ~lost, end)
-            fault = causes.first(COLLINEAR.where(singular, place), improper)
+        heavy = jnp.isfinite(shells.T.ravel()) & (heights[:-1] > heights[-1] - MARGIN / 2)
+        end = jnp.where(heavy, np.repeat(np.array(structure.outer, np.int32), 2), 0).max()
+        improper = IMPROPER.where(heavy.any() & ~lost, end)
+        fault = causes.first(COLLINEAR.where(singular, place), improper)
+        if len(ridges.offsets):  # With other terms this marginal is a bound, and proves no fault.
+            own = causes.first(_collinear(ridges, reference), UNDETERMINED.where(True, place))
+            fault = jnp.where(ridges.absent.all(), fault, jnp.where(singular, own, 0))
         ceiling, cause = ceiling_of_priors(ridges)
         cause = causes.first(fault, NO_MODE.where(lost, structure.outer[0]), cause)
         return Setting(mode, cause, _window(ridges, reference, _AROUND_MODE), ceiling)

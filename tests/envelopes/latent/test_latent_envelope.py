@@ -242,6 +242,16 @@ def test_faults_in_the_data_of_a_regression_are_named():
             jaxmc.sample(KEY, target, (100,))
 
 
+def test_flat_priors_whose_ends_are_traced_are_found_improper_too():
+    def status(x, y):
+        base = {"noise": POSITIVE, "w": real(3)}
+        target = Target(lambda p: norm.logpdf(y, x @ p["w"], p["noise"]).sum(), base)
+        return jaxmc.sample(KEY, target).status
+
+    designs = np.stack([X[:4, :3], X[:4, [0, 0, 2]]])
+    assert (jax.jit(jax.vmap(status, (0, None)))(designs, Y[:4]) == Status.UNBOUNDED.value).all()
+
+
 def test_a_column_that_only_a_heavy_tailed_prior_holds_is_not_called_improper():
     x = np.random.default_rng(0).standard_normal((40, 24), np.float32) * (np.arange(24) != 5)
 
