@@ -23,6 +23,7 @@ NAMES = [
     "categorical",
     "tokens",
     "gradient_cost",
+    "gradient_noise",
 ]
 
 

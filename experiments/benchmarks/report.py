@@ -201,6 +201,15 @@ def write(results: dict[str, list[dict]], measured_on: str, docs: Path) -> str:
             "With gradient, ms": "value_and_gradient_ms",
             "Ratio": "ratio",
         },
+        "gradient_noise": {
+            "Coefficients": "dimension",
+            "Loss": "loss",
+            "Score function, ms": "score_ms",
+            "`expectation`: variance": "expectation_gain",
+            "and times cost": "expectation_net_gain",
+            "Through draws: variance": "draws_gain",
+            "and times its cost": "draws_net_gain",
+        },
     }
     fields = {name: table(results[name], columns) for name, columns in layouts.items()}
     weighed = [row for row in results["many_draws"] if "peer_weight" in row]

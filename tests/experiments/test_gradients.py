@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from experiments import empirical_bayes, energy_model, gradient_variance
+from experiments import empirical_bayes, energy_model, gradient_variance, learned_prior
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -25,6 +25,11 @@ def test_the_energy_model_beats_a_normal(tmp_path):
 def test_empirical_bayes_reaches_the_maximum(tmp_path):
     result = run(empirical_bayes, tmp_path, groups=200, starts=[0.5], steps=40)
     assert result["fitted"] == pytest.approx([result["quadrature"]], rel=0.05)
+
+
+def test_a_prior_learns_faster_through_the_draws(tmp_path):
+    result = run(learned_prior, tmp_path, coefficients=8, tasks=4, steps=40)
+    assert result["through the draws"] < result["score function"] < result["start"]
 
 
 def test_both_gradients_are_unbiased(tmp_path):
