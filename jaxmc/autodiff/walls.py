@@ -108,7 +108,8 @@ class Walls:
 
         normals = jax.jacfwd(gaps)(jnp.zeros_like(start))
         planes = np.repeat(list(self.planes.values()), [node.size for node in self.planes])
-        in_density = np.append(np.ones(len(normals) - len(planes)), planes).astype(bool)
+        ends = len(normals) - len(planes)
+        in_density = np.append(np.ones(ends), planes).astype(bool)
 
         def of_wall(at: Array) -> list[Array]:
             length, gap = jnp.linalg.norm(normals[at]), gaps(start)[at]
@@ -119,6 +120,8 @@ class Walls:
             for _ in range(2):  # The second projection removes the rounding of the first.
                 foot -= jnp.where(real, side * gaps(foot)[at] / length, 0) * inwards
             size = jnp.maximum(*(jnp.abs(own[at]) for own in sides(foot))) / length
+            # That is exact at an end. At a plane, XLA may round each copy of the first another way.
+            size += jnp.where(at < ends, 0, jnp.abs(gap) / length)
             nudge = jnp.where(real, _rounding(inwards, foot, size), 0) * inwards
             near, far = foot + nudge, foot - nudge
             # Walls that coincide share one term.
@@ -135,14 +138,15 @@ class Walls:
 
             return list(map(term, *(gains(frame.unflatten(point, x)) for point in (near, far))))
 
-        return [own.sum(0) for own in lax.map(of_wall, np.arange(len(normals)))]
+        return [own.sum(0) for own in lax.map(of_wall, np.arange(len(normals), dtype=np.int32))]
 
 
 def _rounding(direction: Array, point: Array, size: Array) -> Array:
     """A distance from a wall at which its comparison, of numbers of this size, is decided."""
     info, count = jnp.finfo(point.dtype), (direction != 0).sum(dtype=point.dtype)
     spread = matmul(jnp.abs(direction), jnp.abs(point)) + size
-    return (2 * count - 1) * float(info.eps) * spread + float(info.tiny / info.eps)
+    # The roundings of a sum add up as independent errors do. Too little makes the term NaN.
+    return (3 * jnp.sqrt(count) - 2) * float(info.eps) * spread + float(info.tiny / info.eps)
 
 
 @bounded_jit

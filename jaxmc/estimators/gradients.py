@@ -102,9 +102,8 @@ class ScoreRule:
 
         def terms(x: PyTree) -> list[Array]:
             # The mean of the other draws, which is independent of this one, is this far below.
-            shifts = [
-                m.centre(h) / max(count - 1, 1) for m, h in zip(moments, fixed(x), strict=True)
-            ]
+            pairs = zip(moments, fixed(x), strict=True)
+            shifts = [moment.centre(h) / max(count - 1, 1) for moment, h in pairs]
 
             def centred(point: PyTree) -> list[Array]:
                 rows = zip(moments, fixed(point), shifts, strict=True)
@@ -122,11 +121,9 @@ class ScoreRule:
                 found = list(map(jnp.add, found, averaged(self.quantity, problem, fn, x)))
             else:
                 found = [_stretch(problem, fn, x) - found[0] if found else score]
-            return (
-                list(map(jnp.add, found, walls.terms(inputs[:2], x, gains)))
-                if walls.exist
-                else found
-            )
+            if walls.exist:
+                found = list(map(jnp.add, found, walls.terms(inputs[:2], x, gains)))
+            return found
 
         elements = max(problem.elements, fn.elements if fn else 1)
         results = averages.mean(terms, race.points, elements * (NODES if walls.exist else 1))

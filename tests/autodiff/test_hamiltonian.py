@@ -96,7 +96,7 @@ def test_a_failed_draw_spoils_only_a_loss_that_uses_it():
 
 
 SAMPLERS = {
-    "sample": jaxmc.sample,
+    "astar": jaxmc.astar,
     "astar_fixed_depth": lambda key, target: jaxmc.astar_fixed_depth(key, target, depth=9),
     "envelope": lambda key, target: jaxmc.envelope(target).sample(key),
 }
@@ -140,9 +140,9 @@ def test_a_parameter_of_the_readout_alone_needs_no_proof_and_ignores_a_failed_dr
 
 def test_float64_lowers_for_accelerators(x64):
     def loss(loc):
-        target = Target(lambda x: -jnp.exp(x).sum(), Normal(loc, 1.0, low=0.0))
-        mean = jaxmc.expectation(KEY, target, jnp.sum, 4).value
-        return mean + jaxmc.sample(KEY, target, 4).value.sum()
+        target = Target(lambda x: -jnp.exp(x).sum(), Normal(loc, 1.0))
+        mean = jaxmc.expectation(KEY, target, lambda x: (x.sum(), x[0] > loc[0]), 4).value
+        return sum(mean) + jaxmc.sample(KEY, target, 4).value.sum()
 
     with given.drawing(jnp.ones((4, 2))), tuning.use(tuning.ACCELERATOR):
         assert lowering.for_accelerators(jax.grad(loss), jnp.zeros(2)).out_avals[0].dtype == float

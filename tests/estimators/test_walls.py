@@ -60,7 +60,20 @@ def test_slanted_walls_in_the_density_and_in_fn():
 
     theta, x = [1.5, 0.0, -1.0], RNG(0).normal(size=(30_000, 3))
     x = np.float32(x[x @ [1.5, 1, -2] < np.log(2)][:16_000]).reshape(-1, 2, 3)
-    laws.assert_mean(given.jacobians(estimates, theta, x), given.differences(exact, theta), 1e-5)
+    found = given.jacobians(estimates, theta, x, jax.jacfwd)
+    laws.assert_mean(found, given.differences(exact, theta), atol=1e-5)
+
+
+@pytest.mark.optimised
+def test_a_wall_through_the_origin_is_crossed_from_any_draw():
+    """There a foot is much smaller than the rounding of its draw. Z is Φ(b / √2)."""
+
+    def log_z(key, b):
+        target = Target(lambda x: jnp.where(x.sum() <= b, 0.0, -jnp.inf), Normal(jnp.zeros(2), 1.0))
+        return jaxmc.log_normalizer(key, target, 1).value
+
+    x = np.float32(RNG(0).normal(size=(20_000, 2)))
+    laws.assert_mean(given.jacobians(log_z, 0.0, x[x.sum(1) < 0, None]), np.pi**-0.5)
 
 
 def test_a_finite_step_a_narrow_far_mode_and_a_thin_corner():
