@@ -88,7 +88,7 @@ class RidgeSum:
         priors = set[int]().union(*(structure.dependence.reach(leaf.node) for leaf in leaves))
         bare = np.zeros(len(self.offsets), bool)
         bare[: len(structure.own_terms)] = [i not in priors for i in structure.own_terms]
-        return bare & (self.low == -jnp.inf) & (self.high == jnp.inf)
+        return (self.low == -jnp.inf) & (self.high == jnp.inf) & bare
 
     @property
     def written_rows(self) -> int:
