@@ -24,6 +24,7 @@ NAMES = [
     "tokens",
     "gradient_cost",
     "gradient_noise",
+    "networks",
 ]
 
 

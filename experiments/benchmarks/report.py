@@ -193,6 +193,17 @@ def write(results: dict[str, list[dict]], measured_on: str, docs: Path) -> str:
             "In CPU time": "cpu_speedup",
             "Time in `max` passes": "max_passes",
         },
+        "networks": {
+            "Target": "target",
+            "d": "dim",
+            "Steps": "steps",
+            "`sample`, ms": "sample_ms",
+            "SIR, ms": "sir_ms",
+            "Over SIR's": "ratio",
+            "Over `astar`'s": "over_astar",
+            "Compiling, over SIR's": "compile_ratio",
+            "With gradient, over without": "gradient_ratio",
+        },
         "gradient_cost": {
             "Estimator": "estimator",
             "Draws": "draws",

@@ -144,5 +144,10 @@ class _Pathwise:
 
         known = jnp.where(sound, 1.0, jnp.nan).astype(x.dtype)
         speed = jnp.where(upper, known, -known) * jnp.exp(log_z - local[:, -1])
-        gap = _has_a_gap(jnp.where(widths[:, :2] > 0, _brinks(heights), jnp.nan))
+        some = widths[:, :2] > 0
+        gap = lax.cond(
+            quadrature.greatest((some[:, 0] & (panels.log_mass == -jnp.inf)).any()),
+            lambda: _has_a_gap(jnp.where(some, _brinks(heights), jnp.nan)),
+            lambda: jnp.zeros_like(sound),
+        )
         return [tail * jnp.where(gap, jnp.nan, speed), jnp.broadcast_to(d_log_z * known, x.shape)]

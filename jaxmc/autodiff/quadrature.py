@@ -50,6 +50,7 @@ _FIRST, _GROWTH = _PARTS**2, _PARTS * (_PARTS - 1)
 # Room for 53 rounds, in groups of chunks that are skipped if they are not in use.
 _CHUNKS = 5, 8, _FIRST
 CAPACITY = math.prod(_CHUNKS)
+_FEW = 64  # Most formulas need no more, and sums over the empty ones would be most of their cost.
 # Of a tail, the share that a panel's coefficients may be, and the share that may hide under its
 # bound. Both overstate the error. If the panels run out, they may be this many times larger.
 _UNRESOLVED, _HIDDEN, _AT_WORST = 2e-4, 1e-2, 25.0
@@ -118,7 +119,7 @@ def _scorer(problem: Problem, moving: tuple[bool, ...]) -> Callable[[Array], Arr
     }
 
     def height(own: dict, x: Array) -> Array:
-        moved = tree.unflatten((dict(enumerate(leaves)) | own).values())
+        moved = jax.tree.unflatten(tree, (dict(enumerate(leaves)) | own).values())
         return scores.log_joint(moved, problem.base.inside(as_point(problem, x)))
 
     def forward(direction: dict, x: Array) -> Array:
@@ -126,7 +127,7 @@ def _scorer(problem: Problem, moving: tuple[bool, ...]) -> Callable[[Array], Arr
 
     def reverse(direction: dict, x: Array) -> Array:
         slopes = jax.grad(height)(own, x)
-        return sum((slopes[at] * direction[at]).sum().astype(x.dtype) for at in own)
+        return jnp.stack([(slopes[at] * direction[at]).sum().astype(x.dtype) for at in own]).sum()
 
     def at_points(score: Callable, x: Array) -> Array:
         return jax.vmap(jax.vmap(score, (None, 0)), (0, None))(directions, x).T
@@ -183,7 +184,9 @@ def _measure(problem: Problem, scorer: Callable, low: Array, high: Array, depth:
 
     def coefficients(terms: Array) -> Array:
         columns = [terms[:, at] for at in range(NODES)]
-        return sum(abs(sum(map(jnp.multiply, rule, columns))) for rule in _NULL_RULES.T.tolist())
+        products = (map(jnp.multiply, rule, columns) for rule in _NULL_RULES.T.tolist())
+        highest, second = (functools.reduce(jnp.add, each) for each in products)
+        return jnp.abs(highest) + jnp.abs(second)
 
     errors = coefficients(shares), heights, mean, jnp.abs(apart).sum(1), coefficients(apart)
     return Panels(low, high, depth, log_mass, hidden, *errors)
@@ -226,6 +229,11 @@ def _insert(panels: Panels, chosen: Array, parts: Panels) -> Panels:
     )
 
 
+def greatest(count: Array) -> Array:
+    """The greatest count under every `vmap`. A `cond` on a mapped one takes both branches."""
+    return with_vmap_rule(lambda n: n, lambda _, __, n: (greatest(n.max(0)), False))(count)
+
+
 def _refine(moving: tuple[bool, ...], inputs: tuple) -> tuple[Panels, Array, Array]:
     problem, span = inputs
     measure = functools.partial(_measure, problem, _scorer(problem, moving))
@@ -244,8 +252,15 @@ def _refine(moving: tuple[bool, ...], inputs: tuple) -> tuple[Panels, Array, Arr
         chosen = lax.top_k(faults, _PARTS)[1]
         ends = _quarters(problem, panels.low[chosen], panels.high[chosen])
         panels = _insert(panels, chosen, measure(*ends, panels.depth[chosen].repeat(_PARTS) + 1))
-        faults = jnp.nan_to_num(_faults(panels, span), nan=jnp.inf)
         used += _GROWTH
+
+        def of_first(count: int) -> Array:
+            faults = _faults(jax.tree.map(lambda leaf: leaf[:count], panels), span)
+            return jnp.pad(jnp.nan_to_num(faults, nan=jnp.inf), (0, CAPACITY - count))
+
+        faults = lax.cond(
+            greatest(used) <= _FEW, lambda: of_first(_FEW), lambda: of_first(CAPACITY)
+        )
         return panels, jnp.where(np.arange(CAPACITY, dtype=np.int32) < used, faults, -jnp.inf), used
 
     def goes_on(state: tuple) -> Array:
@@ -282,17 +297,12 @@ def _span(problem: Problem, span: Array) -> Array:
     return with_vmap_rule(lambda _, span: span, rule)(problem, span)
 
 
-def _most(count: Array) -> Array:
-    """The greatest count under every `vmap`. A `cond` on a mapped one takes both branches."""
-    return with_vmap_rule(lambda n: n, lambda _, __, n: (_most(n.max(0)), False))(count)
-
-
 def map_in_use(fn: Callable[..., Array], used: Array, *arrays: Array) -> Array:
     """`fn` from `[n, NODES]` arrays to `[n]`, on the `used` panels, and 0 beyond them.
 
     A loop that stopped early would have no reverse mode.
     """
-    used = _most(used)
+    used = greatest(used)
 
     def chunk(parts: tuple[Array, ...]) -> Array:
         places, *own = parts

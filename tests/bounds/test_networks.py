@@ -11,6 +11,8 @@ import jaxmc
 from jaxmc import bounds
 from jaxmc.bounds import cost
 from jaxmc.bounds.networks import finding
+from jaxmc.envelopes.bids import Request
+from jaxmc.samplers import searches
 from jaxmc.tracing.hoisting import hoisted
 from jaxmc.tracing.problem import Problem
 from tests import laws
@@ -139,6 +141,11 @@ def test_the_states_products_are_hoisted():
     density = hoisted(problem.density, problem.base.example())
     assert density.operations < problem.density.operations / 5
     np.testing.assert_allclose(density(STATE), score(STATE, *args), rtol=1e-5)
+
+
+def test_a_single_draw_from_a_network_is_a_search():
+    target = jaxmc.Target(perceptron(jax.nn.relu), jaxmc.Box(-np.ones(2), 1.0))
+    assert searches.bid(Request(Problem.of(target, ""), 1, 1000)).method is not None
 
 
 def test_one_draw_for_each_state_of_a_module_on_the_whole_plane():
