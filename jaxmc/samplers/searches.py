@@ -1,6 +1,7 @@
 """The bid of the A* searches: when a search for each draw is faster than any envelope."""
 
 from jaxmc.envelopes.bids import Bid, Request
+from jaxmc.measures.box import Box
 from jaxmc.samplers.astar import astar_solver
 from jaxmc.search.staged import MAX_STEPS, budget
 from jaxmc.tracing.problem import Problem
@@ -13,7 +14,9 @@ def _most_searches(problem: Problem) -> int:
     # Elsewhere only an envelope has the coordinates and the slopes that the target needs.
     # A network has neither a narrow ridge to whiten nor, until its boxes are small, a useful slope.
     small = size == 1 or (size <= 3 and problem.given_bound is not None)
-    small = small or (size <= 4 and problem.is_network)
+    # But against a `Normal` its slope may balance the base's far out, where flat bounds are poor.
+    flat = all(isinstance(factor, Box) for factor in problem.base.factors)
+    small = small or (size <= 3 and flat and problem.is_network)
     return 16 if small or problem.base.discrete else 0
 
 

@@ -143,9 +143,11 @@ def test_the_states_products_are_hoisted():
     np.testing.assert_allclose(density(STATE), score(STATE, *args), rtol=1e-5)
 
 
-def test_a_single_draw_from_a_network_is_a_search():
-    target = jaxmc.Target(perceptron(jax.nn.relu), jaxmc.Box(-np.ones(2), 1.0))
-    assert searches.bid(Request(Problem.of(target, ""), 1, 1000)).method is not None
+@pytest.mark.parametrize("base", [jaxmc.Box, jaxmc.Normal])
+def test_a_single_draw_from_a_network_on_a_box_is_a_search(base):
+    target = jaxmc.Target(perceptron(jax.nn.relu), base(-np.ones(2), 1.0))
+    bid = searches.bid(Request(Problem.of(target, ""), 1, 1000))
+    assert (bid.method is not None) == (base is jaxmc.Box)
 
 
 def test_one_draw_for_each_state_of_a_module_on_the_whole_plane():
@@ -158,7 +160,7 @@ def test_one_draw_for_each_state_of_a_module_on_the_whole_plane():
 
     def draw(key, state):
         target = jaxmc.Target(log_density, jaxmc.Normal(jnp.zeros(2), 1.0), (module, state))
-        return jaxmc.sample(key, target, max_steps=500)
+        return jaxmc.astar(key, target, max_steps=500)
 
     states = jnp.tile(jnp.array([[0.5], [-1.0]]), (500, 1))
     draws = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), len(states)), states)
