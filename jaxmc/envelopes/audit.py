@@ -118,7 +118,7 @@ def _judge(problem: Problem, envelope: Envelope, x: PyTree, found: Rounding) -> 
         # A reading that is NaN counts as no mass. One that is too high spoils only the floor.
         reading = jnp.where(jnp.isnan(claims.reading), -jnp.inf, claims.reading)
         misses = jnp.maximum(misses, above(reading))
-        lower = jnp.where(below(reading).any(), -jnp.inf, lower)
+        lower = jnp.where(below(reading - 2 * claims.slack).any(), -jnp.inf, lower)
     at = jnp.argmax(jnp.where(misses != 0, jnp.maximum(value, bottom), -jnp.inf))
     witness = Witness(jax.tree.map(lambda leaf: leaf[at], x), misses[at])
     report = report._replace(log_bounds=(lower, upper), witness=witness)

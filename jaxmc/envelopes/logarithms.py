@@ -58,8 +58,9 @@ class Exponentiated:
         u = jax.vmap(change.inverse)(points)
         found = self.envelope.claims(in_logs(problem, self.logged), u)
         shift, blind = jax.vmap(change.log_jacobian)(u), ~jax.vmap(change.in_floats)(u)
-        logs = jax.tree.map(lambda value: value - shift, found._replace(blind=None))
-        return logs._replace(blind=blind if found.blind is None else blind | found.blind)
+        blind = blind if found.blind is None else blind | found.blind
+        reading = None if found.reading is None else found.reading - shift
+        return found._replace(height=found.height - shift, reading=reading, blind=blind)
 
 
 @dataclasses.dataclass(frozen=True)

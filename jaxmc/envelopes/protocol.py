@@ -49,6 +49,7 @@ class Claims(NamedTuple):
     squeeze: Array | None = None  # what proposals are accepted under, without a look at f
     reading: Array | None = None  # log f itself, as the structure that the bounds rest on has it
     blind: Array | None = None  # where these overflow, and so say nothing
+    slack: Array | float = 0.0  # by which the reading was raised to be above log f
 
 
 class Proposals(NamedTuple):

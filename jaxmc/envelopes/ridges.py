@@ -153,6 +153,6 @@ def report(
     # The sums behind each end are rounded in proportion to their size.
     room = jnp.finfo(floor.dtype).eps * (64 + 16 * jnp.abs(jnp.nan_to_num(log_mass, neginf=0)))
     room += ridges.blur
-    floor = jnp.where(empty, -jnp.inf, floor)
+    floor = jnp.where(empty, -jnp.inf, floor - 2 * ridges.slack)
     ends = jnp.where(sound, floor - room, -jnp.inf), jnp.where(sound, log_mass + room, jnp.inf)
     return Report(status, log_acceptance, jnp.int32(1), ends, cause)

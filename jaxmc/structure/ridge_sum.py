@@ -70,6 +70,7 @@ class RidgeSum:
     live: Array  # [n], false for a term that x cannot move, such as that of a row of zeros
     constant: Array  # the part of h that such terms, and Gaussian rows of infinite data, make
     blur: Array  # how far the rounding of eigenvalues may move log Z
+    slack: Array  # by which h is raised, for constants that are rounded otherwise in each program
     conditions: Conditions
 
     def at(self, outer: Outer | None = None, inner: Array | None = None) -> Evaluation:
@@ -175,7 +176,7 @@ class RidgeSum:
     def rest(self, outer: Outer | None = None) -> Array:
         """h(θ)."""
         at = self.at(outer)
-        total = at.rest() + self.constant
+        total = at.rest() + (self.constant + self.slack)
         walls = self.families[-1] if self.structure.bent else None
         if walls is not None:
             total += walls.constant
@@ -322,6 +323,18 @@ def inner_ends(structure: Structure, problem: Problem) -> tuple[Array, Array]:
     return jnp.where(free, -jnp.inf, low), jnp.where(free, jnp.inf, high)
 
 
+def _slack(structure: Structure, arguments: Values) -> Array:
+    """How far two compiled copies of a normaliser may differ, up to a nat.
+
+    A binomial's is a difference of log-gamma functions, and each copy of log 20,000! has its own
+    error of 0.02. The check of each proposal stands, should this be too little.
+    """
+    dtype = structure.vector.dtype
+    logs = [arguments(x) for x in ancestry(structure.data) if x.op == "lgamma"]
+    squares = (jnp.where(jnp.isfinite(v), v * v, 0).sum().astype(dtype) for v in logs)
+    return jnp.minimum(2 * jnp.finfo(dtype).eps * jnp.sqrt(sum(squares, jnp.zeros((), dtype))), 1)
+
+
 def of(structure: Structure, problem: Problem) -> RidgeSum:
     """The arrays of a structure, for the values of a problem."""
     arguments = Values(
@@ -415,6 +428,7 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
         ~live,
         constant,
         blur,
+        _slack(structure, arguments),
         Conditions(holds("nonnegative"), holds("finite"), curved),
     )
     return dataclasses.replace(found, live=live, constant=constant + found.terms(offsets).sum())

@@ -228,13 +228,13 @@ def _structure(
 
 
 def _with_fixed_targets(found: Structure, positive: Callable[[Node], bool]) -> Structure:
-    """Centres effects that one scale multiplies and another scale's noise blurs.
+    """Centres effects that a scale multiplies and noise blurs.
 
     (τ q · x - y)² / σ² is straight as it stands, with the weight τ² / σ² and the target y / τ. But
-    where that weight is low a cell forgets the residual, which alone keeps σ from 0.
+    where that weight is low a cell forgets the residual, and as τ nears 0 the target overflows.
     """
     dependence = found.dependence
-    if len(found.outer) > 1 and (model := centred(dependence, found.model, positive, fitted=True)):
+    if found.outer and (model := centred(dependence, found.model, positive, fitted=True)):
         with contextlib.suppress(Obstacle):
             other = _structure(found.arguments, dependence, model, found.ends)
             return found if other.bent else other

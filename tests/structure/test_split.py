@@ -180,3 +180,10 @@ def test_a_fault_in_the_reader_is_not_taken_for_no_structure(monkeypatch):
 def test_weights_that_are_spread_over_one_square_make_it_outer():
     problem = problem_of(lambda w, x: -(w[:2] ** 2 * w[2] ** 2).sum())
     assert_adds_up(problem, split.find(problem).structure)
+
+
+def test_effects_beside_a_known_noise_are_centred():
+    y = np.float32([0.3, -1.0, 2.0])
+    base = {"s": Box(0.0, 5.0), "z": Normal(jnp.zeros(3), 1.0)}
+    target = Target(lambda p: -((y - p["s"] * p["z"]) ** 2).sum() / 2, base)
+    assert split.find(Problem.of(target, "")).structure.model.rescaled == {1, 2, 3}

@@ -125,6 +125,6 @@ class Scaled:
             beyond = (u < self.planes.low.min(0)) & (low == -jnp.inf)
             beyond |= (u > self.planes.high.max(0)) & (high == jnp.inf)
             blind = jnp.where(cell < 0, beyond.any(), overflows | jnp.isinf(inner).any())
-            return Claims(height, reading=reading, blind=blind)
+            return Claims(height, reading=reading, blind=blind, slack=ridges.slack)
 
         return jax.vmap(at)(x, u, signs, locate([u, signs], ends, self.report.regions))

@@ -120,7 +120,7 @@ class Transported:
     def claims(self, problem: Problem, points: PyTree) -> Claims:
         def at(x: Array) -> Claims:
             height = self.log_mass + self.system.least_log_density(x)
-            return Claims(height, reading=self.ridges.log_density(None, x))
+            return Claims(height, reading=self.ridges.log_density(None, x), slack=self.ridges.slack)
 
         return jax.vmap(at)(jax.vmap(flatten)(points))
 

@@ -362,3 +362,19 @@ def test_a_bracket_holds_for_a_quadratic_form_that_is_nearly_singular():
         symmetric = (np.float64(precision) + precision.T) / 2
         lower, upper = envelope.log_normalizer_bounds
         assert lower < 7 * np.log(2 * np.pi) - np.linalg.slogdet(symmetric)[1] / 2 < upper
+
+
+def test_binomials_whose_normalisers_are_rounded_by_hundredths():
+    trials, successes = np.float32([19_000, 30_011, 12, 0]), np.float32([610, 907, 0, 0])
+
+    def log_density(p, n, k):
+        log_factorials = jax.lax.lgamma(jnp.stack([n, k, n - k]) + 1)
+        log_ways = log_factorials[0] - log_factorials[1] - log_factorials[2]
+        return (log_ways + (k + 1) * jnp.log(p) + (n - k + 1) * jnp.log1p(-p)).sum()
+
+    target = Target(log_density, Box(jnp.zeros(4), 1.0), (trials, successes))
+    problem = Problem.of(target, "")
+    slack = jax.jit(lambda: ridge_sum.of(split.find(problem).structure, problem).slack)()
+    assert 0.05 < slack < 0.2
+    draws = jaxmc.sample(KEY, target, (4000,))
+    laws.assert_cdf(draws.value[:, 0], stats.beta(612, 18_392).cdf)
