@@ -100,7 +100,7 @@ def build(
     floor: bool,
 ) -> Bound:
     settings = effort.tolerance, effort.points
-    fit, converged, why_not = guess.fit(ridges, quadratic, shapes, start, *settings)
+    fit, shapes, converged, why_not = guess.fit(ridges, quadratic, shapes, start, *settings)
     margin, balanced = charge(ridges, quadratic, fit)
     cause = jnp.where(converged & balanced, 0, why_not)
     hull, kept = hulls.build(ridges, shapes, fit, effort.resolution), shapes.kept

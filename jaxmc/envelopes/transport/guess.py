@@ -43,6 +43,8 @@ _LEAST_DAMPING, _LEAST_BEND = 0.25, 0.15
 # This far below its peak, exp(G) adds nothing to a moment.
 _UNDERFLOW = 60.0
 _NORMAL_ENTROPY = 0.5 * math.log(math.tau * math.e)
+# A wall this many deviations away is remote.
+_REMOTE = 1e4
 # A step goes this share of the way to a wall at the most.
 _TO_WALL = 0.9
 # Newton's method ends when its step is this many deviations long, and the precisions have settled.
@@ -325,6 +327,25 @@ def _why_not(
     return causes.first(SEPARABLE.where(separable, place), NO_FIT.where(True, place))
 
 
+def _without_remote_walls(ridges: RidgeSum, shapes: Shapes, fit: Fit) -> tuple[Shapes, Fit]:
+    """Leaves out a term that is flat up to a remote wall. Its leverage would be lost in rounding.
+
+    Its supremum then stands in for it, and proposals still meet the wall.
+    """
+    if not terms.has_walls(ridges):
+        return shapes, fit
+    t = arguments(ridges, fit.centre)
+    gap = jnp.minimum(t - shapes.low, shapes.high - t)
+    left, right = terms.values(ridges, jnp.stack([t - gap / 2, t + gap / 2]))
+    remote = (gap > _REMOTE * fit.deviations) & (gap < jnp.inf) & (left - right == 0)
+    least, most, p, tilts = (
+        jnp.where(remote, 0, a)
+        for a in (shapes.least_tilt, shapes.most_tilt, fit.precisions, fit.tilts)
+    )
+    near = shapes._replace(least_tilt=least, most_tilt=most)
+    return near, fit._replace(precisions=p, tilts=tilts)
+
+
 def fit(
     ridges: RidgeSum,
     quadratic: Quadratic,
@@ -332,14 +353,15 @@ def fit(
     start: Array,
     tolerance: float,
     points: int,
-) -> tuple[Fit, Array, Array]:
-    """A fit, whether its search converged, and the `Cause` to give if it cannot be used.
+) -> tuple[Fit, Shapes, Array, Array]:
+    """A fit, the terms it keeps, whether it converged, and the `Cause` if it cannot be used.
 
     Moments are taken on `points` points, and matched until less than `tolerance` nats are left to
     gain.
     """
     first = _first(ridges, quadratic, shapes, start)
     newton = _newton(ridges, quadratic, shapes, first)
-    matching = _match_moments(ridges, quadratic, shapes, newton.fit, tolerance, points)
+    near, own = _without_remote_walls(ridges, shapes, newton.fit)
+    matching = _match_moments(ridges, quadratic, near, own, tolerance, points)
     why_not = _why_not(ridges, quadratic, shapes, first, newton.fit)
-    return matching.fit, newton.settled | matching.balanced, why_not
+    return matching.fit, near, newton.settled | matching.balanced, why_not

@@ -268,7 +268,7 @@ def test_every_map_holds_its_term(name):
         ridges = ridge_sum.of(structure, problem)
         quadratic = ridges.quadratic(ridges.gaussians().targets)
         shapes = terms.shapes(ridges)
-        found, converged, _ = guess.fit(ridges, quadratic, shapes, jnp.zeros(3), 0.01, 25)
+        found, _, converged, _ = guess.fit(ridges, quadratic, shapes, jnp.zeros(3), 0.01, 25)
         usable = converged & fit.charge(ridges, quadratic, found)[1]
         hull = hulls.build(ridges, shapes, found, effort.resolution)
         own, log_mass = maps.build(hull, found.leverages, effort.resolution)
@@ -378,3 +378,17 @@ def test_binomials_whose_normalisers_are_rounded_by_hundredths():
     assert 0.05 < slack < 0.2
     draws = jaxmc.sample(KEY, target, (4000,))
     laws.assert_cdf(draws.value[:, 0], stats.beta(612, 18_392).cdf)
+
+
+def test_an_end_at_any_distance():
+    """An orthant of two coordinates with the correlation 1/2 has the mass 1/3."""
+
+    def log_density(x):
+        return jax.scipy.stats.multivariate_normal.logpdf(x, jnp.zeros(3), (jnp.eye(3) + 1) / 2)
+
+    def draw(far):
+        return jaxmc.sample(KEY, Target(log_density, Box(-jnp.inf, jnp.array([0, 0, far]))), (500,))
+
+    draws = jax.jit(jax.vmap(draw))(jnp.array([1e2, 9e3, 2e4, 1e5, 1e9, 1e30]))
+    assert draws.exact.all()
+    laws.assert_gumbel(draws.gumbel[3], np.log(1 / 3))
