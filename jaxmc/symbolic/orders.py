@@ -3,6 +3,10 @@
 It may be infinite there like log t, with a weight, or faster, like a power of t: a *pole*. The
 graph shows which of these a node may be (`singular`). Powers and weights can depend on data, so
 they are nodes (`exponent_sign`, `log_weights`).
+
+A pole that is not one hides an improper density, while one that is missed only costs a bound. So a
+pole is dropped where a factor vanishes with t, as in sin(t) / t, and where a root or a logarithm
+may slow it to log t or less, as in (log² t)^½.
 """
 
 import functools
@@ -21,7 +25,11 @@ from jaxmc.symbolic.operations import LINEAR, VIEWS
 
 #: These add up the values of their operands, or pass them on.
 SUMS = VIEWS | {*linear.SIGNS, "reduce_sum", "assume", "round_outward"}
-_KEEP_GROWTH = SUMS | {"mul", "div", "concatenate", "softplus"}
+_KEEP_GROWTH = SUMS | {"div", "concatenate", "softplus"}
+_ZERO_AT_ZERO = {"sin", "sinh", "tan", "tanh", "asin", "asinh", "atan", "atanh", "erf", "cbrt"}
+_ZERO_AT_ZERO |= {"expm1", "log1p", "log1p_square", "round_outward"}
+# By the place of the operand that is 0.
+_ONE_AT_ZERO = {"exp": 0, "exp2": 0, "cos": 0, "cosh": 0, "pow": 1}
 
 
 class Singular(NamedTuple):
@@ -30,6 +38,8 @@ class Singular(NamedTuple):
     logs: frozenset[int] = frozenset()
     poles: frozenset[int] = frozenset()
     clamps: frozenset[int] = frozenset()  # the clamped logarithms that the node is computed from
+    slow: frozenset[int] = frozenset()  # the poles that may be only powers of a logarithm
+    zeros: frozenset[int] = frozenset()  # the nodes at whose zeros it is 0
 
 
 _FOUND: weakref.WeakKeyDictionary[Node, Singular] = weakref.WeakKeyDictionary()
@@ -63,26 +73,46 @@ def _is_shifted(x: Node) -> bool:
     return x.op in ("add", "sub")
 
 
+def _zeros(node: Node) -> frozenset[int]:
+    def of(x: Node) -> frozenset[int]:
+        return _FOUND.get(x, Singular()).zeros
+
+    if node.op in ("add", "sub"):
+        parts = [of(x) for x in node.inputs]
+        if node.op == "sub" and all(x.literal == 1 or x.op in _ONE_AT_ZERO for x in node.inputs):
+            parts = [of(x.inputs[_ONE_AT_ZERO[x.op]]) for x in node.inputs if x.op in _ONE_AT_ZERO]
+        return frozenset.intersection(*parts)
+    exponents = (1,) if node.op in _ZERO_AT_ZERO else powers.exponents_in_magnitude(node)
+    pairs = zip(node.inputs, exponents, strict=False)
+    return frozenset[int]().union(*(of(x) for x, power in pairs if power > 0))
+
+
 def _classify(node: Node) -> Singular:
     parts = [_FOUND.get(x, Singular()) for x in node.inputs]
     logs = frozenset[int]().union(*(part.logs for part in parts))
     poles = frozenset[int]().union(*(part.poles for part in parts))
+    slow = frozenset[int]().union(*(part.slow for part in parts))
+    fast = poles - slow
     if node.op in ("log", "clamped_log"):
         shifted = _is_shifted(node.inputs[0]) or node.params.get("shifted")
         own = roots(node.inputs[0]) if node.op == "log" else frozenset()
-        return Singular(own, poles if shifted else frozenset())
+        return Singular(own, fast, slow=fast) if shifted else Singular(own)
     if node.op == "square":
-        return Singular(poles=logs | poles)
-    if node.op in ("log1p", "log1p_square") or (node.op == "max" and _is_shifted(node)):
+        return Singular(poles=logs | poles, slow=logs - poles)
+    if node.op in ("log1p", "log1p_square"):
+        return Singular(poles=fast, slow=fast)
+    if node.op == "max" and _is_shifted(node):
         return Singular(poles=poles)
     if node.op == "exp":  # of a logarithm, it is a power
         return Singular(poles=logs)
     # Not `sqrt`: the root of a squared logarithm grows no faster than a logarithm.
     if node.op in ("rsqrt", "integer_pow", "pow"):
         (power,) = powers.exponents(node) or (-1,)  # One that is not known yet may be negative.
-        return Singular(poles=roots(node.inputs[0]) if power < 0 else poles)
+        return Singular(poles=roots(node.inputs[0]) if power < 0 else fast if power < 1 else poles)
     if node.op == "div" and node.inputs[1].varies:
-        return Singular(parts[0].logs, parts[0].poles | roots(node.inputs[1]))
+        return Singular(parts[0].logs, parts[0].poles | (roots(node.inputs[1]) - parts[0].zeros))
+    if node.op == "mul":
+        return Singular(logs, (parts[0].poles - parts[1].zeros) | (parts[1].poles - parts[0].zeros))
     masks = node.op == "select_n" and any(x.literal == -math.inf for x in node.inputs)
     if masks or _fixed_choice(node) or node.op in _KEEP_GROWTH:
         return Singular(logs, poles)
@@ -91,9 +121,13 @@ def _classify(node: Node) -> Singular:
 
 def singular(node: Node) -> Singular:
     for x in ancestry([node], lambda x: x.varies and x not in _FOUND):
-        inherited = (_FOUND.get(part, Singular()).clamps for part in x.inputs)
+        parts, found = [_FOUND.get(part, Singular()) for part in x.inputs], _classify(x)
         own = frozenset([id(x)] if x.op == "clamped_log" else [])
-        _FOUND[x] = _classify(x)._replace(clamps=own.union(*inherited))
+        _FOUND[x] = found._replace(
+            clamps=own.union(*(part.clamps for part in parts)),
+            slow=found.slow.union(*(part.slow for part in parts)) & found.poles,
+            zeros=_zeros(x) | {id(x)},
+        )
     return _FOUND.get(node, Singular())
 
 

@@ -38,6 +38,26 @@ def test_a_logarithm_is_clamped_only_where_its_infinity_is_cancelled(name):
     assert np.isfinite(cancelled) and alone == np.inf
 
 
+# Each term may be infinite by its bounds on a box that touches 0, and none outgrows log v there.
+NO_POLES = {
+    "root of a square": lambda v: (jnp.log(v) ** 2) ** 0.5,
+    "logarithm of a square": lambda v: jnp.log1p(jnp.log(v) ** 2 + v),
+    "vanishing weight": lambda v: v * jnp.log(v) ** 2,
+    "sinc": lambda v: jnp.sin(v) / v,
+    "decay": lambda v: jnp.sum((Y + jnp.expm1(-v * TIMES) / v) ** 2),
+    "infusion": lambda v: jnp.sum((Y - 2 / v * (1 - jnp.exp(-v * TIMES))) ** 2),
+    "Box-Cox": lambda v: jnp.sum(((TIMES**v - 1) / v) ** 2),
+}
+
+
+@pytest.mark.parametrize("name", NO_POLES)
+def test_a_term_that_only_looks_like_a_pole_hides_no_improper_density(name):
+    def upper(end):
+        return bounds.enclose(lambda v: -2 * jnp.log(v) - NO_POLES[name](v), 0.0, end)[1]
+
+    assert (quick.run(upper, np.array([1, 1e-36], np.float32)) == np.inf).all()
+
+
 def test_a_share_that_reaches_one():
     def upper(failures):
         def fn(p):
