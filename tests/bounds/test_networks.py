@@ -55,6 +55,10 @@ def twins(x):
     return jnp.minimum(both + trunk @ BIAS, perceptron(jax.nn.relu)(x))
 
 
+def data_over_a_scalar(x):
+    return jnp.tanh(BIAS / (2 + (jnp.tanh(x @ FIRST[:2]) ** 2).sum()) @ SECOND) @ LAST
+
+
 def without_a_residual_link(x):
     weights = {"params": {"scale": LAST, "bias": BIAS}}
     return (linen.relu(linen.LayerNorm().apply(weights, x @ FIRST[2:])) @ BIAS[:, None])[0]
@@ -89,6 +93,7 @@ NETWORKS = {
     "normalised": lambda: normalised,
     "gated and residual": lambda: gated_and_residual,
     "twins": lambda: twins,
+    "data over a scalar": lambda: data_over_a_scalar,
     "linen": from_linen,
     "equinox": from_equinox,
 }

@@ -170,6 +170,9 @@ def _nonlinear(
         ramp = relaxations.of_ramp(ends, centre, knee, 1 if node.op == "max" else -1)
         return ramp, rule(node, operands)
     if len(varying) == 1:
+        # In `data / u`, one u may serve many elements, each with its own tangent.
+        low, high, centre = (jnp.broadcast_to(v, node.shape) for v in (*ends, centre))
+        ends = low, high
         relaxation, result = relaxations.by_rule(lambda u: rule(node, with_last(u)), ends, centre)
         return relaxations.or_flat(relaxation, result.ends), result.but(form=None)
     second = Relaxation((jnp.ones_like(centre),), centre, centre)
