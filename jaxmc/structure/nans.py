@@ -37,6 +37,7 @@ def is_total(root: Node, positive: Callable[[Node], bool]) -> bool:
 def is_hidden(source: Node, output: Node) -> bool:
     """Whether `output` may be finite although a comparison or a cast has met a NaN of `source`."""
     reached, spoilt = {source}, {source}  # the nodes that depend on it, and that are NaN with it
+    infinite: set[Node] = set()  # those that may be infinite instead, which exp would make finite
     for node in ancestry([output], lambda x: x.varies):
         operands = [x for x in node.inputs if x in reached]
         passes = node.op not in _PARTIAL and not spoilt.isdisjoint(operands)
@@ -45,6 +46,11 @@ def is_hidden(source: Node, output: Node) -> bool:
             if test.op == "ne" and test.inputs[0] is test.inputs[1] and test.inputs[0] in spoilt:
                 branches = branches[-1:]  # `isnan` takes the last.
             passes = all(x in spoilt or x.literal in (math.inf, -math.inf) for x in branches)
+            infinite.update([node] * (passes and not spoilt.issuperset(branches)))
+        if not infinite.isdisjoint(operands):
+            if operations.value_operands(node, infinite.__contains__) is None:
+                return True
+            infinite.add(node)
         decided = node.is_float and not all(x.is_float for x in operands)
         if decided and not (node.op == "select_n" and passes):
             return True

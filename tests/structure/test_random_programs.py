@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmc import Status
+from jaxmc import Normal, Status, Target
 from jaxmc.envelopes import audit, running
 from jaxmc.envelopes.latent.refine import MOST_OUTER, Scales
 from jaxmc.envelopes.logarithms import InLogarithms
@@ -113,6 +113,19 @@ def test_a_rescaled_effect_with_a_term_of_its_own_keeps_no_ends():
 def test_an_effect_is_not_centred_where_a_test_hides_the_nan_of_its_scale():
     assert reading([8, 8, 9, 8, 4, 1, 3]) == "no structure"
     assert reading([8, 8, 12, 0, 0, 4, 3]) == "right"
+
+
+def test_an_infinity_that_stands_for_a_nan_must_reach_the_result():
+    def structure(term):
+        def log_density(x):
+            effects = jax.numpy.sqrt(x[0]) * x[1:]
+            return term(jax.numpy.where(effects > 0, -effects, -np.inf)).sum()
+
+        target = Target(log_density, Normal(np.zeros(3, "f4"), 1.0))
+        return split.find(Problem.of(target, "")).structure
+
+    assert structure(lambda log: 2 * log).model.rescaled == {1, 2}
+    assert structure(lambda log: -jax.numpy.exp(log)) is None
 
 
 def test_a_logarithm_keeps_the_nan_of_a_root_that_a_test_sees():
