@@ -50,8 +50,9 @@ def is_pole(base: Product, atom: Array, bound: Array) -> Array:
 def is_overflow(problem: Problem, value: Array, bound: Array, undefined: Array) -> Array:
     """Whether a value is NaN with no domain error near it, as 0 · exp(200) is in floats.
 
-    The derived `bound` holds for the real number. If the point cannot win even at its bound, it has
-    no part in the draw. So A* offers it at that bound, as a NaN that fails the draw if it does win.
+    A* offers such a point at its derived `bound`, as a NaN that fails the draw if it wins. If it
+    loses it counts as no mass, as it would in a region that was pruned at that bound. The bound
+    need not hold for the real number: where both factors have left the floats, 0 · ∞ counts as 0.
     """
     excusable = problem.given_bound is None and not problem.base.discrete
     return jnp.isnan(value) & jnp.isfinite(bound) & ~undefined & excusable

@@ -1,4 +1,10 @@
-"""A cell of the outer coordinates, and the protocol for what is inside it."""
+"""A cell of the outer coordinates, and the protocol for what is inside it.
+
+A cell is a box in the coordinates u of `axes`, within one *root*, which fixes the signs of θ. Its
+plane bounds log ∫ f(θ, x) |dθ / du| dx. The *shell* is where u is beyond `Roots.shell_low` or
+`Roots.shell_high`, so far out that draws would overflow: `refine` shows that its mass is
+negligible.
+"""
 
 from typing import NamedTuple, Protocol
 

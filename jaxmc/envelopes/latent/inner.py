@@ -1,10 +1,13 @@
 """Two insides for Gaussian rows of fixed directions, in the symbols of `marginal`.
 
 `Conjugate` replaces the general terms by their suprema. Given θ the rest is a normal density, which
-is the proposal, times its integral, which is at most B(θ).
+is the proposal, times its integral, which is at most B(θ). Its constant is d log √2π + log det L +
+b · m + Σ sup g_i, for a linear term b · x. If some rows have no tilt, L still comes from all rows,
+but m is the peak of the others alone. That makes the tilts cancel, and the rest do not depend on m.
 
 `Mixed` has a transport envelope in each cell. A Gaussian row's map is affine, with the slope
-γ = √(w / p) and the value (γ a - e / γ) / √c at the centre, and only those depend on θ.
+γ = √(w / p) and the value (γ a - e / γ) / √c at the centre, and only those depend on θ. The
+term in e is absent for a row without a tilt. Its *shift* is √c times that value.
 """
 
 import dataclasses
@@ -199,7 +202,10 @@ class _Transported(NamedTuple):
         return self.system.point(z), log_det + self.system.log_density(theta), solved
 
     def least_log_density(self, x: Array) -> Array:
-        """NaN deep in a funnel's neck, where γ magnifies the rounding of x."""
+        """NaN deep in a funnel's neck, where γ magnifies the rounding of x.
+
+        By det J ≥ Π (T′)^c, the rows add Σ c log γ to the system's own bound.
+        """
         found = self.system.least_log_density(x) + (self.leverages * jnp.log(self.gains)).sum()
         return jnp.where((self.gains * jnp.finfo(x.dtype).eps < _MOST_NOISE).all(), found, jnp.nan)
 

@@ -1,5 +1,8 @@
 """The plane over one box of θ, for Gaussian rows -½ w_r(θ) (q_r · x - y_r(θ))² of fixed directions.
 
+The target is log f = h(θ) + Σ_i g_i(a_i · x) + those rows, and h here includes log |dθ / du|. The
+*anchor* is one point of the box, and B(θ) is an upper bound on ∫ f dx.
+
 The cell fixes a precision p_r for each row, and fits a centre m and a factor L as in
 `transport/fit.py`. Row r has the leverage c = p |Lᵀ q|² and the residual e = √p (q · m - y) at
 the cell's anchor. At another θ, let δ = log(w / p), and let a be that residual for y(θ). At v
@@ -8,13 +11,16 @@ over c, it is the log of M times a normal density in v, where
 
     c log M = c log √2π - c δ / 2 + e² exp(-δ) / 2 - e a.
 
-The transport bound on the integral over x (`transport/bound.py`) is the product of the M^c, so
+The transport bound on the integral over x (`transport/bound.py`) is det L · Π M^c, so
 
     log B(θ) = constant + h(θ) + Σ_r (-c_r δ_r / 2 + e_r² exp(-δ_r) / 2 - e_r a_r).
 
-A row without a tilt has only the first term. It is tight where δ = 0 and a = e, and the derived
-bounds put it under a plane in u. Jensen's inequality under N(m, L Lᵀ) gives a floor, with the terms
-c_r / 2 - exp(δ_r) (a_r² + c_r) / 2.
+The constant is log det L + Σ_r c_r log √2π and the general terms' share. The tilts must cancel, as
+in (2) of `transport/fit.py`. A row without a tilt counts there with e = 0, and so has only the
+first term. A row with q = 0 has its exact value, -exp(δ) a² / 2.
+
+The bound is tight where δ = 0 and a = e, and the derived bounds put it under a plane in u. Jensen's
+inequality under N(m, L Lᵀ) gives a floor, with the terms c_r / 2 - exp(δ_r) (a_r² + c_r) / 2.
 
 Any p gives a valid bound. Each p stays within a window around a reference, so that no cell's matrix
 is much worse conditioned than the posterior's own. A row whose weight may fall below that window

@@ -12,10 +12,20 @@ proof (docs/transport.md) holds for any m, p ≥ 0 and λ that meet two conditio
 1. L Lᵀ is the covariance of the sites and the rows together:  Σ c_i u_i u_iᵀ + Lᵀ Qᵀ Q L = I.
 2. They peak at m, which is to say that the tilts cancel:  ρ = Lᵀ (Σ λ_i a_i - Qᵀ e + b) = 0.
 
-Floats give neither exactly. In (1) the bound is charged for the error of the trace, at log √2π + 1
-nats for each unit, and the rest of that matrix's error is taken as rounding. In (2) the remainder
-adds ρ · z to the log density, so |ρ| (√d + 5.7) pays for it in the ball of that radius, which would
-hold all but 1e-7 of a standard normal. A proposal beyond it is still held against the bound.
+By (2), log f is a constant plus Σ c_i G_i(u_i · z), in which each row is one more term, and
+G_i(v) = (g_i(t_i + s_i v) - λ_i s_i v) / c_i. By (1) and the Brascamp-Lieb inequality, the mass of
+that sum's exponential is at most
+
+    B = det L · Π M_i^c_i,      for any M_i ≥ ∫ exp G_i.
+
+A row without a tilt (`Quadratic.tilted`) has e = 0 in (2). The s_i are taken from the fit as given.
+
+Floats give neither condition exactly. In (1) the proof uses Σ c = d to join the factors (2π)^(-c/2)
+into a normal density. So each unit of error in that trace costs log √2π nats, and 1 more is allowed
+for the exponent and the determinant. The rest of that matrix's error is taken as rounding. In (2)
+the remainder adds ρ · z to the log density, so |ρ| (√d + 5.7) pays for it in the ball of that
+radius, which would hold all but exp(-5.7² / 2) < 1e-7 of a standard normal. A proposal beyond it is
+still held against the bound.
 
 `guess` chooses m, p and λ. Nothing here rests on how it does.
 """
@@ -69,6 +79,7 @@ def charge(ridges: RidgeSum, quadratic: Quadratic, fit: Fit) -> tuple[Array, Arr
     nats += jnp.sqrt((remainder**2).sum()) * (math.sqrt(size) + NEGLIGIBLE)
 
     norms = column_norms(ridges, quadratic, fit.precisions)
+    # The relative error that rounding alone leaves in L. It excuses an imbalance, and pays nothing.
     blur = eps * condition(norms, fit.factor)
     # The centre is a float, and its own rounding moves the Gaussian rows' tilts.
     allowed = _BALANCE + 4 * eps * (jnp.sqrt(norms) * jnp.abs(fit.centre)).sum() + 16 * blur
