@@ -223,9 +223,11 @@ def _values(given: dict[Node, Any]) -> Values:
 def _curves_down(quadratic: Callable[[Array], Array], at: Array) -> Array:
     curvature = -jax.hessian(quadratic)(at)
     unit = jnp.sqrt(jnp.abs(jnp.diag(curvature)))
+    # Beside a zero on the diagonal any entry makes a saddle, and no scale can call it small.
+    is_saddle = ((unit == 0)[:, None] & (curvature != 0)).any()
     unit = jnp.where(unit > 0, unit, 1)
     values = jnp.linalg.eigvalsh(curvature / unit[:, None] / unit[None])
-    return values.min() >= -_NULL_ULPS * jnp.finfo(at.dtype).eps * values.max()
+    return ~is_saddle & (values.min() >= -_NULL_ULPS * jnp.finfo(at.dtype).eps * values.max())
 
 
 def is_concave(fn: Callable[[Array, PyTree], Array], like: Array, data: PyTree) -> Array:

@@ -60,6 +60,16 @@ def test_a_quadratic_form_is_judged_by_its_eigenvalues():
     assert proved(form, [1.9, -2.0, 2.1, -2.1]) == [True, True, False, False]
 
 
+def test_a_faint_product_without_a_square_is_a_saddle():
+    """With c = 1e-3 there are two modes, 625 nats above the origin."""
+
+    def fn(x, c):
+        return c * x[0] * x[1] - x[1] ** 2 / 2 - (x[0] / 1e4) ** 4
+
+    found = jax.jit(jax.vmap(lambda c: is_concave(fn, LIKE, c)))(np.float32([0, 1e-3]))
+    assert found.tolist() == [True, False]
+
+
 UNPROVED = {
     "mixture": (lambda t: jnp.logaddexp(-(t**2), -((t - 3) ** 2)), "`logaddexp`"),
     "double well": (lambda t: -((t**2 - 1) ** 2), "`square`"),
