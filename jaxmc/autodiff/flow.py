@@ -4,7 +4,9 @@ A parameter is *moving* if it is being differentiated. Branches and loops are op
 switches inside them can be seen.
 """
 
+import os
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +33,7 @@ _CONTINUOUS = frozenset(
 _CONTINUOUS_INLINED = frozenset({"logsumexp", "betaln"})
 # These stop the gradient of a shift that cancels.
 _SHIFTED = frozenset({"logsumexp", "log_softmax", "softmax", "_softmax_deprecated"})
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 class Marks(NamedTuple):
@@ -58,6 +61,8 @@ class Flow(Graph):
         self.untrusted: set[Node] = set()
         #: Nodes whose derivative in `x` the user has stopped, or replaced in one mode only.
         self.detached: set[Node] = set()
+        #: Those whose derivative in `x` is a `custom_jvp` of the user's, which may be a surrogate.
+        self.ruled: set[Node] = set()
         self._marks: dict[Node, Marks] = {}
         self._trusted = False
         jaxpr = jax.make_jaxpr(fn)(*shapes)
@@ -118,6 +123,8 @@ class Flow(Graph):
         stops = op == "stop_gradient" and compat.made_by(equation).isdisjoint(_SHIFTED)
         if (stops or op.startswith("custom_vjp")) and not self._trusted:
             self.detached.update(node for node in nodes if self.marks(node).on_x)
+        if op == "custom_jvp_call" and not self._trusted and _PACKAGE not in _source(equation):
+            self.ruled.update(node for node in nodes if self.marks(node).on_x)
         self._trusted = outer
         return nodes
 
@@ -146,14 +153,19 @@ class Flow(Graph):
         ]
 
 
+def _source(call: Any) -> str:
+    """Where the function that an equation calls is defined."""
+    jaxpr = compat.open_jaxpr(compat.callee(call.params)[0])[0]
+    return str(getattr(jaxpr.debug_info, "func_src_info", ""))
+
+
 def _is_continuous(equation: Any) -> bool:
     """Whether the equation calls one of JAX's continuous functions, or is a switch inside one."""
     op = equation.primitive.name
     if op in compat.CALLS:
-        jaxpr, name = compat.callee(equation.params)
-        source = getattr(compat.open_jaxpr(jaxpr)[0].debug_info, "func_src_info", "")
+        _, name = compat.callee(equation.params)
         has_rule = op == "custom_jvp_call" and name != "_frexp"
-        return compat.is_in_jax(source) and (has_rule or name in _CONTINUOUS)
+        return compat.is_in_jax(_source(equation)) and (has_rule or name in _CONTINUOUS)
     switches = op in ("sign", "lt", "le", "gt", "ge", "eq", "is_finite")
     return switches and not compat.made_by(equation).isdisjoint(_CONTINUOUS_INLINED)
 

@@ -21,6 +21,7 @@ from jaxmc.autodiff.flow import STEPS, Flow, is_a
 from jaxmc.draws import PyTree
 from jaxmc.symbolic import powers
 from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.symbolic.operations import VIEWS
 
 _NAMES = {
     **dict.fromkeys(COMPARISONS, "a comparison"),
@@ -30,6 +31,7 @@ _NAMES = {
 # Once this many nodes may jump with a switch, no proof is tried for those computed from them.
 _MAX_OPEN = 64
 _KINKS = ("abs", "max", "min", "select_n")
+_FACTORISATIONS = ("qr", "geqrf", "eig", "eigh", "svd")  # Their vectors may flip.
 
 
 def _zeros(flow: Flow, node: Node, sign: int) -> dict[tuple[object, int], bool]:
@@ -58,15 +60,19 @@ def _zeros(flow: Flow, node: Node, sign: int) -> dict[tuple[object, int], bool]:
     return found
 
 
+def _is_guard(comparison: Node) -> bool:
+    """Whether it tests for NaN or infinity."""
+    first, second = comparison.inputs
+    return first is second or any(x.literal in (math.inf, -math.inf) for x in (first, second))
+
+
 def _is_switch(flow: Flow, node: Node) -> bool:
     on_x, moves, ties = flow.marks(*node.inputs)
     if node not in flow.untrusted or not (on_x and moves) or node.op in ("is_finite", "lu"):
         return False
     if node.op in COMPARISONS:
-        # Tests for NaN or infinity are only guards, and smooth values are equal almost nowhere.
-        infinite = any(x.literal in (math.inf, -math.inf) for x in node.inputs)
-        guards = infinite or node.inputs[0] is node.inputs[1]
-        return not guards and (ties or node.op not in ("eq", "ne"))
+        # Smooth values are equal almost nowhere.
+        return not _is_guard(node) and (ties or node.op not in ("eq", "ne"))
     if node.op in ("div", "mul"):
         first, second = node.inputs
         above, below = _zeros(flow, first, 1), _zeros(flow, second, 1 if node.op == "div" else -1)
@@ -126,24 +132,49 @@ def detaches(fn: Callable, x: PyTree, parameters: PyTree) -> bool:
     return not flow.detached.isdisjoint(ancestry(flow.outputs))
 
 
+def _is_positive(root: Node, or_square: bool) -> bool:
+    """A multiple of a square may count too, as a variance must. Unlike |u|, it has no kink."""
+    positive: set[Node] = set()
+    squares: set[Node] = set()
+    for node in ancestry([root], lambda x: x.nonnegative):
+        known = [x in positive for x in node.inputs]
+        grows = node.op in ("add", "max", "reduce_sum", "sqrt", "slice") and any(known)
+        grows |= node.op == "pow" and known[0]
+        if grows or node.op in ("exp", "exp2", "logistic", "cosh") or (node.literal or 0) > 0:
+            positive.add(node)
+        elif node.op in VIEWS or node.op in ("mul", "div", "square", "integer_pow"):
+            plain = all(x in positive or x in squares or not x.varies for x in node.inputs)
+            if all(known):
+                positive.add(node)
+            elif plain or node.op in ("square", "integer_pow"):
+                squares.add(node)
+    return root in positive or (or_square and root in squares)
+
+
 def is_smooth(fn: Callable, x: PyTree, parameters: PyTree) -> list[bool]:
     """For each leaf of `fn(x, parameters)`, whether it is the integral of its slope in `x`.
 
-    Here every jump counts, and so does what could hide one: a pole, or a test for NaN.
+    Here every jump counts, and so does what could hide one: a pole, a branch cut, a vector whose
+    sign is arbitrary, or a test for NaN or infinity.
     """
     flow = Flow.of(fn, x, parameters)
+    unknown = flow.detached | flow.ruled
 
     def may_jump(node: Node) -> bool:
-        if node not in flow.untrusted or not node.inputs or not flow.marks(node.inputs[-1]).on_x:
+        if node not in flow.untrusted or not flow.marks(*node.inputs).on_x:
             return False
-        last = node.inputs[-1]
-        if node.op == "is_finite" or (node.op in ("eq", "ne") and node.inputs[0] is last):
-            return not flow.is_affine(last)
-        divides = node.op == "div" or (node.op == "integer_pow" and node.params["y"] < 0)
-        return node.op == "tan" or (divides and not last.nonnegative)
+        if node.op == "is_finite" or (node.op in COMPARISONS and _is_guard(node)):
+            return not all(map(flow.is_affine, node.inputs))
+        if node.op in ("div", "rsqrt", "pow", "integer_pow"):
+            base = node.inputs[node.op == "div"]
+            power = node.inputs[1].literal if node.op == "pow" else node.params.get("y", -1)
+            divides = flow.marks(base).on_x and (power is None or power < 0)
+            if divides and not _is_positive(base, or_square=node.op in ("div", "integer_pow")):
+                return True
+        return node.op == "tan" or node.op in _FACTORISATIONS or node.is_complex
 
     return [
-        not name and not any(x in flow.detached or may_jump(x) for x in ancestry([output]))
+        not name and not any(x in unknown or may_jump(x) for x in ancestry([output]))
         for name, output in zip(names(flow, switches(flow)), flow.outputs, strict=True)
     ]
 

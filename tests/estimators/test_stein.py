@@ -64,16 +64,30 @@ def test_two_modes_and_rough_functions_add_no_bias_and_little_noise():
     assert (found.var(0) < 1.5 * score_function(target, fn, jnp.array(theta), batches).var(0)).all()
 
 
+@jax.custom_jvp
+def damped(x):
+    return x
+
+
+damped.defjvp(lambda primals, tangents: (primals[0], 0.9 * tangents[0]))
+
 SMOOTH = {
     "kinks": lambda x: jnp.abs(x).max() + jax.nn.softplus(x).sum(),
     "softmax": lambda x: jax.nn.log_softmax(x) + jax.nn.logsumexp(x) + jax.nn.softmax(x),
-    "quotient": lambda x: x / (1 + x**2),
+    "quotient": lambda x: x / (1 + x**2) + x / (1 + x**2) ** 1.5 + x / jnp.exp(x) + x**2.5,
+    "unknown scale": lambda x: jax.scipy.stats.norm.logpdf(jnp.ones(3), x[0], x[1]),
 }
 NOT_SMOOTH = {
     "indicator": lambda x: x > 1,
     "stopped": lambda x: x * jax.lax.stop_gradient(x),
     "pole": lambda x: jnp.arctan(1 / x),
     "filled": lambda x: jnp.nan_to_num(jnp.sqrt(x) + 1),
+    "surrogate": damped,
+    "sign": lambda x: x[0] / jnp.linalg.norm(x[:1]),
+    "power": lambda x: jnp.arctan(x**-1.0),
+    "infinite": lambda x: jnp.log(jnp.maximum(x, 0)) > -jnp.inf,
+    "flipped": lambda x: jnp.linalg.qr(x[:, None])[0],
+    "branch cut": lambda x: jnp.log(jax.lax.complex(x[0], x[1])).imag,
 }
 
 
