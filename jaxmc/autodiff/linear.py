@@ -89,7 +89,7 @@ class Derivative:
                 return _through_jacobian(surrogate, point, vector, self.transposed)
         if self.transposed:
             return jax.vjp(surrogate, point)[1](vector)[0]
-        return jax.jvp(surrogate, (point,), (vector,))[1]
+        return _forward(surrogate, point, vector)
 
 
 def moving_leaves(inputs: PyTree, moving: PyTree) -> tuple[list[Array], Callable[[list], Any]]:
@@ -104,6 +104,22 @@ def moving_leaves(inputs: PyTree, moving: PyTree) -> tuple[list[Array], Callable
     return [leaves[index] for index in at], inputs_at
 
 
+def _units(theta: Array) -> Array:
+    """Tangents on the scale of a huge θ. With the tangent 1, that of 1 / θ underflows to 0."""
+    return jnp.maximum(jnp.nan_to_num(jnp.abs(theta), posinf=0) / 256, 1)
+
+
+def _forward(fn: Callable, point: list, vector: list) -> list[Array]:
+    """`J @ vector`, which is enlarged on the way as far as the `_units` of its entries allow."""
+    scale = jnp.float32(2.0**120)
+    for theta, change in zip(point, vector, strict=True):
+        room = (_units(theta) / jnp.maximum(jnp.abs(change), 1)).astype(np.float32)
+        scale = jnp.minimum(scale, room.min(where=change != 0, initial=jnp.inf))
+    scale = jnp.maximum(scale, 1)
+    enlarged = [jnp.where(part != 0, part * scale.astype(part.dtype), 0) for part in vector]
+    return [part / scale.astype(part.dtype) for part in jax.jvp(fn, (point,), (enlarged,))[1]]
+
+
 def _through_jacobian(fn: Callable, point: list, vector: list, transposed: bool) -> list[Array]:
     """`J @ vector` or `vector @ J`, where `J` is the Jacobian of `fn` at `point`.
 
@@ -113,7 +129,8 @@ def _through_jacobian(fn: Callable, point: list, vector: list, transposed: bool)
     with jax.numpy_dtype_promotion("standard"):
         flat, unravel = ravel_pytree(point)
         tangent = None if transposed else ravel_pytree(vector)[0]
-    jacobians = jax.jacfwd(lambda flat: fn(unravel(flat)))(flat)  # each [*result.shape, inputs]
+    columns_of = jax.vmap(lambda axis: _forward(lambda p: fn(unravel(*p)), [flat], [axis]), 0, -1)
+    jacobians = columns_of(jnp.eye(flat.size, dtype=flat.dtype))  # each [*result.shape, inputs]
     if tangent is not None:
         columns = [
             [j[..., i] * v.astype(j.dtype) for i, v in enumerate(tangent)] for j in jacobians

@@ -115,6 +115,15 @@ def test_a_shape_parameter_with_a_bound_of_the_users():
     np.testing.assert_allclose(found, change / stats.gamma.pdf(x, 2.5), rtol=2e-3)
 
 
+def test_the_reciprocal_of_a_huge_scale():
+    def target(scale):
+        return Target(lambda x: -x * (1 / scale), Box(0.0, 1e27))
+
+    z = np.float32([0.1, 1.0, 4.0])
+    found = jax.jacfwd(lambda scale: at_points(target)(scale, jnp.asarray(1e25 * z))[0])(1e25)
+    np.testing.assert_allclose(found, z, rtol=2e-3)
+
+
 def test_a_pole_at_an_end():
     def target(shape):
         return Target(lambda x: (shape - 1) * jnp.log(x) - x, Box(0.0, np.inf))
