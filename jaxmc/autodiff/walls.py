@@ -14,11 +14,14 @@ The quadrature for q adds no bias. Its K nodes are evenly spaced in v = s / (s +
 that the draw is one of them. The draw picks each such lattice in proportion to its sum, so the
 mean of 1 / sum is exactly 1 / ∫ f, provided that every lattice meets some mass. For that, the scale
 s is where f has fallen two nats below f(0). It depends on the line alone.
+
+Walls that coincide show only the sum of their jumps. That suffices if they move together, and
+otherwise the term is NaN.
 """
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -28,6 +31,7 @@ from jax import Array, lax
 
 from jaxmc.autodiff import frame, jumps, scores
 from jaxmc.autodiff.flow import Flow
+from jaxmc.autodiff.linear import moving_leaves
 from jaxmc.draws import PyTree
 from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.symbolic.operations import COMPARISONS
@@ -39,6 +43,8 @@ from jaxmc.xla.programs import bounded_jit
 NODES = 16  # K
 # Each wall costs about 30 evaluations of the density for each draw.
 _MOST_WALLS = 1024
+# Walls move together if a change of about this share of 1 + |θ| takes them equally far.
+_TRIAL, _EQUAL = 2.0**-6, 1e-4
 
 
 class _WholeData(Flow):
@@ -57,11 +63,30 @@ def _is_plane(flow: Flow, node: Node) -> bool:
     return flat and known and node.size <= _MOST_WALLS
 
 
+def _operands(flow: Flow, planes: Iterable[Node], parameters: tuple, x: PyTree) -> list:
+    given = map(jnp.asarray, jax.tree.leaves((x, parameters)))
+    values = Values(dict(zip(flow.inputs, given, strict=True)))
+    return [jnp.broadcast_arrays(*map(values, node.inputs)) for node in planes]
+
+
+def _in_density(planes: dict[Node, bool]) -> np.ndarray:
+    return np.repeat(list(planes.values()), [node.size for node in planes]).astype(bool)
+
+
+def _tried(parameters: tuple, moving: tuple) -> tuple:
+    """The parameters, with each number that moves changed by another amount."""
+    theta, parameters_at = moving_leaves(parameters, moving)
+    rng = np.random.default_rng(0)
+    steps = (jnp.asarray(_TRIAL * rng.uniform(0.5, 2, a.shape), a.dtype) for a in theta)
+    sizes = (1 + jnp.nan_to_num(jnp.abs(a), posinf=0) for a in theta)
+    return parameters_at([a + b * c for a, b, c in zip(theta, steps, sizes, strict=True)])
+
+
 class Walls:
     """The moving walls of `functions(x, (problem, ...))`, whose first leaf is the log density."""
 
     def __init__(self, functions: Callable, parameters: tuple, moving: tuple) -> None:
-        base = parameters[0].base
+        base, self.functions, self.moving = parameters[0].base, functions, moving
         self.ends = scores.moving_ends(base, moving[0].base)
         self.planes: dict[Node, bool] = {}  # and whether the density jumps there
         #: For each leaf, the operation that may make a moving jump which is no wall, or "".
@@ -89,11 +114,43 @@ class Walls:
         pairs = [(a, b) for a, b, moves in zip(leaves, low, self.ends[0], strict=True) if moves]
         pairs += [(a, b) for a, b, moves in zip(high, leaves, self.ends[1], strict=True) if moves]
         if self.planes:
-            given = map(jnp.asarray, leaves + jax.tree.leaves(parameters))
-            values = Values(dict(zip(self.flow.inputs, given, strict=True)))
-            pairs += [jnp.broadcast_arrays(*map(values, node.inputs)) for node in self.planes]  # type: ignore[misc]
+            pairs += _operands(self.flow, self.planes, parameters, x)
         first, second = (frame.flatten(base, side) for side in zip(*pairs, strict=True))
         return first, second
+
+    def _parting(self, fixed: tuple, x: PyTree) -> Callable[[Array, Array, Array], Array]:
+        """A test of whether planes lie between two close points, and do not move together.
+
+        Planes that stay count too. Those of the density are compared, or else those of `fn` alone:
+        where one of each kind part, the integral has a kink.
+        """
+        base, planes = fixed[0].base, {}
+        if self.planes:
+            flow = _WholeData.of(self.functions, base.example(), fixed)
+            planes = {node: hits[0] for node, hits in jumps.switches(flow) if _is_plane(flow, node)}
+        if len(kinds := _in_density(planes)) < 2:
+            return lambda *_: jnp.bool(False)
+
+        def gaps(point: Array, parameters: tuple) -> Array:
+            pairs = _operands(flow, planes, parameters, frame.unflatten(point, x))
+            return frame.flatten(base, [first - second for first, second in pairs])
+
+        tried, origin = _tried(fixed, self.moving), jnp.zeros_like(frame.flatten(base, x))
+        normals, turned = (jax.jacfwd(gaps)(origin, own) for own in (fixed, tried))
+
+        def part(foot: Array, nudge: Array, in_density: Array) -> Array:
+            inwards = nudge / jnp.abs(nudge).max()
+            inwards /= jnp.linalg.norm(inwards)
+            slopes = matmul(normals, inwards)
+            aside = jnp.abs(normals - slopes[:, None] * inwards[None]).max(1)
+            here = (gaps(foot + nudge, fixed) < 0) != (gaps(foot - nudge, fixed) < 0)
+            here &= (aside <= _EQUAL * jnp.abs(slopes)) & (in_density == kinds)
+            shifts = gaps(foot, tried) / matmul(turned, inwards)
+            least = shifts.min(where=here, initial=jnp.inf)
+            allowed = _EQUAL * jnp.abs(least) + 8 * matmul(nudge, inwards)
+            return (here.sum() > 1) & (here & ~(shifts - least <= allowed)).any()
+
+        return part
 
     def terms(self, parameters: tuple, x: PyTree, gains: Callable[[PyTree], list]) -> list[Array]:
         """Arrays whose derivatives are a draw's terms for the integrals of p times `gains`."""
@@ -107,9 +164,9 @@ class Walls:
             return jnp.subtract(*sides(point, parameters))
 
         normals = jax.jacfwd(gaps)(jnp.zeros_like(start))
-        planes = np.repeat(list(self.planes.values()), [node.size for node in self.planes])
+        planes, part = _in_density(self.planes), self._parting(fixed, x)
         ends = len(normals) - len(planes)
-        in_density = np.append(np.ones(ends), planes).astype(bool)
+        in_density = jnp.asarray(np.append(np.ones(ends, bool), planes))
 
         def of_wall(at: Array) -> list[Array]:
             length, gap = jnp.linalg.norm(normals[at]), gaps(start)[at]
@@ -124,10 +181,13 @@ class Walls:
             size += jnp.where(at < ends, 0, jnp.abs(gap) / length)
             nudge = jnp.where(real, _rounding(inwards, foot, size), 0) * inwards
             near, far = foot + nudge, foot - nudge
-            # Walls that coincide share one term.
+            # Walls that coincide share one term. If the density jumps, only its own walls do.
             crossed = (gaps(near) < 0) != (gaps(far) < 0)
+            shares = crossed & (in_density | ~(crossed & in_density).any())
             density = _on_wall(fixed[0], x, near, inwards, jnp.abs(gap) / length)
-            weight = jnp.where(crossed[at], density / crossed.sum(dtype=gap.dtype), jnp.nan)
+            weight = jnp.where(shares[at], density / shares.sum(dtype=gap.dtype), 0)
+            known = crossed[at] & ~((at >= ends) & shares[at] & part(foot, nudge, in_density[at]))
+            weight = jnp.where(known, weight, jnp.nan)
             counts = real & (density != 0)
             speed = gaps(foot, parameters)[at] * jnp.where(counts, side * weight / length, 0)
 

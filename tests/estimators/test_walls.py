@@ -106,6 +106,31 @@ def test_a_finite_step_a_narrow_far_mode_and_a_thin_corner():
     laws.assert_mean(found, given.differences(exact, [1.0, 0.4, 0.0]), atol=1e-4)
 
 
+def test_walls_that_coincide_are_never_given_each_others_jumps():
+    """A half normal from the end 0, with steps in `fn` at two levels and at 1."""
+
+    def means(key, theta):
+        levels, target = theta[1:], Target(lambda x: -(x**2) / 2, Box(theta[0], jnp.inf))
+        return jaxmc.expectation(
+            key,
+            target,
+            lambda x: jnp.append(x, jnp.append(x > levels, x > 1).astype(x.dtype)),
+            2000,
+        ).value
+
+    def slopes(theta):
+        with given.drawing(x):
+            return jax.jacfwd(means, 1)(jax.random.key(0), theta)
+
+    x = np.float32(stats.halfnorm.ppf((np.arange(2000) + 0.5) / 2000))
+    thetas = np.float32([[0, 0.5, 2], [0, 0, 2], [0, 0.5, 0.5], [0, 1, 2]])
+    apart, at_the_end, *together = np.asarray(jax.jit(jax.vmap(slopes))(thetas))
+    steps = np.eye(4, 2, -1) * -stats.halfnorm.pdf([0.5, 2])
+    np.testing.assert_allclose(apart[:, 1:], steps, atol=5e-3)
+    np.testing.assert_allclose(at_the_end[0], [2 / np.pi, 0, 0], atol=5e-3)
+    assert np.isnan(np.array(together)[:, 1, 1]).all()
+
+
 @pytest.mark.portable
 def test_a_wall_and_a_huge_scale_on_a_line():
     """x = loc + scale E. The usual derivative of x / scale underflows to zero."""
