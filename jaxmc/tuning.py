@@ -18,6 +18,7 @@ class Tuning(NamedTuple):
         envelopes: envelopes of a batch that are refined side by side.
         shapes_loops: whether to steer XLA's layouts and fusion, which its CPU backend needs.
         network_lanes: `max_lanes` for a neural network, whose bound holds dozens of arrays.
+        waits_for_host: whether each round of a loop does, so that idle lanes cost less than rounds.
     """
 
     max_lanes: int
@@ -27,6 +28,7 @@ class Tuning(NamedTuple):
     envelopes: int
     shapes_loops: bool
     network_lanes: int = 1 << 16
+    waits_for_host: bool = False
 
     def fit(self, elements_each: int, limit: int) -> int:
         """How many items of this size go into a pass: a power of two, at most `limit`."""
@@ -57,6 +59,7 @@ ACCELERATOR = Tuning(
     queue_slots=1 << 25,
     envelopes=32,
     shapes_loops=False,
+    waits_for_host=True,
 )
 
 # Sizes for rows of logits. They were tuned on CPU, and hold on every platform so that a key draws

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc import noise
+from jaxmc import noise, tuning
 from jaxmc.draws import PyTree
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.fusion import barrier
@@ -144,7 +144,9 @@ class Method(Protocol):
 
 
 def block_for(draws: int) -> int:
-    """The longest block that suits costly proposals: about an eighth of the draws, or 16."""
+    """The longest block that suits costly proposals: on a CPU, about an eighth of the draws."""
+    if tuning.current().waits_for_host:  # One block should do at an acceptance rate of a half.
+        return 2 << draws.bit_length()
     return 1 << max(1, min(draws.bit_length(), max(4, draws.bit_length() - 3)))
 
 

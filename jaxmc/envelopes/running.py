@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc import noise
+from jaxmc import noise, tuning
 from jaxmc.batching.pacing import LITTLE_WORK, News, in_slices
 from jaxmc.batching.rows import Rows, configured_jit, runs_eagerly, solve_one
 from jaxmc.draws import Draws, PyTree, Status
@@ -129,8 +129,8 @@ class _Thin:
         def finish(inputs: tuple, built: Envelope | None, stream: Stream) -> Outcome:
             return self.finish(complete(inputs, built), stream)
 
-        if min(together, rows.count) == 1:
-            return rows.map(lambda inputs: finish(inputs, *begin(inputs, False)))
+        if min(together, rows.count) == 1 or tuning.current().waits_for_host:
+            return rows.map(lambda inputs: finish(inputs, *begin(inputs, False)), together)
 
         def side_by_side(numbers: Array) -> Outcome:
             """A row that needs many more proposals than the others finishes on its own."""

@@ -154,6 +154,8 @@ class Transport(Method):
     def pace(self, problem: Problem) -> Pace:
         tune, count, size = tuning.current(), self.structure.general_count, problem.base.size
         together = tune.fit(16 * count + problem.elements + size**2, tune.max_lanes)
+        if tune.waits_for_host and self.draws < math.inf:  # Their long blocks must fit a pass too.
+            together = tune.fit(block_for(int(self.draws)) * problem.elements, together)
         return Pace(together, 1e4 * count, solve.work(count, size) + 10 * problem.elements)
 
     def _general(self, problem: Problem, ridges: RidgeSum, quadratic: Quadratic) -> _Parts:
