@@ -25,6 +25,7 @@ from jax.extend.core import Literal
 
 from jaxmc import tuning
 from jaxmc.draws import PyTree, Status
+from jaxmc.measures.product import finest
 from jaxmc.tracing.closure import Closure
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import compat, jaxprs
@@ -238,6 +239,10 @@ def _at_point(density: Closure, x: PyTree, dtype: Any) -> Rounding:
     changes = [(g * (neighbour[i] - leaves[i])).astype(dtype) for i, g in slopes.items()]
     noise = jnp.abs(step - sum(change.sum() for change in changes)) / math.sqrt(2)
     error = jnp.maximum(_norm(effects, dtype), jnp.where(jnp.isfinite(noise), noise, 0))
+    # Among the least floats a density is cut off, not rounded: mass there may be that of a pole.
+    for leaf in (leaves[i] for i in slopes):
+        at_floor = (leaf != 0) & (jnp.abs(leaf) < finest(leaf.dtype))
+        error = jnp.maximum(error, at_floor.any().astype(dtype))
     shift = _norm(changes, dtype)
     # The midpoint rule misses the integral of exp(step · t) over a spacing by step² / 24.
     return Rounding(value, jnp.maximum(error, step**2 / 24), jnp.maximum(shift, jnp.abs(step)))

@@ -224,3 +224,15 @@ def test_a_leaf_with_no_coordinates():
     assert jax.eval_shape(lambda: jaxmc.entropy(KEY, target, 8)).value.shape == ()
     with pytest.raises(ValueError, match="no coordinates"):
         jaxmc.sample(KEY, Target(jnp.sum, Box(jnp.zeros(0), 1.0)))
+
+
+@SAMPLERS
+def test_draws_among_the_least_floats_are_not_certified(sampler):
+    """Near 0 the density is s^(1 - power), though each logarithm seems to oppose the other."""
+
+    def draw(power):
+        target = Target(lambda s: -power * jnp.log(s) - jnp.log1p(2 / s), Box(0.0, 1.0))
+        return sampler(KEY, target, (20,))
+
+    draws = jax.vmap(draw)(jnp.array([1.0, 3.0]))
+    assert draws.exact[0].all() and not draws.exact[1].any()
