@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx
+from flax import linen
 
 import jaxmc
 from jaxmc import bounds
@@ -156,6 +156,8 @@ def test_a_single_draw_from_a_network_on_a_box_is_a_search(base):
 
 
 def test_one_draw_for_each_state_of_a_module_on_the_whole_plane():
+    from flax import nnx  # Late, since flax lags behind the newest JAX, where CI collects this.
+
     rngs = nnx.Rngs(0)
     layers = nnx.Linear(3, WIDTH, rngs=rngs), nnx.LayerNorm(WIDTH, rngs=rngs), jax.nn.relu
     module = nnx.Sequential(*layers, nnx.Linear(WIDTH, 1, rngs=rngs))

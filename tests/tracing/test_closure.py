@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 
 import jaxmc
 from jaxmc import Box, Target
@@ -46,6 +45,8 @@ def height(fn, *args):
 
 
 def test_a_new_target_sees_what_its_function_reads_today():
+    from flax import nnx  # Late, since flax lags behind the newest JAX, where CI collects this.
+
     class Shift(nnx.Module):
         def __init__(self):
             self.by = nnx.Param(jnp.zeros(()))
