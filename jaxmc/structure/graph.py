@@ -265,7 +265,10 @@ def _only_copies(x: Node) -> bool:
 
 def _is_elementwise(result: Node, operands: list[Node]) -> bool:
     """Whether each element of a call's result depends on that element alone of each operand."""
-    inside = ancestry([result], lambda node: node.varies and node not in operands)
+    # An even function of -t has been rewritten as one of t.
+    signs = ancestry(operands, lambda node: node.op in ("neg", "abs"))
+    given = {*operands, *(node.inputs[0] for node in signs)}
+    inside = ancestry([result], lambda node: node.varies and node not in given)
     aligned = all(len(x.shape) in (0, len(result.shape)) for x in operands if x.varies)
     return aligned and all(
         operations.is_elementwise(node) or all(x.size == 1 for x in node.inputs if x.varies)
