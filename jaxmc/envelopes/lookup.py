@@ -31,8 +31,8 @@ class Lookup(NamedTuple):
     log_mass: Array  # of all entries, spare ones included: a little above the cells' total
 
     @staticmethod
-    def of(log_masses: Array) -> "Lookup":
-        size = 1 << (_ENTRIES_PER_CELL * len(log_masses) - 1).bit_length()
+    def of(log_masses: Array, entries_per_cell: int = _ENTRIES_PER_CELL) -> "Lookup":
+        size = 1 << (entries_per_cell * len(log_masses) - 1).bit_length()
         live, highest = log_masses > -jnp.inf, log_masses.max()
         weights = jnp.where(live, jnp.exp(log_masses - highest), 0.0)
         # Rounding up adds at most one entry to each cell.
