@@ -185,34 +185,33 @@ class RidgeSum:
                 total += family.constant * monomials.value(monomial, at.values)
         return total
 
+    def _on_basis(self, basis: Node, own: Array) -> tuple[Node, Array, Evaluation, list]:
+        """The basis, its arguments, the values with those, and its weighted leaves."""
+        structure = self.structure
+        if basis is not structure.vector:
+            whole = own.reshape(basis.shape).astype(basis.dtype)
+        else:
+            whole = own if len(own) == basis.size else own[np.maximum(_rows(structure, basis), 0)]
+        at = Evaluation(structure, self.data, given={basis: whole})
+        every = (leaf for leaves in structure.general.values() for leaf in leaves)
+        weights = dict(zip(every, self.weights, strict=True))
+        return basis, own, at, [(leaf.node, weights[leaf]) for leaf in structure.general[basis]]
+
     def _by_basis(self, t: Array) -> list[tuple[Node, Array, Evaluation, list]]:
-        """For each basis: its part of `t`, the values with that part, and its weighted leaves."""
-        structure, weights, start, found = self.structure, iter(self.weights), 0, []
-        for basis, leaves in structure.general.items():
-            if basis is structure.vector:
-                own = t[: len(structure.own_terms)]
-                whole = (
-                    own if len(own) == basis.size else own[np.maximum(_rows(structure, basis), 0)]
-                )
-            else:
-                own = t[start : start + basis.size]
-                whole = own.reshape(basis.shape).astype(basis.dtype)
-            at = Evaluation(structure, self.data, given={basis: whole})
-            found.append((basis, own, at, [(leaf.node, next(weights)) for leaf in leaves]))
-            start += len(own)
-        return found
+        return [self._on_basis(basis, t[span]) for basis, span in spans(self.structure).items()]
+
+    def terms_on(self, basis: Node, t: Array) -> Array:
+        """The g_i of one basis, live or not, at their own arguments."""
+        *_, at, leaves = self._on_basis(basis, t)
+        sums = [
+            _gather_up(jnp.where(w == 0, 0, w * at.values(x)).astype(t.dtype), at, x, basis, len(t))
+            for x, w in leaves
+        ]
+        return functools.reduce(jnp.add, sums) if sums else jnp.zeros_like(t)
 
     def terms(self, t: Array) -> Array:
         """`[n]`, each g_i at its own argument. The base's ends are not in it."""
-        parts = [t[:0]]
-        for basis, own, at, leaves in self._by_basis(t):
-            sums = [
-                _gather_up(
-                    jnp.where(w == 0, 0, w * at.values(x)).astype(t.dtype), at, x, basis, len(own)
-                )
-                for x, w in leaves
-            ]
-            parts.append(functools.reduce(jnp.add, sums) if sums else jnp.zeros_like(own))
+        parts = [t[:0], *(self.terms_on(x, t[span]) for x, span in spans(self.structure).items())]
         return jnp.where(self.live, jnp.concatenate(parts) if len(parts) != 2 else parts[1], 0)
 
     def landmarks(self) -> Array:
@@ -259,6 +258,15 @@ class RidgeSum:
         model, values = self.structure.model, self.at(outer, inner).values
         log_jacobian = sum(map(values, model.log_jacobians), jnp.zeros((), inner.dtype))
         return unflatten(problem, values(model.point)), log_jacobian
+
+
+def spans(structure: Structure) -> dict[Node, slice]:
+    """Where the terms on each basis are, among all general terms."""
+    sizes = [
+        len(structure.own_terms) if x is structure.vector else x.size for x in structure.general
+    ]
+    ends = np.cumsum([0, *sizes]).tolist()
+    return dict(zip(structure.general, map(slice, ends, ends[1:]), strict=True))
 
 
 def switches(structure: Structure, basis: Node) -> list[Node]:
