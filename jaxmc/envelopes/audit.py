@@ -39,6 +39,8 @@ _DEEPEST = 1e10
 _SHALLOW = 30.0
 # The proposals that a kept envelope tries, and how many of them show the density's rounding.
 _PILOT, _ROUNDED = 256, 8
+# It takes at least this many points. More must fit this many operations of the density.
+_FEWEST, _MOST_WORK = 24, 1 << 28
 
 MISSED = Cause(
     Status.BOUND_VIOLATED,
@@ -71,9 +73,15 @@ class Excess(NamedTuple):
         return self.log_ratio > jnp.where(allowance < jnp.inf, allowance, 0)
 
 
-def size(draws: float) -> int:
-    """How many points to take. A point costs about as much as eight proposals."""
-    return 24 if draws < 256 else 64 if draws < np.inf else 256
+def size(problem: Problem, draws: float) -> int:
+    """How many points to take. A point costs about as much as eight evaluations."""
+    wanted = _FEWEST if draws < 256 else 64 if draws < np.inf else 256
+    return min(wanted, max(_FEWEST, _MOST_WORK // max(1, problem.density.operations)))
+
+
+def work(problem: Problem, draws: float) -> float:
+    """About how many operations it takes."""
+    return 8.0 * size(problem, draws) * problem.density.operations
 
 
 def _voided(report: Report, failed: Array, witness: Witness) -> Report:
@@ -176,7 +184,7 @@ def for_keeps(problem: Problem, envelope: Envelope) -> Envelope:
         none, pilot = (rate, excess, likely), functools.partial(_pilot, problem, envelope)
         rate, excess, likely = lax.cond(known.status == 0, pilot, lambda: none)
     last = jax.tree.map(lambda leaf: leaf[None], excess.x)
-    report, found = examine(problem, envelope, size(math.inf), last)
+    report, found = examine(problem, envelope, size(problem, math.inf), last)
     failed = excess.violates(found) & (report.status == 0)
     report = _voided(report, failed, Witness(excess.x, excess.log_ratio))
     (lower, upper), most = report.log_bounds, rounding.at_most(problem, likely)

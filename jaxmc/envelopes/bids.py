@@ -60,3 +60,4 @@ class Bid(NamedTuple):
     obstacle: str = ""  # what the user could change for its sake, as a sentence
     patience: float = math.inf  # with more proposals for a draw, it gives way to another method
     bounds_whole: bool = False  # whether it needs a derived bound on the whole log density
+    alone: bool = False  # whether any other method would take too long to be worth a second try

@@ -20,8 +20,11 @@ class Progress:
             self._bar.close()
 
     def refined(self, regions: Any, log_acceptance: Any) -> None:
+        """A method that has no acceptance rate yet counts its passes over the data."""
+        if math.isnan(log_acceptance):
+            return self._show("set-up", None, int(regions), "passes", "")
         rate = math.exp(min(float(log_acceptance), 0.0))
-        self._show("envelope", None, int(regions), "regions", f"acceptance about {rate:.2g}")
+        return self._show("envelope", None, int(regions), "regions", f"acceptance about {rate:.2g}")
 
     def drawn(self, count: int, done: Any, proposed: Any) -> None:
         rate = int(done) / max(1.0, float(proposed))

@@ -35,6 +35,8 @@ class Report(NamedTuple):
     log_bounds: tuple[Array, Array]  # these surely hold log Z
     cause: Array  # a code of `causes`, where the status leaves that open
     witness: Witness | None = None  # once it has been audited
+    #: In nats, if proposals are judged without the user's function: the error of what is computed.
+    rounding: Array | None = None
 
 
 class Claims(NamedTuple):

@@ -198,8 +198,9 @@ def _build_eagerly(method: Method, problem: Problem, bar: Progress) -> Envelope:
 
 
 def _is_brief(solver: _Thin, problem: Problem) -> bool:
-    """Opening and closing the stream only write the draws once."""
-    return solver.count * problem.base.size * _CLOSING_WORK < LITTLE_WORK
+    """Opening and closing the stream only write the draws once, and audit the envelope."""
+    writing = solver.count * problem.base.size * _CLOSING_WORK
+    return max(writing, audit.work(problem, solver.count)) < LITTLE_WORK
 
 
 def _stream(
@@ -211,6 +212,7 @@ def _stream(
     It starts with all other draws done, so that it needs no program of its own.
     """
     problem, envelope, _ = inputs
+    evaluation = problem.density.operations if envelope.report.rounding is None else 0
 
     def start() -> Stream:
         stream = _open_stream(solver.count, problem, envelope, quick=_is_brief(solver, problem))
@@ -220,7 +222,7 @@ def _stream(
     def thin(stream: Stream, rounds: np.int32, quick: bool) -> tuple:
         stream, news = _thin_slice(solver, stream, inputs, rounds, quick=quick)
         unfinished, done, proposed = jax.device_get(news)
-        spent = float(proposed) * (each + problem.density.operations)
+        spent = float(proposed) * (each + evaluation)
         unfinished = unfinished and (not patience or proposed < _PILOT_DRAWS * patience)
         return stream, News(unfinished, spent, (solver.count, done, proposed))
 
@@ -245,7 +247,8 @@ def build(method: Method, problem: Problem, progress: bool = False) -> Envelope:
     problem = jax.device_put(problem)
     with Progress(progress) as bar, blas.one_thread():
         envelope = _build_eagerly(method, problem, bar)
-        brief = audit.size(math.inf) * method.pace(problem).each < LITTLE_WORK
+        brief = audit.size(problem, math.inf) * method.pace(problem).each < LITTLE_WORK
+        brief &= audit.work(problem, math.inf) < LITTLE_WORK
         return jax.block_until_ready(_audit(None, problem, envelope, quick=brief))
 
 

@@ -188,7 +188,8 @@ def finish(
 
     This audits an envelope that has not been audited yet.
     """
-    probes = min(count, rounding.PROBES)
+    own_error = envelope.report.rounding
+    probes = min(count, rounding.PROBES if own_error is None else 1)
     seen = jnp.arange(probes, dtype=np.int32) < stream.done
 
     def probe(drawn: Array, typical: Array, *worst: Array) -> Array:
@@ -200,15 +201,19 @@ def finish(
     worst = [] if stream.excess is None else [stream.excess.x]
     points = jax.tree.map(probe, stream.value, envelope.typical, *worst)
     if envelope.report.witness is None:
-        report, found = audit.examine(problem, envelope, audit.size(count), points)
+        report, found = audit.examine(problem, envelope, audit.size(problem, count), points)
     else:
         report, found = envelope.report, rounding.at_points(problem, points)
     status = jnp.where(report.status != 0, report.status, stream.status)
     if stream.excess is not None:
         violated = (status == 0) & stream.excess.violates(found)
         status = jnp.where(violated, np.int32(Status.BOUND_VIOLATED), status)
-    found = jax.tree.map(lambda leaf: leaf[:probes], found)
-    imprecise, error = rounding.judge(found, seen & (status == 0), jnp.ones(probes, bool))
+    if own_error is None:
+        found = jax.tree.map(lambda leaf: leaf[:probes], found)
+        imprecise, error = rounding.judge(found, seen & (status == 0), jnp.ones(probes, bool))
+    else:  # An envelope that has failed may be far from the mass, and its error says nothing.
+        imprecise = (own_error > rounding.TOLERATED) & (envelope.report.status == 0)
+        error = jnp.where(imprecise, own_error, 0)
     status = jnp.where(imprecise & rounding.may_explain(status), np.int32(Status.IMPRECISE), status)
 
     def mark_failures(carry: tuple[Array, Draws]) -> tuple[Array, Draws]:

@@ -30,6 +30,7 @@ from jaxmc.envelopes.latent import refine as latent
 from jaxmc.envelopes.progress import Progress
 from jaxmc.envelopes.protocol import Envelope, Method, Report
 from jaxmc.envelopes.running import Candidate, Outcome
+from jaxmc.envelopes.shells import method as shells
 from jaxmc.envelopes.transport import envelope as transport
 from jaxmc.samplers import searches
 from jaxmc.samplers.entry import MAX_STEPS, search
@@ -37,7 +38,12 @@ from jaxmc.search.staged import MOST_WORK
 from jaxmc.tracing.problem import Problem
 
 #: The envelopes' bids. A new kind of envelope needs only an entry here.
-METHODS = {"Boxes": partition.bid, "Transport": transport.bid, "Boxes in the scales": latent.bid}
+METHODS = {
+    "Boxes": partition.bid,
+    "Transport": transport.bid,
+    "Boxes in the scales": latent.bid,
+    "Shells": shells.bid,
+}
 
 _MOST_REGIONS = 1 << 22
 # Every envelope holds a square matrix of this size, which takes a gigabyte.
@@ -70,6 +76,8 @@ def ranked(request: Request) -> list[Bid]:
 
     bids = (bid(request) for bid in METHODS.values())
     order = sorted((bid for bid in bids if bid.method is not None), key=rank)
+    if order and order[0].alone:
+        return order[:1]
     return order[:1] + [bid for bid in order[1:] if bid.risk < Risk.HOPELESS]
 
 

@@ -39,8 +39,8 @@ PROBES = 64
 _SIGMAS, _BOUND_ULPS = 6.0, 170.0
 # Terms have cancelled if the error is this many times the rounding of the result.
 _CANCELLED = 100.0
-# A rounding is uniform within half a spacing, and a spacing is between ε/2 and ε times the value.
-_DEVIATION = 0.2
+#: A rounding is uniform within half a spacing, which is between ε/2 and ε times the value.
+DEVIATION = 0.2
 # Near their zeros, `lgamma` and `digamma` are differences of terms of about this size.
 _GAMMA_TERMS = 10.0
 # Operations that round, and by how many times the rounding of a sum.
@@ -124,7 +124,7 @@ class _Perturbed:
             size = jnp.sqrt(squares + result * result)
         if op in ("lgamma", "digamma"):
             size = jnp.abs(result) + _GAMMA_TERMS
-        size = size * (_ROUNDINGS[op] * _DEVIATION * float(jnp.finfo(result.dtype).eps))
+        size = size * (_ROUNDINGS[op] * DEVIATION * float(jnp.finfo(result.dtype).eps))
         return _plus_nothing(result, next(self.deltas), size)
 
     def _scan(self, params: dict, operands: list, varies: list[bool]) -> list:
@@ -216,7 +216,7 @@ def _effects(
     except _NO_DERIVATIVE:
         if wary:  # Only the result's own rounding is known.
             value = jnp.asarray(density(leaves), dtype)
-            return [_DEVIATION * float(jnp.finfo(dtype).eps) * value], {}
+            return [DEVIATION * float(jnp.finfo(dtype).eps) * value], {}
         return _effects(density, leaves, dtype, constants, wary=True)
     return jax.tree.leaves(effects), slopes
 
@@ -269,7 +269,7 @@ def of_log_z(problem: Problem, typical: PyTree) -> Array:
 
 def at_most(problem: Problem, points: PyTree) -> Array:
     """The most that rounding moves the log density at these points: all by ε, the same way."""
-    return lax.map(lambda x: _all_effects(problem, x).sum(), points).max() / _DEVIATION
+    return lax.map(lambda x: _all_effects(problem, x).sum(), points).max() / DEVIATION
 
 
 def at_points(problem: Problem, points: PyTree) -> Rounding:

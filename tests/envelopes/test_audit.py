@@ -60,7 +60,7 @@ def test_what_the_envelope_was_not_told_of(kind):
 
     def examine(what):
         other = Problem.of(Target(hiding, base, (what,)), "")
-        return audit.examine(other, built, audit.size(1), jnp.zeros((0, 2)))[0]
+        return audit.examine(other, built, audit.size(other, 1), jnp.zeros((0, 2)))[0]
 
     reports = jax.jit(jax.vmap(examine))(jnp.arange(5))
     assert reports.status[0] == 0 and reports.log_bounds[0][0] > -np.inf

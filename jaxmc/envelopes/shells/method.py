@@ -1,0 +1,258 @@
+"""Builds the envelope of `envelope` from a fit, with its bracket on log Z and its rounding."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammainc
+
+from jaxmc import tuning
+from jaxmc.draws import Status
+from jaxmc.envelopes import causes
+from jaxmc.envelopes.bids import Bid, Request, Risk
+from jaxmc.envelopes.causes import LOW_ACCEPTANCE, Cause
+from jaxmc.envelopes.logarithms import InLogarithms
+from jaxmc.envelopes.protocol import Method, Pace, Round
+from jaxmc.envelopes.ridges import report, term, unless_failed
+from jaxmc.envelopes.shells import fit as fitting
+from jaxmc.envelopes.shells import radial
+from jaxmc.envelopes.shells.chunks import over_rows
+from jaxmc.envelopes.shells.envelope import Raced
+from jaxmc.envelopes.shells.fit import Fit
+from jaxmc.envelopes.shells.race import Race
+from jaxmc.envelopes.shells.radial import Bound, Radial
+from jaxmc.envelopes.shells.reading import UnreadError
+from jaxmc.envelopes.shells.regression import Chunk, Regression
+from jaxmc.envelopes.shells.rows import Rows
+from jaxmc.gaussian.factor import LOG_ROOT_TAU, diagonal
+from jaxmc.structure import ridge_sum
+from jaxmc.structure.power_laws import in_logs
+from jaxmc.structure.split import Structure
+from jaxmc.tracing.closure import abstract
+from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.rounding import DEVIATION
+from jaxmc.xla.compat import varying_unchecked
+from jaxmc.xla.fusion import matmul
+
+#: With fewer rows transport is fast enough. From the second on it is slow, and from the third on
+#: it is not worth a second try. `running_count` serves up to the last.
+FEWEST_ROWS, _MANY_ROWS, _ALONE, MOST_ROWS = 4096, 20_000, 1 << 17, (1 << 24) - 1
+#: An envelope loses about 0.4 d² / √n nats, and is tried up to this value of d² / √n.
+MOST_WIDTH = 16
+_RACED_SHELLS = 6
+# About how many passes over the rows the set-up takes.
+_PASSES = 20
+
+NOT_CONCAVE = Cause(
+    Status.OUT_OF_STEPS,
+    "A race over the rows needs each to be smooth and concave, but {place} has a kink or curves "
+    "upwards. Check that row for a negative weight or count.",
+    term,
+)
+CONVEX = Cause(
+    Status.OUT_OF_STEPS,
+    "A quadratic term of the log density curves upwards, so the shells have no tail. Check the "
+    "signs of its weights, or that its matrix is positive definite.",
+)
+UNDETERMINED = Cause(
+    Status.OUT_OF_STEPS,
+    "The rows and the normal priors do not make the density fall off along {place}: its covariate "
+    "is a combination of others, or separates the outcomes. Give it a normal prior, or drop it.",
+)
+NO_BOUND = Cause(
+    Status.OUT_OF_STEPS,
+    "A prior or another term beside the rows is not finite near the origin, where the search for "
+    "the mode starts, or has no finite bound. Give the base ends that leave out its wall or pole.",
+)
+
+
+class _State(NamedTuple):
+    regression: Regression
+    fit: Fit
+
+
+class _Survey(NamedTuple):
+    """What the last pass finds, of the rows alone."""
+
+    gradient: Array  # [d]
+    precisions: Array  # [K, d, d], and with a floor one more, from the highest curvatures
+    displacement: Array  # Σ w δ², for the roundings δ of the arguments
+    drift: Array  # Σ s ε, for the roundings ε of the slopes
+
+
+def _survey(regression: Regression, fit: Fit, radii: Array, floor: bool) -> tuple[_Survey, Rows]:
+    sizes = jnp.abs(fit.centre) + radii[0] * jnp.sqrt((fit.factor**2).sum(1))
+    unit = DEVIATION * jnp.finfo(sizes.dtype).eps
+
+    def visit(chunk: Chunk) -> tuple[_Survey, Rows]:
+        rows = chunk.rows
+        curvatures = jax.vmap(rows.least_curvature)(radii)
+        if floor:
+            most = rows.most_curvature(radii[radial.WHITENED])
+            curvatures = jnp.concatenate([curvatures, most[None]])
+        moves = matmul(jnp.abs(chunk.directions), sizes) + jnp.abs(chunk.offsets)
+        slopes = rows.total(lambda p: jnp.abs(p.weight * p.gain * p.link.slope(p.shift)))
+        shifts = rows.total(lambda p: p.weight * p.link.curvature(p.shift) * _finite(p.shift) ** 2)
+        displacement = chunk.sum(curvatures[0] * moves**2 + shifts) * unit**2
+        drift = chunk.sum((jnp.abs(chunk.linear) + slopes) * rows.lengths) * unit
+        return _Survey(chunk.gradient(), chunk.grams(curvatures), displacement, drift), rows
+
+    return regression.over_rows(fit.centre, fit.factor, visit)
+
+
+def _finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def _level(regression: Regression, centre: Array) -> Array:
+    """The general terms and the constants at the centre."""
+    ridges = regression.ridges
+    terms = ridges.terms(matmul(ridges.rows, centre) + ridges.offsets)
+    total, _ = over_rows(lambda own, new: (jnp.where(new, own, 0).sum(), None), terms, 32)
+    return total + (ridges.rest() - ridges.slack)
+
+
+def _log_mass_inside(precision: Array, radius: float) -> Array:
+    """At most log ∫ exp(ρ · z - zᵀ P z / 2) over a ball, for any ρ, since cosh ≥ 1."""
+    size, values = len(precision), radial.spectra(precision)
+    share = gammainc(jnp.asarray(size / 2, values.dtype), values[0] * radius**2 / 2)
+    # Rounding the eigenvalues of -P down rounds those of P up.
+    found = size * LOG_ROOT_TAU - jnp.log(-radial.spectra(-precision)).sum() / 2 + jnp.log(share)
+    return jnp.where(found < jnp.inf, found, -jnp.inf)
+
+
+@dataclasses.dataclass(frozen=True)
+class Shells(Method):
+    """With `floor`, it also bounds log Z from below."""
+
+    structure: Structure
+    max_steps: int
+    floor: bool = False
+
+    def pace(self, problem: Problem) -> Pace:
+        count, size = self.structure.general_count, problem.base.size
+        together = tuning.current().fit(count * size, tuning.current().envelopes)
+        return Pace(together, _PASSES * count * (size**2 + 100), 100 * size**2 + 2000)
+
+    def start(self, problem: Problem) -> _State:
+        regression = Regression.of(ridge_sum.of(self.structure, problem))
+        return _State(regression, fitting.start(problem, regression))
+
+    def refine(self, problem: Problem, state: _State) -> _State:
+        return state._replace(fit=fitting.advance(*state))
+
+    def progress(self, problem: Problem, state: _State) -> Round:
+        """Its regions are passes over the rows, and it knows no acceptance rate until the last."""
+        fit = state.fit
+        spent = fit.steps.astype(np.float32) * (self.pace(problem).setup / _PASSES)
+        return Round(fit.unfinished, spent, fit.steps, jnp.float32(np.nan))
+
+    def finish(self, problem: Problem, state: _State) -> Raced:
+        regression, fit = state
+        (ridges, reading, others), (centre, factor, tilts, *_) = regression, fit
+        known_radii = radial.radii(len(centre)).astype(centre.dtype)
+        radii, shells = jnp.asarray(known_radii), len(known_radii)
+        survey, rows = _survey(regression, fit, radii, self.floor)
+        level, gradient, curvature = regression.gaussian_part(centre, factor)
+        level += _level(regression, centre)
+
+        lifts = others.lifts(centre, factor, tilts, known_radii)
+        tilted = jnp.stack([tilts] * shells + [lifts.tail_tilts])
+        gradients = matmul(tilted, matmul(others.directions, factor))
+        gradients += (gradient + survey.gradient)[None]
+        precisions = survey.precisions + curvature[None]
+        envelope = Radial.of(Bound(radii, precisions[:shells], gradients, lifts.above))
+        race, is_whole = Race.of(ridges.rows, rows, radii[:_RACED_SHELLS])
+
+        log_volume = jnp.log(diagonal(factor)).sum()
+        log_mass, floor = level + (log_volume + envelope.log_mass), jnp.full_like(level, -jnp.inf)
+        if self.floor:
+            inside = _log_mass_inside(precisions[-1], known_radii[radial.WHITENED])
+            floor = level + (log_volume + inside + lifts.below[radial.WHITENED])
+        loss = envelope.log_mass + log_volume - fit.log_volume - len(centre) * LOG_ROOT_TAU
+        loss = jnp.maximum(loss, 0)
+
+        # A tail that holds nearly all the mass has closed by rounding alone.
+        in_tail = jax.tree.map(lambda leaf: leaf[-1], envelope.planes).log_mass()
+        undetermined = ~envelope.closed | (in_tail > envelope.lookup.log_mass - 0.01)
+        widest = jnp.argmax(_widths(regression, factor))
+        finite = jnp.isfinite(others.values(others.arguments(centre)).sum() + lifts.above.sum())
+        cause = causes.first(
+            NOT_CONCAVE.where(~reading.concave.all(), jnp.argmin(reading.concave)),
+            CONVEX.where(~ridges.is_concave()),
+            NO_BOUND.where(~finite),
+            UNDETERMINED.where(undetermined & jnp.isfinite(level), widest),
+            LOW_ACCEPTANCE.where(loss > math.log(self.max_steps)),
+        )
+        # The rows are finite at every point or at none.
+        log_mass = jnp.where(jnp.isfinite(level), log_mass, level)
+        known = report(problem, ridges, cause, -loss, floor + ridges.slack, log_mass + ridges.slack)
+        error = _rounding(regression, fit, survey, rows, is_whole)
+        known = known._replace(regions=jnp.int32(shells), rounding=error)
+        typical, frame = (
+            unless_failed(problem, centre, known),
+            (centre, factor, level, ridges.slack),
+        )
+        return Raced(*frame, curvature, others, tilts, envelope, race, log_mass, typical, known)
+
+
+def _widths(regression: Regression, factor: Array) -> Array:
+    """`[d]`, how far each coordinate's deviation moves the rows. A column of zeros comes first."""
+    norms = fitting.column_norms(regression)
+    return jnp.where(norms > 0, norms * jnp.sqrt((factor**2).sum(1)), jnp.inf)
+
+
+def _rounding(regression: Regression, fit: Fit, survey: _Survey, rows: Rows, whole: Array) -> Array:
+    """The error of the log density that the draws follow, in nats, a deviation from the centre.
+
+    No sum of the rows' values is ever formed. Arguments that are off by δ change the gradient in z
+    by Σ w δ b, whose length is at most √(Σ w δ²), as Σ w b bᵀ is near I. That holds for tied rows
+    too. The slopes have their own rounding, and so do the terms that are computed by subtraction.
+    """
+    unit, quadratic = DEVIATION * jnp.finfo(fit.centre.dtype).eps, regression.quadratic
+    moves = matmul(jnp.abs(quadratic.rows), jnp.abs(fit.centre)) + jnp.abs(quadratic.targets)
+    displacement = survey.displacement + ((unit * moves) ** 2).sum()
+    subtracted = jnp.where(whole, rows.remainders(jnp.zeros_like(rows.lengths))[1], 0).sum()
+    subtracted += regression.others.remainder(fit.centre, fit.tilts, fit.centre)[1]
+    return jnp.sqrt(displacement) + survey.drift + unit * subtracted
+
+
+@functools.lru_cache(maxsize=64)
+def _obstacle(structure: Structure, tree: jax.tree_util.PyTreeDef, types: tuple) -> str:
+    """Why the terms are no rows, or an empty string. It compiles nothing."""
+
+    def read(problem: Problem) -> None:
+        problem = in_logs(problem, structure.logged) if structure.logged else problem
+        Regression.of(ridge_sum.of(structure, problem))
+
+    try:
+        with varying_unchecked():
+            jax.eval_shape(read, jax.tree.unflatten(tree, types))
+    except UnreadError as error:
+        return str(error)
+    return ""
+
+
+def bid(request: Request) -> Bid:
+    structure, size = request.finding.structure, request.size
+    if structure is None or structure.outer:
+        return Bid(None, "it is not a ridge sum in all its coordinates")
+    if request.selects_boxes:
+        return Bid(None, "max_regions selects boxes")
+    count = structure.general_count - len(structure.own_terms)
+    fewest = max(FEWEST_ROWS, math.ceil(size**4 / MOST_WIDTH**2))
+    if not fewest <= count <= MOST_ROWS:
+        return Bid(None, f"it has {count:,} rows, and they serve {fewest:,} to {MOST_ROWS:,}")
+    leaves, tree = jax.tree.flatten(request.problem)
+    if reason := _obstacle(structure, tree, tuple(abstract(jax.typeof(a)) for a in leaves)):
+        return Bid(None, reason, obstacle=f"A race over the rows cannot serve it: {reason}.")
+    method: Method = Shells(structure, request.max_steps, request.count is None)
+    method = InLogarithms(method, structure.logged) if structure.logged else method
+    risk = Risk.NONE if count >= _MANY_ROWS else Risk.SLIGHT
+    account = "shells around the mode, and a race over the rows"
+    return Bid(method, account, risk, 500, 0.1, patience=count / 16, alone=count >= _ALONE)

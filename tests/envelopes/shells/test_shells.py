@@ -1,0 +1,161 @@
+"""Draws from tall regressions in two coordinates, against quadrature in float64.
+
+Their rows repeat a few patterns, so that the reference is cheap. jaxmc does not know that.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import stats
+from scipy import special
+
+import jaxmc
+from jaxmc import Status
+from tests import laws, lowering
+
+KEY = jax.random.key(0)
+ROWS = 20_000
+PRIOR = jaxmc.Normal(jnp.zeros(2), 2.5)
+
+
+def logistic(w, x, y):
+    t = x @ w
+    return (y * t - jax.nn.softplus(t)).sum()
+
+
+def groups(covariates, sizes, events):
+    """A design with an intercept, and outcomes with so many events in each group."""
+    y = np.concatenate([np.arange(size) < k for size, k in zip(sizes, events, strict=True)])
+    return np.float32(np.c_[np.ones(len(y)), np.repeat(covariates, sizes)]), np.float32(y)
+
+
+def log_logistic(w, covariates, sizes, events):
+    t = w[..., :1] + w[..., 1:] * np.asarray(covariates)
+    return (np.asarray(events) * t - np.asarray(sizes) * np.logaddexp(0, t)).sum(-1)
+
+
+def log_prior(w):
+    return -(w**2).sum(-1) / 12.5 - np.log(2 * np.pi * 6.25)
+
+
+class Quadrature:
+    """The midpoint rule, on a box that reaches 12 deviations from the draws' mean, or to `low`."""
+
+    def __init__(self, log_density, draws, low=(-np.inf, -np.inf)):
+        draws = np.asarray(draws, np.float64)
+        start, stop = (
+            np.maximum(draws.mean(0) - 12 * draws.std(0), low),
+            draws.mean(0) + 12 * draws.std(0),
+        )
+        self.edges = np.linspace(start, stop, 601).T
+        self.w = np.stack(
+            np.meshgrid(*(self.edges[:, 1:] + self.edges[:, :-1]) / 2, indexing="ij"), -1
+        )
+        values = log_density(self.w)
+        self.log_z = special.logsumexp(values) + np.log((stop - start) / 600).sum()
+        self.masses = special.softmax(values)
+        self.mean = np.einsum("ij,ijk->k", self.masses, self.w)
+        self.mode = self.w.reshape(-1, 2)[values.argmax()]
+
+    def check(self, draws):
+        laws.assert_mean(draws, self.mean)
+        for axis, edges in enumerate(self.edges):
+            below = np.r_[0, self.masses.sum(1 - axis).cumsum()]
+            laws.assert_cdf(draws[:, axis], lambda v, e=edges, b=below: np.interp(v, e, b))
+
+
+RARE_EVENTS = (-1.0, 0.0, 2.0), (8000, 8000, 4000), (2, 7, 11)
+
+
+def test_the_skew_of_rare_events_survives_and_the_bracket_holds_log_z(optimised):
+    target = jaxmc.Target(logistic, PRIOR, args=groups(*RARE_EVENTS))
+    assert "race over the rows" in jaxmc.explain(target)
+    envelope = jaxmc.envelope(target)
+    draws = envelope.sample(KEY, (300_000,))
+    exact = Quadrature(lambda w: log_logistic(w, *RARE_EVENTS) + log_prior(w), draws.value)
+    exact.check(draws.value)
+    laws.assert_gumbel(draws.gumbel[:30_000], exact.log_z)
+    lower, upper = envelope.log_normalizer_bounds
+    assert exact.log_z - 2 < lower < exact.log_z < upper < exact.log_z + 2
+    assert abs(envelope.acceptance_rate * draws.steps.mean() - 1) < 0.1
+
+    # The Laplace approximation has its mean at the mode, which is over 50 standard errors away.
+    spread = np.cov(np.asarray(draws.value).T)
+    with pytest.raises(AssertionError):
+        laws.assert_mean(
+            np.random.default_rng(0).multivariate_normal(exact.mode, spread, 300_000), exact.mean
+        )
+    assert abs(exact.mode - exact.mean)[0] > 50 * np.sqrt(spread[0, 0] / 300_000)
+
+
+def test_rare_categories_and_bad_data_under_jit_and_vmap():
+    cases = [
+        ((0.0, 1.0), (ROWS - k, k), (7000, events))
+        for k, events in ((15, 0), (15, 3), (900, 0), (1, 1))
+    ]
+    x, y = map(np.stack, zip(*(groups(*case) for case in [*cases, cases[0]]), strict=True))
+    y[-1, 5] = np.nan
+
+    def run(key, x, y):
+        return jaxmc.sample(key, jaxmc.Target(logistic, PRIOR, args=(x, y)), (3000,))
+
+    draws = jax.device_get(jax.jit(jax.vmap(run))(jax.random.split(KEY, len(x)), x, y))
+    assert draws.status.max(1).tolist() == [0, 0, 0, 0, Status.INVALID_DENSITY]
+    assert draws.steps[:-1].mean(1).max() < 4
+    for case, value, gumbel in zip(cases, draws.value, draws.gumbel, strict=False):
+        exact = Quadrature(lambda w, case=case: log_logistic(w, *case) + log_prior(w), value)
+        exact.check(value)
+        laws.assert_gumbel(gumbel, exact.log_z)
+
+
+def test_a_poisson_regression_with_a_wall_a_kink_and_heavy_tails():
+    """The slope is held at 0 by its wall, or is near the kink of its prior. Covariates are raw."""
+    year, sizes = np.array([10.0, 20, 30]), np.array([5000, 10_000, 5000])
+    x, y = groups(year, sizes, (2600, 5000, 2350))
+    exposure = np.tile(np.float32([0.5, 1.5]), ROWS // 2)
+
+    def log_density(w, x, y):
+        prior = stats.cauchy.logpdf(w[0], 0, 0.1) - 500 * jnp.abs(w[1] + 0.004)
+        return prior + stats.poisson.logpmf(y, exposure * jnp.exp(x @ w)).sum()
+
+    def reference(w):
+        t = w[..., :1] + w[..., 1:] * year
+        rows = (np.array([2600, 5000, 2350]) * t - sizes * np.exp(t)).sum(-1)
+        return rows - np.log1p((w[..., 0] / 0.1) ** 2) - 500 * np.abs(w[..., 1] + 0.004)
+
+    def run(low):
+        target = jaxmc.Target(log_density, jaxmc.Box(low, jnp.inf), args=(x, y))
+        return jaxmc.sample(KEY, target, (3000,))
+
+    lows = np.float32([[-np.inf, 0], [-np.inf, -1]])
+    draws = jax.device_get(jax.jit(jax.vmap(run))(lows))
+    assert not draws.status.any()
+    for low, value in zip(lows, draws.value, strict=True):
+        Quadrature(reference, value, low).check(value)
+
+
+def test_a_separated_category_with_a_flat_prior_is_refused_by_name():
+    x, y = groups((0.0, 1.0), (1 << 17, 15), (40_000, 0))
+    target = jaxmc.Target(logistic, jaxmc.Box(jnp.full(2, -jnp.inf), jnp.inf), args=(x, y))
+    assert "fall off along x[1]" in jaxmc.envelope(target).diagnosis
+
+
+def test_rows_that_cannot_be_read_are_named_and_left_to_transport():
+    def hinge(w, x, y):
+        return logistic(w, x, y) - jnp.abs(x @ w).sum()
+
+    text = " ".join(jaxmc.explain(jaxmc.Target(hinge, PRIOR, args=groups(*RARE_EVENTS))).split())
+    assert "the `abs` in its rows" in text
+    assert "shells" not in text
+
+
+def test_it_lowers_for_accelerators():
+    def run(key, x, y):
+        def log_density(w):
+            return stats.norm.logcdf((2 * y - 1) * (x @ w)).sum() - jnp.abs(w).sum()
+
+        return jaxmc.sample(key, jaxmc.Target(log_density, PRIOR), (100,))
+
+    with jaxmc.tuning.use(jaxmc.tuning.ACCELERATOR):
+        lowering.for_accelerators(run, KEY, *groups(*RARE_EVENTS))
