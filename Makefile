@@ -46,9 +46,10 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-docs: $(VENV)/has-docs-plot
-	$(BIN)/pdoc --docformat google --output-directory site jaxmc jaxmc.bounds jaxmc.processes \
-		jaxmc.problems jaxmc.transforms.solvers jaxmc.transforms.gradients jaxmc.tuning jaxmc.noise
+# A broken link, anchor or formula fails the build, and so does a page or public name left out.
+docs: $(VENV)/has-docs
+	rm -rf site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site
 
 benchmarks: $(VENV)/has-plot-data-peers$(CUDA)
 	$(BIN)/python -m experiments.benchmarks $(if $(ONLY),--only $(ONLY))

@@ -1,6 +1,7 @@
 """Runs the comparisons on the default device, and rewrites docs/benchmarks.md and its plots.
 
-docs/benchmarks.json holds the figures behind the page, so a section can be measured on its own.
+It also rewrites the README's tables. docs/benchmarks.json holds the figures behind both, so
+a section can be measured on its own.
 """
 
 import argparse
@@ -8,7 +9,7 @@ import importlib
 import json
 from pathlib import Path
 
-from experiments.benchmarks import report
+from experiments.benchmarks import readme, report
 
 NAMES = [
     "first_answer",
@@ -45,6 +46,8 @@ def main(arguments: list[str] | None = None) -> None:
     results = {name: stored[name]["rows"] for name in NAMES}
     machines = report.machines({name: stored[name]["hardware"] for name in NAMES})
     print(report.write(results, machines, options.docs))
+    if (front := options.docs.parent / "README.md").exists():
+        front.write_text(readme.updated(front.read_text("utf-8"), stored), "utf-8")
 
 
 if __name__ == "__main__":

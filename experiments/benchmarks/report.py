@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 
 
 def number(value: float | None) -> str:
-    """Three significant digits, with k and M for large rates."""
+    """Two significant digits, with k and M for large rates."""
     if value is None:
         return ""
     unit, suffix = (1e6, " M") if value >= 1e6 else (1e3, " k") if value >= 1e4 else (1, "")
-    return f"{float(f'{value / unit:.3g}'):,g}{suffix}"
+    return f"{float(f'{value / unit:.2g}'):,g}{suffix}"
 
 
 def table(rows: list[dict], columns: dict[str, str | Callable[[dict], str]]) -> str:
