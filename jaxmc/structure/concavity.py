@@ -20,6 +20,7 @@ _OF_AFFINE = {
     **dict.fromkeys(("exp", "exp2", "expm1", "abs", "max", "square", "cosh"), 1),
     **dict.fromkeys(("softplus", "logaddexp", "relu"), 1),
     **dict.fromkeys(("log", "log1p", "sqrt", "min", "log_sigmoid", "log_ndtr"), -1),
+    "log_gumbel_cdf": -1,
 }
 _CDFS = {"logistic", "sigmoid", "expit", "ndtr", "erfc"}
 _LOGARITHMS = {"log", "log1p", "xlogy", "xlog1py"}

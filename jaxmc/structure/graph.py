@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxmc.bounds.graph import is_composite, users_rule
+from jaxmc.structure import hazards
 from jaxmc.symbolic import graph, identities, logarithms, operations
 from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node, ancestry
@@ -94,6 +95,7 @@ class Graph(graph.Graph):
         attempts: tuple[Callable[[Node], Node | None], ...] = (self._fold,)
         if node.varies:
             attempts += (self._finite, self._unfilled, self._product, self._square)
+            attempts += (functools.partial(hazards.logarithm, self),)
             attempts += (self._unguarded, self._in_logs, self._factored)
         tried = (better for attempt in attempts if (better := attempt(node)) is not None)
         best = next((x for x in tried if (x.shape, x.dtype) == (node.shape, node.dtype)), node)

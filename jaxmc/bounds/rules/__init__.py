@@ -4,6 +4,7 @@ from jaxmc.bounds.rules import (  # noqa: F401
     activations,
     arithmetic,
     elementary,
+    gumbel,
     indexing,
     interpolation,
     linear,
