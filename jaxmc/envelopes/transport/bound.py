@@ -36,6 +36,7 @@ class Effort(NamedTuple):
     resolution: Resolution
     tolerance: float  # nats that moment matching may leave
     points: int  # for the moments
+    tile: int = 0  # if proposals skip terms that are left out, how many they skip at once
 
     @staticmethod
     def of(size: int, draws: float) -> "Effort":
@@ -46,6 +47,10 @@ class Effort(NamedTuple):
         if size <= 16:
             return Effort(Resolution(8, segments, 3.0, 4), 0.01, 25)
         return Effort(Resolution(12, segments, 3.5, 6), 0.01, 25)
+
+    def in_tiles(self, tile: int) -> "Effort":
+        """For so many proposals that a few more passes over the maps cost nothing beside them."""
+        return self._replace(resolution=self.resolution._replace(passes=8), tile=tile)
 
 
 class Bound(NamedTuple):
@@ -101,9 +106,12 @@ def build(
 ) -> Bound:
     settings = effort.tolerance, effort.points
     fit, shapes, converged, why_not = guess.fit(ridges, quadratic, shapes, start, *settings)
+    kept = shapes.kept
+    if 0 < effort.tile < len(kept):
+        fit, kept = guess.pruned(ridges, quadratic, shapes, fit, effort.tile)
     margin, balanced = charge(ridges, quadratic, fit)
     cause = jnp.where(converged & balanced, 0, why_not)
-    hull, kept = hulls.build(ridges, shapes, fit, effort.resolution), shapes.kept
+    hull = hulls.build(ridges, shapes, fit, effort.resolution)
     found, log_masses = maps.build(hull, jnp.where(kept, fit.leverages, 1), effort.resolution)
     # A map that is never used must still be finite, as it is multiplied by a leverage of 0.
     found = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 1), found)
@@ -121,7 +129,7 @@ def build(
         log_floor = volume + _expectations(hull, fit.leverages) + LOG_ROOT_TAU * fit.leverages.sum()
         log_floor -= margin
     # If a term that does fall off was left out, its heavy tails explain any failure of the rest.
-    heavy = (cause != 0) & ~kept & (hull.tails.upper[:, -1] < middle[None] - 1).any(0)
+    heavy = (cause != 0) & ~shapes.kept & (hull.tails.upper[:, -1] < middle[None] - 1).any(0)
     heavy |= (cause == 0) & ~(shares < jnp.inf)
     no_fit = guess.NO_FIT.where(~(log_mass < jnp.inf), ridges.structure.inner[0])
     cause = causes.first(NO_HULL.where(heavy.any(), jnp.argmax(heavy)), cause, no_fit)

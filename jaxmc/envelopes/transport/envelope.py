@@ -1,16 +1,19 @@
 """The transport envelope of a ridge sum with no outer coordinates.
 
-A proposal's ratio is f over B times the density that `solve` gives it. Since
-Σ c log T′ ≤ log det J ≤ Σ c (T′ - 1), a squeeze settles most proposals without J.
+A proposal's ratio is f over B times the density that `solve` gives it. `Transported` finds that by
+Newton's method, and `Squeezed` is the same envelope in a longer program that is faster.
 """
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxmc import noise, tuning
 from jaxmc.draws import PyTree, Status
@@ -29,9 +32,11 @@ from jaxmc.envelopes.ridges import (
     with_risk,
 )
 from jaxmc.envelopes.transport import bound as bounding
-from jaxmc.envelopes.transport import solve, terms
+from jaxmc.envelopes.transport import determinant, solve, terms, tiles
 from jaxmc.envelopes.transport.bound import Effort
+from jaxmc.envelopes.transport.descent import descend
 from jaxmc.envelopes.transport.solve import System
+from jaxmc.envelopes.transport.tiles import Tiles
 from jaxmc.gaussian import factor as gaussian
 from jaxmc.gaussian.factor import Quadratic
 from jaxmc.measures.product import flatten
@@ -39,11 +44,16 @@ from jaxmc.structure import ridge_sum
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import Structure, unflatten
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla.compaction import positions, running_count
 
 # From this many multiplications in Jacobians on, the squeeze repays the time to compile it.
 _WORTH_A_SQUEEZE = 3e8
 # Newton's method waits for the slowest proposal of a pass, so a CPU's passes are short.
 _SHORTER_PASSES = 4
+# A product with fewer proposals than this is slow for each.
+_FEWEST = 64
+# Of a block, one in so many are bounded more closely at once.
+_OPEN = 8
 
 CONVEX = Cause(
     Status.OUT_OF_STEPS,
@@ -53,8 +63,7 @@ CONVEX = Cause(
 
 
 class _State(NamedTuple):
-    y: Array  # [d, block]
-    z: Array  # [d, block], the solution or a start for it
+    z: Array  # [d, block], the solution, or y before there is one
 
 
 @jax.tree_util.register_dataclass
@@ -65,56 +74,37 @@ class Transported:
     log_mass: Array
     typical: PyTree
     report: Report
-    squeezes: bool = dataclasses.field(metadata={"static": True})
     touches = True
 
     def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
         tune, (count, size) = tuning.current(), self.system.directions.shape
-        wanted = block_for(draws)
         together = tune.fit(
             max((count + size) * size // 4, problem.elements),
-            min(wanted, tune.max_lanes // _SHORTER_PASSES),
+            min(block_for(draws), tune.max_lanes // _SHORTER_PASSES),
         )
-        if not self.squeezes:
-            return together, together
-        block = tune.fit(max(count, problem.elements) // 2, min(wanted, tune.max_proposals))
-        block = max(block, min(wanted, 64))
-        return block, min(together, max(1, block // 8))
+        return together, together
 
-    def _log_ratio_but_jacobian(
-        self, problem: Problem, z: Array, theta: Array
+    def _but_jacobian(
+        self, problem: Problem, z: Array, theta: Array, solved: Array
     ) -> tuple[Array, Array]:
+        """The log ratio without log det J, and the status."""
         value = log_joint(problem, unflatten(problem, self.system.point(z)))
-        return value, (value - self.log_mass) - self.system.log_density(theta)
+        return (value - self.log_mass) - self.system.log_density(theta), status_of(value, solved)
 
     def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals:
-        dtype = self.system.centre.dtype
-        _, u, wait, _, y = variates(seed, numbers, 0, len(self.system.centre), dtype)
-        if not self.squeezes:
-            return Proposals(_State(y, y), u, wait)
+        _, u, wait, _, y = variates(seed, numbers, 0, len(self.system.centre), self.log_mass.dtype)
+        return Proposals(_State(y), u, wait)
 
-        def squeeze(y: Array, z: Array) -> tuple[Array, Array]:
-            theta, slopes = self.system.at(z)
-            value, ratio = self._log_ratio_but_jacobian(problem, z, theta)
-            floor = ratio - (self.system.leverages * (slopes - 1)).sum()
-            ceiling = ratio - self.system.least_log_det(slopes)
-            known = (jnp.abs(theta - y).max() <= solve.tolerance(dtype)) & (value < jnp.inf)
-            return jnp.where(known, jnp.exp(floor), 0), jnp.where(known, jnp.exp(ceiling), 1)
+    def log_ratio(self, problem: Problem, state: PyTree) -> tuple[Array, Array, PyTree | None]:
+        def one(y: Array) -> tuple[Array, Array, Array]:
+            z, theta, log_det, solved = solve.newton(self.system, y, y)
+            ratio, status = self._but_jacobian(problem, z, theta, solved)
+            return ratio - log_det, status, z
 
-        z = solve.descend(self.system, y.T)
-        z = jnp.where(jnp.isfinite(z).all(1, keepdims=True), z, y.T)
-        return Proposals(_State(y, z.T), u, wait, jax.vmap(squeeze)(y.T, z))
+        ratio, status, z = jax.vmap(one)(state.z.T)
+        return ratio, status, _State(z.T)
 
-    def log_ratio(self, problem: Problem, state: _State) -> tuple[Array, Array, _State | None]:
-        def one(y: Array, start: Array) -> tuple[Array, Array, Array]:
-            found = solve.newton(self.system, y, start)
-            value, ratio = self._log_ratio_but_jacobian(problem, found.z, found.theta)
-            return ratio - found.log_det, status_of(value, found.solved), found.z
-
-        ratio, status, z = jax.vmap(one)(state.y.T, state.z.T)
-        return ratio, status, state._replace(z=z.T)
-
-    def points(self, problem: Problem, state: _State) -> PyTree:
+    def points(self, problem: Problem, state: PyTree) -> PyTree:
         return unflatten(problem, jax.vmap(self.system.point)(state.z.T))
 
     def claims(self, problem: Problem, points: PyTree) -> Claims:
@@ -123,6 +113,91 @@ class Transported:
             return Claims(height, reading=self.ridges.log_density(None, x), slack=self.ridges.slack)
 
         return jax.vmap(at)(jax.vmap(flatten)(points))
+
+
+def _where(wanted: Array, fn: Callable, inputs: tuple, others: PyTree, together: int) -> PyTree:
+    """`fn` of the rows that are `wanted`, `together` at a time, and elsewhere `others`."""
+    size, ranks = len(wanted), running_count(wanted)
+    pending, count = positions(wanted, ranks), ranks[-1]
+
+    def evaluate(index: Array, results: PyTree) -> PyTree:
+        at = lax.dynamic_slice_in_dim(pending, index * together, together)
+        found = fn(*jax.tree.map(lambda leaf: leaf[at], inputs))
+        at = jnp.where(index * together + jnp.arange(together, dtype=np.int32) < count, at, size)
+        return jax.tree.map(lambda old, new: old.at[at].set(new, mode="drop"), results, found)
+
+    return lax.fori_loop(jnp.int32(0), -(-count // together), evaluate, others)
+
+
+class _Solved(NamedTuple):
+    z: Array  # [d, block]
+    ratio: Array  # [block], in logarithms and without log det J
+    status: Array
+    uniforms: Array  # [2, block] for `determinant.screen`, or none
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Squeezed(Transported):
+    """Solves by `descend`, and forms J only where the bounds of `determinant` do not decide."""
+
+    tiles: Tiles
+
+    def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
+        tune, (count, size) = tuning.current(), self.system.directions.shape
+        wanted = min(block_for(draws), tune.max_proposals)
+        block = max(tune.fit(max(self.tiles.length, size), wanted), min(wanted, _FEWEST))
+        each = size**2 // 4 if self.tiles.are_packed else count // tiles.STREAMED
+        return block, tune.fit(each, max(1, block // _OPEN))
+
+    def _few(self, block: int) -> int:
+        """For how many at once to form J one by one, which few proposals need."""
+        tune, (count, size) = tuning.current(), self.system.directions.shape
+        return tune.fit((count + size) * size, max(1, block // _OPEN))
+
+    def _but_jacobians(self, problem: Problem, *solutions: Array) -> tuple[Array, Array]:
+        """Of a block, in passes that fit the density."""
+        size = len(solutions[0])
+        each = max(tuning.current().fit(problem.elements, size), min(size, _FEWEST))
+        passes = [a.reshape(-1, each, *a.shape[1:]) for a in solutions]
+        one = functools.partial(self._but_jacobian, problem)
+        ratio, status = lax.map(lambda own: jax.vmap(one)(*own), passes)
+        return ratio.ravel(), status.ravel()
+
+    def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals:
+        extra, dtype = 0 if self.tiles.are_packed else 2, self.log_mass.dtype
+        _, u, wait, uniforms, y = variates(seed, numbers, extra, len(self.system.centre), dtype)
+
+        def finish(y: Array, z: Array, theta: Array) -> tuple[Array, Array, Array]:
+            found = solve.newton(self.system, y, jnp.where((jnp.abs(theta - y) < 1).all(), z, y))
+            return found.z, found.theta, found.solved
+
+        z, theta, solved = (a.T for a in descend(self.tiles, y))
+        found = _where(
+            ~solved, jax.vmap(finish), (y.T, z, theta), (z, theta, solved), self._few(len(u))
+        )
+        z, (ratio, status) = found[0].T, self._but_jacobians(problem, *found)
+        most, width = self.tiles.window(z)
+        floor, usable = ratio - most, (status == 0) & (width < jnp.inf)
+        ends = jnp.where(usable, floor, -jnp.inf), jnp.where(usable, floor + width, 0)
+        squeeze = jnp.exp(ends[0]), jnp.exp(ends[1])
+        return Proposals(_Solved(z, ratio, status, uniforms), u, wait, squeeze)
+
+    def log_ratio(self, problem: Problem, state: PyTree) -> tuple[Array, Array, None]:
+        """Where J is costly, the ratio is random, and its mean is the true one."""
+
+        def gains(z: Array, found: determinant.Screen) -> Array:
+            return jax.vmap(determinant.gain)(found, self.tiles.jacobians(z.T))
+
+        if self.tiles.are_packed:
+            log_det = jax.vmap(determinant.of)(self.tiles.jacobians(state.z))
+        else:
+            z, screen = state.z.T, functools.partial(determinant.screen, self.system)
+            found = jax.vmap(screen)(z, state.uniforms.T)
+            none = jnp.zeros_like(found.most)
+            log_det = found.most - _where(found.passes, gains, (z, found), none, self._few(len(z)))
+        status = jnp.where(jnp.isfinite(log_det), state.status, np.int32(Status.IMPRECISE))
+        return state.ratio - log_det, status, None
 
 
 class _Parts(NamedTuple):
@@ -158,8 +233,14 @@ class Transport(Method):
             together = tune.fit(block_for(int(self.draws)) * problem.elements, together)
         return Pace(together, 1e4 * count, solve.work(count, size) + 10 * problem.elements)
 
+    def _squeezes(self, problem: Problem) -> bool:
+        count = self.structure.general_count
+        return count > 0 and self.draws * count * (problem.base.size**2 + 50) > _WORTH_A_SQUEEZE
+
     def _general(self, problem: Problem, ridges: RidgeSum, quadratic: Quadratic) -> _Parts:
         effort, shapes = Effort.of(problem.base.size, self.draws), terms.shapes(ridges)
+        if self._squeezes(problem):
+            effort = effort.in_tiles(tiles.length(len(ridges.offsets)))
         start = feasible_start(problem)
         bound = bounding.build(ridges, quadratic, shapes, start, effort, self.floor)
         ones = jnp.ones_like(quadratic.targets)
@@ -171,16 +252,18 @@ class Transport(Method):
 
     def finish(self, problem: Problem, state: None) -> Transported:
         ridges = ridge_sum.of(self.structure, problem)
-        quadratic, (count, size) = ridges.quadratic(ridges.gaussians().targets), ridges.rows.shape
+        quadratic, count = ridges.quadratic(ridges.gaussians().targets), len(ridges.offsets)
         parts = self._general(problem, ridges, quadratic) if count else _normal(ridges, quadratic)
         hopeless = LOW_ACCEPTANCE.where(parts.loss > math.log(self.max_steps))
         cause = causes.first(CONVEX.where(~ridges.is_concave()), parts.cause, hopeless)
         rest = ridges.rest()
         floor, log_mass = parts.log_floor + rest, parts.log_mass + rest
         known = report(problem, ridges, cause, -parts.loss, floor, log_mass)
-        squeezes = self.draws * count * (size**2 + 50) > _WORTH_A_SQUEEZE
         typical = unless_failed(problem, parts.system.centre, known)
-        return Transported(ridges, parts.system, log_mass, typical, known, squeezes)
+        fields = ridges, parts.system, log_mass, typical, known
+        if self._squeezes(problem):
+            return Squeezed(*fields, Tiles.of(parts.system))
+        return Transported(*fields)
 
 
 def bid(request: Request) -> Bid:

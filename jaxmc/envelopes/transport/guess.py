@@ -51,6 +51,10 @@ _TO_WALL = 0.9
 _NEAR = 0.3
 # A density that has not fallen where some argument has moved this far never does.
 _RECESSION = 1e4
+# Terms with up to this leverage in all may be left out, at about this many nats for each unit.
+_MOST_PRUNED, _PRUNING_LOSS = 0.4, 0.6
+# The rest of a proposal costs as much as the maps of this share of the terms, and of so many more.
+_OTHER_SHARE, _OTHER_TERMS = 0.25, 50
 
 SEPARABLE = Cause(
     Status.UNBOUNDED,
@@ -344,6 +348,26 @@ def _without_remote_walls(ridges: RidgeSum, shapes: Shapes, fit: Fit) -> tuple[S
     )
     near = shapes._replace(least_tilt=least, most_tilt=most)
     return near, fit._replace(precisions=p, tilts=tilts)
+
+
+def pruned(
+    ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, fit: Fit, tile: int
+) -> tuple[Fit, Array]:
+    """Leaves out the terms of least leverage, as far as that makes a draw cheaper.
+
+    In a regression that predicts well, these are most rows. They keep their tilts, so the tilts
+    still cancel. The second result says which terms are kept.
+    """
+    c, count = fit.leverages, len(fit.tilts)
+    limits = jnp.asarray(np.r_[0, _MOST_PRUNED * 0.5 ** np.arange(0, 20, 0.5)], c.dtype)
+    free = (shapes.low == -jnp.inf) & (shapes.high == jnp.inf)
+    out = (free[None] & (c[None] < limits[:, None])) | ~shapes.kept[None]
+    lost, left = jnp.where(out, c[None], 0).sum(1), (~out).sum(1).astype(c.dtype)
+    work = jnp.ceil(left / tile) * tile + _OTHER_SHARE * count + _OTHER_TERMS
+    costs = jnp.where(lost <= _MOST_PRUNED, jnp.log(work) + _PRUNING_LOSS * lost, jnp.inf)
+    kept = ~out[jnp.argmin(costs)]
+    sites = fit._replace(precisions=jnp.where(kept, fit.precisions, 0))
+    return _whiten(ridges, quadratic, sites)[0], kept
 
 
 def fit(

@@ -30,6 +30,11 @@ _LEAST_SHARE = 0.02
 _STEEPEST = 30
 
 
+def _least(v: Array, knot: Array) -> Array:
+    """One instruction on a CPU, where `jnp.minimum` takes five to pass on a NaN."""
+    return jnp.where(v < knot, v, knot)
+
+
 class Maps(NamedTuple):
     knots: Array  # [pieces + 1, n], v_k
     slopes: Array  # [pieces, n], a_k
@@ -43,25 +48,26 @@ class Maps(NamedTuple):
 
         As a `rolled` loop it runs slower and compiles sooner.
         """
-        beyond = jnp.maximum(self.knots[0] - v, 0), jnp.maximum(v - self.knots[-1], 0)
-        left = v < self.knots[0]
+        left, right = v < self.knots[0], v >= self.knots[-1]
+        beyond = jnp.where(left, self.knots[0] - v, v - _least(v, self.knots[-1]))
         kappa, rate = (jnp.where(left, pair[0], pair[1]) for pair in (self.kappas, self.rates))
-        root = jnp.sqrt(kappa**2 + 2 * rate * (beyond[0] + beyond[1]))
-        value, slope = self.first + jnp.where(left, kappa - root, root - kappa), rate / root
+        root = jnp.sqrt(kappa**2 + 2 * rate * beyond)
+        value, in_tail = self.first + jnp.where(left, kappa - root, root - kappa), rate / root
 
         def add_piece(k: Any, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             start, stop, bend = self.knots[k], self.knots[k + 1], self.bends[k]
-            delta = jnp.clip(v, start, stop) - start
-            mean_slope, inside = self.slopes[k] + bend * delta, (v >= start) & (v < stop)
-            return sums[0] + delta * mean_slope, jnp.where(
-                inside, mean_slope + bend * delta, sums[1]
-            )
+            delta = _least(v, stop) - _least(v, start)
+            mean_slope = self.slopes[k] + bend * delta
+            slope = jnp.where(v < start, sums[1], mean_slope + bend * delta)
+            return sums[0] + delta * mean_slope, slope
 
+        sums = value, in_tail
         if rolled:
-            return lax.fori_loop(0, len(self.slopes), add_piece, (value, slope))
-        for k in range(len(self.slopes)):
-            value, slope = add_piece(k, (value, slope))
-        return value, slope
+            sums = lax.fori_loop(0, len(self.slopes), add_piece, sums)
+        else:
+            for k in range(len(self.slopes)):
+                sums = add_piece(k, sums)
+        return sums[0], jnp.where(right, in_tail, sums[1])
 
 
 def _quantiles(masses: Array) -> Array:

@@ -19,9 +19,7 @@ from jaxmc.envelopes.transport.maps import Maps
 from jaxmc.gaussian.factor import LOG_ROOT_TAU, diagonal
 from jaxmc.xla.fusion import matmul
 
-_NEWTON_STEPS, _GRADIENT_STEPS = 200, 30
-# Gradient steps end when this share of a block is solved. The rest is cheaper by Newton's method.
-_MOSTLY = 0.93
+_NEWTON_STEPS = 200
 # A residual above this many deviations is a failure, even if rounding explains it.
 _MOST_NOISE = 0.02
 
@@ -123,34 +121,3 @@ def newton(system: System, y: Array, start: Array) -> Solution:
         Solution(start, y, zero, jnp.bool(False)), start, jnp.zeros_like(y), zero, jnp.int32(0)
     )
     return lax.while_loop(unfinished, iterate, first).solution
-
-
-class _Descent(NamedTuple):
-    z: Array  # [block, d]
-    residual: Array  # [block, d], at the point before
-    step: Array  # [block, d], from that point to z
-    solved: Array  # [block]
-    rounds: Array
-
-
-def descend(system: System, y: Array) -> Array:
-    """Solves most of `[block, d]` by gradient steps, of the length of Barzilai and Borwein (1988).
-
-    With many terms J is near the identity, so these need few more steps than Newton's, and no J.
-    """
-
-    def iterate(state: _Descent) -> _Descent:
-        residual = jax.vmap(system.at)(state.z)[0] - y
-        solved = jnp.abs(residual).max(1) <= tolerance(y.dtype)
-        change = residual - state.residual
-        length = (state.step * change).sum(1) / (change**2).sum(1)
-        length = jnp.where(length > 0, jnp.minimum(length, 3), 1)
-        step = jnp.where(solved[:, None], 0, -length[:, None] * residual)
-        return _Descent(state.z + step, residual, step, solved, state.rounds + 1)
-
-    def unfinished(state: _Descent) -> Array:
-        return (state.solved.sum() < int(_MOSTLY * len(y))) & (state.rounds < _GRADIENT_STEPS)
-
-    zeros = jnp.zeros_like(y)
-    first = _Descent(y, zeros, zeros, jnp.zeros(len(y), bool), jnp.int32(0))
-    return lax.while_loop(unfinished, iterate, first).z

@@ -1,7 +1,5 @@
 """The transport envelope against closed forms, Stein's identity and NUTS."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,12 +39,11 @@ def without_rejections(target, count):
     """The proposals themselves, as a sampler that forgot its acceptance step would give them."""
     problem = Problem.of(target, "")
     envelope = running.build(first_method(target, count), problem)
-    envelope = dataclasses.replace(envelope, squeezes=False)
 
     @jax.jit
     def proposals(envelope, problem):
         block = envelope.propose(problem, (jnp.uint32(0),) * 2, jnp.arange(count, dtype=np.uint32))
-        return envelope.points(problem, envelope.log_ratio(problem, block.state)[2])
+        return envelope.points(problem, block.state)
 
     return proposals(envelope, problem)
 
@@ -54,7 +51,7 @@ def without_rejections(target, count):
 @pytest.fixture(scope="module")
 def cancer():
     target = posteriors.with_intercept(list(range(30)))
-    return target, jaxmc.sample(KEY, target, (DRAWS,)), without_rejections(target, 2000)
+    return target, jaxmc.sample(KEY, target, (DRAWS,)), without_rejections(target, 2048)
 
 
 def test_31_dimensions_by_steins_identity(cancer):
@@ -63,6 +60,16 @@ def test_31_dimensions_by_steins_identity(cancer):
     laws.assert_mean(draws.gumbel, -55.42 + np.euler_gamma, atol=0.02)
     with pytest.raises(AssertionError):
         assert_stein(target, proposals)
+
+
+def test_31_dimensions_with_screened_jacobians(cancer):
+    """With so little room, no table of products fits."""
+    target = cancer[0]
+    with jaxmc.tuning.use(jaxmc.tuning.CPU._replace(pass_elements=1 << 13)):
+        draws = jaxmc.sample(KEY, target, (DRAWS,))
+    assert not np.array_equal(draws.steps, cancer[1].steps)
+    assert_stein(target, draws.value)
+    laws.assert_mean(draws.gumbel, -55.42 + np.euler_gamma, atol=0.02)
 
 
 def test_31_dimensions_against_nuts(cancer, lenient, optimised):
