@@ -1,4 +1,6 @@
-"""The MCMC peer: blackjax's NUTS, four chains, each with an adapted mass matrix."""
+"""The MCMC peers: the NUTS of blackjax and of nutpie, four chains each, with adapted metrics."""
+
+import time
 
 import jax
 import numpy as np
@@ -10,6 +12,16 @@ from experiments.benchmarks.timing import timed
 CHAINS, WARM_UP = 4, 1000
 
 
+def _log_joint(x: Array, target: jaxmc.Target) -> Array:
+    return target.evaluate(x) + target.base.log_density(x).sum()
+
+
+def _least_effective(chains: np.ndarray) -> float:
+    import blackjax
+
+    return float(blackjax.diagnostics.effective_sample_size(chains).min())
+
+
 def run(target: jaxmc.Target, draws: int, dense: bool = True) -> tuple[float, np.ndarray]:
     """The smallest effective sample size per second, warm-up included, and the chains' draws.
 
@@ -19,7 +31,7 @@ def run(target: jaxmc.Target, draws: int, dense: bool = True) -> tuple[float, np
 
     def chain(key: Array, target: jaxmc.Target) -> Array:
         def log_density(x: Array) -> Array:
-            return target.evaluate(x) + target.base.log_density(x).sum()
+            return _log_joint(x, target)
 
         start_key, warm_key, key = jax.random.split(key, 3)
         start = jaxmc.exponential_race(start_key, target.base, 1)[1][0]
@@ -41,5 +53,39 @@ def run(target: jaxmc.Target, draws: int, dense: bool = True) -> tuple[float, np
     keys = jax.random.split(jax.random.key(0), CHAINS)
     runs = [timed(fn, keys, target, repeats=1) for fn in (in_turn, jax.vmap(chain, (0, None)))]
     best = min(runs, key=lambda timing: timing.seconds)
-    size = float(blackjax.diagnostics.effective_sample_size(best.result).min())
-    return size / best.seconds, np.asarray(best.result)
+    return _least_effective(best.result) / best.seconds, np.asarray(best.result)
+
+
+def run_nutpie(target: jaxmc.Target, draws: int, low_rank: bool = True) -> float:
+    """The same rate for a vector, with nutpie's own warm-up and threads.
+
+    It calls the compiled density and gradient through Python, as it does for any JAX model.
+    """
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    size = jaxmc.exponential_race(jax.random.key(0), target.base, 1)[1].size
+
+    @jax.jit
+    def both(x: Array) -> Array:
+        value, gradient = jax.value_and_grad(_log_joint)(x, target)
+        return jax.numpy.append(gradient, value)
+
+    def log_density(x: np.ndarray) -> tuple[float, np.ndarray]:
+        found = np.asarray(both(x), float)
+        return found[-1], found[:-1]
+
+    layout = [np.dtype(float)], [(size,)], ["x"]
+    model = from_pyfunc(size, lambda: log_density, lambda *_: lambda x: {"x": x}, *layout)
+    options = {"seed": 0, "progress_bar": False, "save_warmup": False}
+    nutpie.sample(model, draws=4, tune=10, chains=1, **options)  # compiles and imports
+    start = time.perf_counter()
+    trace = nutpie.sample(
+        model,
+        draws=draws // CHAINS,
+        chains=CHAINS,
+        low_rank_modified_mass_matrix=low_rank,
+        **options,
+    )
+    seconds = time.perf_counter() - start
+    return _least_effective(trace.posterior["x"].to_numpy()) / seconds

@@ -1,4 +1,4 @@
-"""Logistic regression against the dimension, beside NUTS."""
+"""Logistic regression against the dimension, beside the faster of two NUTS."""
 
 import functools
 
@@ -22,7 +22,19 @@ def simulated(rows: int, dim: int) -> jaxmc.Target:
     return posteriors.logistic_posterior(x, (rng.logistic(size=rows) < logits).astype(np.float32))
 
 
+def odd_digits(pixels: int) -> jaxmc.Target:
+    """From the pixels that vary most in Alpaydin and Kaynak's 1,797 images, by scikit-learn."""
+    from sklearn.datasets import load_digits
+
+    x, digits = load_digits(return_X_y=True)
+    x = x[:, np.argsort(-x.std(0))[:pixels]]
+    x = np.column_stack([np.ones(len(x)), (x - x.mean(0)) / x.std(0)])
+    return posteriors.logistic_posterior(x.astype(np.float32), (digits % 2).astype(np.float32))
+
+
 def target_of(dim: int) -> jaxmc.Target:
+    if 31 < dim < 60:
+        return odd_digits(dim - 1)
     if dim > 31:
         return simulated(5000, dim)
     return posteriors.with_intercept(FEATURES[: dim - 1] if dim <= 12 else list(range(dim - 1)))
@@ -30,18 +42,22 @@ def target_of(dim: int) -> jaxmc.Target:
 
 def measure(quick: bool = False) -> list[dict]:
     rows = []
-    sizes = [(4, 100_000), *((dim, DRAWS) for dim in (4, 12, 31, 100, 200))]
+    sizes = [(4, 100_000), *((dim, DRAWS) for dim in (4, 12, 31, 49, 100, 200))]
     for dim, draws in [(2, 2000)] if quick else sizes:
         target, sample = target_of(dim), functools.partial(jaxmc.sample, shape=(draws,))
         ours = certified(timed(sample, jax.random.key(0), target, repeats=2 if dim < 100 else 1))
         # With many rows a dense mass matrix has little to correct, and is hard to adapt.
-        effective, chains = nuts.run(target, draws, dense=dim <= 31)
+        blackjax, chains = nuts.run(target, draws, dense=dim < 60)
+        nutpie = nuts.run_nutpie(target, min(draws, DRAWS), low_rank=dim < 60)
+        effective = max(blackjax, nutpie)
         values = np.asarray(ours.result.value, float)
         rows.append(
             {
                 "dim": dim,
                 "draws": draws,
                 "jaxmc": draws / ours.seconds,
+                "blackjax": blackjax,
+                "nutpie": nutpie,
                 "nuts": effective,
                 "ratio": draws / ours.seconds / effective,
                 "acceptance": 1 / float(ours.result.steps.mean()),

@@ -62,8 +62,10 @@ def logarithm(graph: Graph, node: Node) -> Node | None:
         return None
     (level, sign, v), (k, t) = around, hazard
     level += node.op == "log1p"
-    if (level, sign) == (0, 1):
+    if (level, sign) == (0, 1) and k.literal is not None:
         return v
+    if (level, sign) == (0, 1):  # Where k is 0, an overflow of exp(t) must not make a NaN.
+        return graph.trace(lambda t, k: jnp.sign(k) * jnp.exp(t + jnp.log(jnp.abs(k))), t, k)
     if (level, sign) != (1, -1):
         return None
     if k.literal != -1:

@@ -89,6 +89,10 @@ def sigmoid(np, t):
     return 1 / (1 + np.exp(-t))
 
 
+def cloglog(np, t, d):
+    return -np.expm1(-d.size * np.exp(t))
+
+
 def unless_nan(np, v):
     return np.where(np.isnan(v), 0.0, v)
 
@@ -115,6 +119,8 @@ TERMS = (
     lambda np, t, k, d: -np.sqrt((d.y - t) ** 2),
     lambda np, t, k, d: np.minimum(t, 0.5) - np.maximum(t, 0.0) ** 2,
     lambda np, t, k, d: -t / 3,
+    lambda np, t, k, d: np.where(d.seen, np.log(cloglog(np, t, d)), -np.exp(t)),
+    lambda np, t, k, d: d.code * np.log1p(-cloglog(np, np.minimum(t, 2.0), d)) - t**2,
 )
 WALLS = (
     *[lambda np, f, w, t, k: f] * 4,

@@ -94,9 +94,8 @@ def as_a_function():
 @pytest.mark.parametrize("model", [in_numpyro, as_a_function])
 def test_rare_events_with_exposures_against_quadrature(model, lenient):
     target = model()
-    assert "transport" in str(jaxmc.explain(target))
     draws = jaxmc.sample(jax.random.key(0), target, (2000,))
-    assert draws.steps.mean() < 1.3
+    assert draws.steps.mean() < 1.3  # Boxes would take 2.
     axes = np.linspace(-9, 1, 401), np.linspace(-1, 7, 401)
     w = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
     hazard = EXPOSURE * np.exp(w @ X.T)

@@ -12,6 +12,8 @@ from jaxmc.structure.ridge_sum import RidgeSum, switches
 
 # The slope this far out is the asymptotic one. Its square still fits a float32.
 _FAR = 1e12
+# Up to here an exponential does not overflow, and two slopes this close are those of a line.
+_NEAR, _STRAIGHT = (32.0, 48.0, 64.0), 1e-6
 # A term whose asymptotic slopes differ by less than this has heavy tails, or is linear.
 _NO_BEND = 1e-9
 _DISTANCES = np.append(0, np.outer(4.0 ** np.arange(-8, 15), [1, -1]))
@@ -92,12 +94,14 @@ def _support(ridges: RidgeSum) -> tuple[Array, Array]:
 
 def shapes(ridges: RidgeSum) -> Shapes:
     low, high = _support(ridges) if _may_hide_walls(ridges) else (ridges.low, ridges.high)
-    far = jnp.asarray(_FAR * np.array([[-2], [-1], [1], [2]]), low.dtype)
-    g = values(ridges, jnp.broadcast_to(far, (4, len(low))))
-    left, right = (g[1] - g[0]) / _FAR, (g[3] - g[2]) / _FAR
+    points = np.outer([-1, 1], [_FAR, 2 * _FAR, *_NEAR]).astype(low.dtype)
+    g = jax.vmap(ridges.terms)(jnp.broadcast_to(points.reshape(-1, 1), (points.size, len(low))))
+    g = g.reshape(*points.shape, -1)
+    slopes = jnp.diff(g, axis=1) / np.diff(points)[..., None]
+    # With a weight of 0, exp(t) is NaN far out. A term that is a line before that stays one.
+    is_line = jnp.abs(slopes[:, -1] - slopes[:, -2]) <= _STRAIGHT * jnp.abs(slopes[:, -1])
+    slope = jnp.where(jnp.isnan(g[:, 1]) & is_line, slopes[:, -1], slopes[:, 0])
+    known = jnp.isfinite(slope) & (jnp.abs(jnp.stack([low, high])) > 2 * _FAR)
     return Shapes(
-        low,
-        high,
-        jnp.where(g[3] > -jnp.inf, right, -jnp.inf),
-        jnp.where(g[0] > -jnp.inf, left, jnp.inf),
+        low, high, jnp.where(known[1], slope[1], -jnp.inf), jnp.where(known[0], slope[0], jnp.inf)
     )
