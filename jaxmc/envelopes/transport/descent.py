@@ -70,7 +70,7 @@ def descend(tiles: Tiles, y: Array) -> tuple[Array, Array, Array]:
         state = _descend(tiles, y, state, few, _ROUNDS)
         # Any spare places hold copies of the last proposal.
         slow = positions(~state.solved, running_count(~state.solved))[:few]
-        own = jax.tree.map(lambda leaf: take(leaf, slow), (y, state))
-        found = _descend(tiles, *own, 0, _ROUNDS // 2)
+        own = jax.tree.map(lambda leaf: take(leaf, slow), state)
+        found = _descend(tiles, take(y, slow), own, 0, _ROUNDS // 2)
         state = jax.tree.map(lambda old, new: old.at[..., slow].set(new), state, found)
     return state.z, y + state.residual, state.solved

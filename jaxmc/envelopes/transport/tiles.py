@@ -106,14 +106,15 @@ class Tiles(NamedTuple):
     def jacobians(self, z: Array) -> Array:
         """`[block, d, d]`, at `[d, block]` points."""
 
-        def one_by_one(tile: _Tile) -> Array:
+        def of_tile(tile: _Tile) -> Array:
+            if tile.products is not None:
+                return matmul(tile.products, tile.at(z)[1])
             slopes = barrier(tile.at(z)[1].T)
             return matmul(tile.weighted[None] * slopes[:, None], tile.directions)
 
         if not self.are_packed:
-            return self._sum(one_by_one, jnp.tile(self.curvature, (z.shape[1], 1, 1)))
+            return self._sum(of_tile, jnp.tile(self.curvature, (z.shape[1], 1, 1)))
         lower, places = np.tril_indices(len(z)), np.zeros(self.curvature.shape, np.int32)
         places[lower] = np.arange(len(lower[0]))
         start = jnp.broadcast_to(self.curvature[lower][:, None], (len(lower[0]), z.shape[1]))
-        packed = self._sum(lambda tile: matmul(tile.products, tile.at(z)[1]), start)
-        return take(packed.T, jnp.asarray(np.maximum(places, places.T)))
+        return take(self._sum(of_tile, start).T, jnp.asarray(np.maximum(places, places.T)))
