@@ -36,7 +36,7 @@ _SECOND_ORDER = (
     "apply jax.lax.stop_gradient to the parameters before the first derivative is taken."
 )
 # Up to this many parameters, the whole Jacobian costs about as much as one gradient.
-_FEW_PARAMETERS = 8
+FEW_PARAMETERS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,13 +76,14 @@ class Derivative:
         if self.transposed and hasattr(self.rule, "pull_back"):
             return self.rule.pull_back(self.tree.unflatten(leaves), moving, *vector)
         point, inputs_at = moving_leaves(self.tree.unflatten(leaves), moving)
+        rule = getattr(self.rule, "in_reverse", self.rule) if self.transposed else self.rule
 
         @steadied
         def surrogate(chosen: list[Array]) -> list[Array]:
-            results = self.rule.surrogate(inputs_at(chosen), moving)
+            results = rule.surrogate(inputs_at(chosen), moving)
             return [results[index] for index in self.results]
 
-        if self.rule.shares_work and sum(leaf.size for leaf in point) <= _FEW_PARAMETERS:
+        if self.rule.shares_work and sum(leaf.size for leaf in point) <= FEW_PARAMETERS:
             # Under `vmap` the vectors differ, but much of the Jacobian does not. A `custom_vjp`
             # has no forward mode, and takes the general way.
             with contextlib.suppress(TypeError, NotImplementedError):

@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmc import tuning
-from jaxmc.autodiff import jumps, quadrature, scores
+from jaxmc.autodiff import jumps, panel_sums, quadrature, scores
+from jaxmc.autodiff.panels import greatest, nodes
 from jaxmc.autodiff.rule import with_derivative
 from jaxmc.draws import Draws
 from jaxmc.tracing.problem import Problem
@@ -48,17 +48,6 @@ def with_pathwise_derivative(draws: Draws, problem: Problem) -> Draws:
     return draws._replace(value=value, gumbel=gumbel.reshape(draws.gumbel.shape))
 
 
-def _heights(problem: Problem, points: Array) -> Array:
-    """The log density at an array of scalars."""
-
-    def height(point: Array) -> Array:
-        return scores.log_joint(problem, problem.base.inside(quadrature.as_point(problem, point)))
-
-    tune = tuning.current()
-    together = tune.fit(problem.elements, tune.max_proposals)
-    return scores.map_in_chunks(height, points.ravel(), together).reshape(points.shape)
-
-
 def _brinks(heights: Array) -> Array:
     """`[panels, 2]`: the first and the last finite height in each, or -inf."""
 
@@ -86,7 +75,12 @@ def _has_a_gap(heights: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class _Pathwise:
+    reverse: bool = False
     shares_work = True
+
+    @property
+    def in_reverse(self) -> "_Pathwise":
+        return _Pathwise(reverse=True)
 
     def refusals(self, shapes: Inputs, moving: Inputs) -> list[str]:
         (found,) = jumps.moving_jumps(
@@ -103,23 +97,14 @@ class _Pathwise:
     def surrogate(self, inputs: Inputs, moving: Inputs) -> list[Array]:
         problem, x, exact = inputs
         fixed = lax.stop_gradient(problem)
-        panels, used, sound = quadrature.panels(fixed, moving[0], x, exact)
-        edges, heights = jnp.append(panels.low, panels.high[-1]), panels.heights
-        points, widths = quadrature.nodes(panels.low, panels.high)
-        log_z = jax.nn.logsumexp(panels.log_mass)
-        heaviest = points[panels.log_mass.argmax(), heights[panels.log_mass.argmax()].argmax()]
-
-        def integrals(points: Array, weights: Array) -> Array:
-            """Where there is no mass, the derivative may be NaN, so it is taken elsewhere."""
-            heights = _heights(problem, jnp.where(weights > 0, points, heaviest))
-            # The outer select also keeps clear of the fault that `xla.fusion.product` describes.
-            return jnp.where(weights > 0, weights * heights, 0.0).sum(1)
-
-        weights = jnp.exp(heights + jnp.log(widths) - log_z)
-        weights /= weights.sum()
-        # [panels]: ∫ p, and ∫ p log f with p held constant, whose derivative is ∫ p s. From here
-        # on only the derivatives of `changes` and of what is made of it have a meaning.
-        masses, changes = weights.sum(1), quadrature.map_in_use(integrals, used, points, weights)
+        panels, used, sound = quadrature.refined(fixed, moving[0], x, exact)
+        edges, log_z = jnp.append(panels.low, panels.high[-1]), jax.nn.logsumexp(panels.log_mass)
+        heaviest = panel_sums.heaviest_node(panels)
+        # [panels]: ∫ p, and what has the derivative ∫ p s. From here on only the derivatives of
+        # `changes` and of what is made of it have a meaning.
+        masses = jnp.exp(panels.log_mass - log_z)
+        masses /= masses.sum()
+        changes = panel_sums.changes(problem, moving[0], panels, masses, used, self.reverse)
         # The boundary terms, -p(a) da and p(b) db.
         low, high = (
             jnp.exp(end.log_joint - log_z) * end.outwards if end else jnp.zeros((), x.dtype)
@@ -128,26 +113,26 @@ class _Pathwise:
         d_log_z = changes.sum() + low + high
         changes -= masses * d_log_z
         # At each of the [panels + 1] edges, dF and d(1 - F).
-        below = jnp.cumsum(jnp.append(low, changes))
-        above = lax.cumsum(jnp.append(changes, high), reverse=True)
+        below, above = quadrature.sums_from_both_ends(changes)
+        below, above = low + jnp.pad(below, (1, 0)), high + jnp.pad(above, (0, 1))
 
         # From the nearer end to the draw's panel, and then on to the draw.
         x = jnp.where(exact, x, heaviest)
         panel = jnp.clip(jnp.searchsorted(edges, x, side="right") - 1, 0, len(masses) - 1)
-        upper = jnp.cumsum(masses)[panel] > 0.5
+        upper = quadrature.sums_from_both_ends(masses)[0][panel] > 0.5
         edge = jnp.where(upper, edges[panel + 1], edges[panel])
-        near, spans = quadrature.nodes(jnp.minimum(x, edge), jnp.maximum(x, edge))
-        local = _heights(fixed, jnp.concatenate([near, x[:, None]], 1))
+        near, spans = nodes(jnp.minimum(x, edge), jnp.maximum(x, edge))
+        local = panel_sums.heights(fixed, jnp.concatenate([near, x[:, None]], 1))
         shares = jnp.where(local[:, :-1] < jnp.inf, spans * jnp.exp(local[:, :-1] - log_z), 0.0)
         tail = jnp.where(upper, above[panel + 1], below[panel])
-        tail += integrals(near, shares) - shares.sum(1) * d_log_z
+        tail += panel_sums.weighted(problem, near, shares, heaviest) - shares.sum(1) * d_log_z
 
         known = jnp.where(sound, 1.0, jnp.nan).astype(x.dtype)
         speed = jnp.where(upper, known, -known) * jnp.exp(log_z - local[:, -1])
-        some = widths[:, :2] > 0
+        some = panels.low < panels.high
         gap = lax.cond(
-            quadrature.greatest((some[:, 0] & (panels.log_mass == -jnp.inf)).any()),
-            lambda: _has_a_gap(jnp.where(some, _brinks(heights), jnp.nan)),
+            greatest((some & (panels.log_mass == -jnp.inf)).any()),
+            lambda: _has_a_gap(jnp.where(some[:, None], _brinks(panels.heights), jnp.nan)),
             lambda: jnp.zeros_like(sound),
         )
         return [tail * jnp.where(gap, jnp.nan, speed), jnp.broadcast_to(d_log_z * known, x.shape)]

@@ -1,16 +1,15 @@
-"""Panels for integrating a one-dimensional target, and its score, from either end up to its draws.
+"""Cuts a one-dimensional target into panels, for integrals from either end up to its draws.
 
-On each panel, Lobatto's rule with the roots r and the weights w on [-1, 1] gives
+The integrands are the density p and p (s - E s), where s is the score. The worst panels are cut
+until each passes two tests, relative to the tail that it belongs to, or to that of the outermost
+draw. `panels` defines what the tests read.
 
-    ∫ g over (a, b) ≈ h Σ w g(a + h (r + 1)),    h = (b - a) / 2.
+- *Its nodes resolve it.* The highest coefficients of both integrands are small.
+- *Nothing hides between them.* What the bounds leave room for is small, in both. So a mode, a
+  notch, or a bump that only a parameter would switch on, is found however narrow it is.
 
-Its nodes include the ends, so no jump can lie outside them. The worst panels are cut until each
-passes two tests, relative to the tail that it belongs to, or to that of the outermost draw:
-
-- *Its nodes resolve it.* The two highest Legendre coefficients of the polynomial through them are
-  small, for the density p and for p (s - E s), where s is the score.
-- *Nothing hides between them.* The bound of the log density on the panel, less its slope, is close
-  to the highest node. So a mode is found however narrow it is.
+Where the score is *blind*, only the nodes can judge it. There each panel holds little mass, and a
+feature that is narrower still may be missed.
 """
 
 import dataclasses
@@ -23,255 +22,160 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import legendre
 
-from jaxmc import bounds, tuning
-from jaxmc.autodiff import scores
+from jaxmc import tuning
+from jaxmc.autodiff.directional import Score
+from jaxmc.autodiff.panels import NODES, PARTS, Panels, greatest, measured_parts, quarters
 from jaxmc.batching.rows import Rows, solve_one
-from jaxmc.draws import PyTree
-from jaxmc.measures.product import Region
 from jaxmc.search import magnitudes
-from jaxmc.search.regions import upper_bound
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla.fusion import matmul
 from jaxmc.xla.kernels import in_few_kernels
 from jaxmc.xla.vmap_rules import with_vmap_rule
 
-NODES = 7
-_LAST = legendre.Legendre.basis(NODES - 1)
-_ROOTS = np.r_[-1, _LAST.deriv().roots(), 1]
-_WEIGHTS = 2 / (NODES * (NODES - 1) * _LAST(_ROOTS) ** 2)
-# From the terms of the rule's sum to the two coefficients, in the units of that sum.
-_NULL_RULES = np.stack([legendre.Legendre.basis(NODES - n)(_ROOTS) for n in (1, 2)], 1)
-_INSIDE = 1 - 2.0**-20  # A jump at the edge of a panel belongs to neither side.
-
-# A round cuts this many panels into as many parts each.
-_PARTS = 4
-_FIRST, _GROWTH = _PARTS**2, _PARTS * (_PARTS - 1)
-# Room for 53 rounds, in groups of chunks that are skipped if they are not in use.
-_CHUNKS = 5, 8, _FIRST
-CAPACITY = math.prod(_CHUNKS)
+# A round cuts as many panels as each has parts.
+_FIRST, _GROWTH = PARTS**2, PARTS * (PARTS - 1)
+CAPACITY = 40 * _FIRST  # 53 rounds
 _FEW = 64  # Most formulas need no more, and sums over the empty ones would be most of their cost.
+_BLOCK = 32  # of a cumulative sum. It divides both.
 # Of a tail, the share that a panel's coefficients may be, and the share that may hide under its
 # bound. Both overstate the error. If the panels run out, they may be this many times larger.
 _UNRESOLVED, _HIDDEN, _AT_WORST = 2e-4, 1e-2, 25.0
 # A score, for a change of 1 + |θ|, is not resolved below this, or below this share of its mean.
 _FAINT = 1e-3
-# A panel that has no finite bound after this many rounds holds a pole, and is judged by its nodes.
-_POLE_DEPTH = 10
-# With more parameters than this, a few random directions stand for them all. One alone would too
-# often be nearly orthogonal to a jump in the score.
-_FEW_PARAMETERS, _DIRECTIONS = 4, 2
+_BLIND_SHARE = 1 / 128  # the most of the mass that a blind panel holds
+_HEAD_START = 16.0  # nats, in the order of cuts
 
 
-class Panels(NamedTuple):
-    """In order. Those beyond the ones in use are empty, at the upper end. C is for directions."""
-
-    low: Array  # [panels]
-    high: Array
-    depth: Array  # the rounds that have cut it
-    log_mass: Array
-    log_hidden: Array  # the log of the mass that its bound leaves room for, beyond its nodes
-    error: Array  # the coefficients of p, over its mass
-    heights: Array  # [panels, NODES], the log density with the base's; -inf where it has no mass
-    mean: Array  # [panels, C], of s
-    deviation: Array  # [panels, C], the mean of |s - mean|
-    score_error: Array  # [panels, C], the coefficients of p (s - mean), over its mass
+class _State(NamedTuple):
+    panels: Panels
+    used: Array
+    chosen: Array  # the worst panels
+    wide: Array  # which of them have wide bands
+    worst: Array  # the log of the factor by which they fail
+    goes_on: Array
 
 
-def nodes(start: Array, end: Array) -> tuple[Array, Array]:
-    """Lobatto's nodes and weights `[n, NODES]` for `n` intervals."""
-    half = (end / 2 - start / 2)[:, None]
-    roots, weights = (jnp.asarray(a[None], start.dtype) for a in (_ROOTS * _INSIDE + 1, _WEIGHTS))
-    return start[:, None] + half * roots, half * weights
+def sums_from_both_ends(values: Array) -> tuple[Array, Array]:
+    """Cumulative sums along the last axis. A CPU forms products several times faster."""
+    blocks = values.reshape(*values.shape[:-1], -1, _BLOCK)
+
+    def sums(triangle: Callable, off: int) -> Array:
+        within, between = (np.ones((n, n), values.dtype) for n in (_BLOCK, blocks.shape[-2]))
+        others = matmul(blocks.sum(-1), triangle(between, off))
+        return (matmul(blocks, triangle(within)) + others[..., None]).reshape(values.shape)
+
+    return sums(np.triu, 1), sums(np.tril, -1)
 
 
-def as_point(problem: Problem, x: Array) -> PyTree:
-    """A scalar as a point of the base."""
-    (example,) = jax.tree.leaves(problem.base.example())
-    return problem.base.unflatten([x.reshape(example.shape)])
+def _faults(panels: Panels, span: Array) -> tuple[Array, Array]:
+    """For each panel, the log of the factor by which it fails, and whether its bands are wide.
 
-
-def _quarters(problem: Problem, low: Array, high: Array) -> tuple[Array, Array]:
-    """`[4 n]` parts of `[n]` panels, cut as a search would cut them."""
-
-    def middle(*ends: Array) -> Array:
-        parts, _ = problem.base.split(Region(*(as_point(problem, end) for end in ends)))
-        return jax.tree.leaves(parts.high)[0][0].reshape(())
-
-    for _ in range(2):
-        cut = jax.vmap(middle)(low, high)
-        low, high = jnp.stack([low, cut], 1).ravel(), jnp.stack([cut, high], 1).ravel()
-    return low, high
-
-
-def _scorer(problem: Problem, moving: tuple[bool, ...]) -> Callable[[Array], Array]:
-    """From `[n]` points to their `[n, C]` scores."""
-    leaves, tree = jax.tree.flatten(problem)
-    own = {at: leaf for at, leaf in enumerate(leaves) if moving[at]}
-    count = sum(leaf.size for leaf in own.values())
-    few = count <= _FEW_PARAMETERS
-    steps = jnp.eye(count) if few else jax.random.normal(jax.random.key(0), (_DIRECTIONS, count))
-    parts = jnp.split(steps, np.cumsum([leaf.size for leaf in own.values()]), 1)
-    directions = {
-        at: part.reshape(len(steps), *leaf.shape).astype(leaf.dtype)
-        * (1 + jnp.nan_to_num(jnp.abs(leaf), posinf=0))[None]
-        for (at, leaf), part in zip(own.items(), parts, strict=False)
-    }
-
-    def height(own: dict, x: Array) -> Array:
-        moved = jax.tree.unflatten(tree, (dict(enumerate(leaves)) | own).values())
-        return scores.log_joint(moved, problem.base.inside(as_point(problem, x)))
-
-    def forward(direction: dict, x: Array) -> Array:
-        return jax.jvp(lambda own: height(own, x), (own,), (direction,))[1]
-
-    def reverse(direction: dict, x: Array) -> Array:
-        slopes = jax.grad(height)(own, x)
-        return jnp.stack([(slopes[at] * direction[at]).sum().astype(x.dtype) for at in own]).sum()
-
-    def at_points(score: Callable, x: Array) -> Array:
-        return jax.vmap(jax.vmap(score, (None, 0)), (0, None))(directions, x).T
-
-    if not count:
-        return lambda x: jnp.zeros((len(x), 1), x.dtype)
-    try:
-        jax.eval_shape(
-            functools.partial(at_points, forward), jnp.zeros(1, problem.base.float_dtype)
-        )
-    except (TypeError, NotImplementedError):  # A `custom_vjp` has no forward mode.
-        return functools.partial(at_points, reverse)
-    return functools.partial(at_points, forward)
-
-
-def _hidden(problem: Problem, low: Array, high: Array, x: Array, densities: Array) -> Array:
-    """`Panels.log_hidden` for one panel, from the log densities at its nodes `x`."""
-    region = Region(as_point(problem, low), as_point(problem, high))
-    if problem.given_bound is None:
-        form = bounds.enclose_sloped(problem.log_density, *region)
-        upper = form.upper
-        excess = form.above - (densities - form.slope[0] * (x - x[NODES // 2])).max()
-    else:
-        upper, _ = upper_bound(problem, region)
-        excess = upper - densities.max()
-    share = jnp.where(excess < 1, jnp.maximum(excess, 0), 1)
-    return jnp.where(
-        upper == jnp.inf, upper, problem.base.log_mass(region) + upper + jnp.log(share)
-    )
-
-
-def _measure(problem: Problem, scorer: Callable, low: Array, high: Array, depth: Array) -> Panels:
-    x, weights = nodes(low, high)
-
-    def both(x: Array) -> tuple[Array, Array]:
-        point = problem.base.inside(as_point(problem, x))
-        return problem.log_density(point), scores.log_joint(problem, point)
-
-    densities, heights = (
-        jnp.where(a < jnp.inf, a, -jnp.inf).reshape(x.shape) for a in jax.vmap(both)(x.ravel())
-    )
-    hidden = jax.vmap(functools.partial(_hidden, problem))(low, high, x, densities)
-    pole = (hidden == jnp.inf) & (depth >= _POLE_DEPTH)
-    hidden = jnp.where(pole | jnp.isnan(hidden) | (low == high), -jnp.inf, hidden)
-    # A node beside a pole would stand for far more than its share.
-    heights = jnp.where(pole[:, None] & (np.abs(_ROOTS) == 1)[None], -jnp.inf, heights)
-    terms = heights + jnp.log(weights)
-    log_mass = jax.nn.logsumexp(terms, 1)
-    shares = jnp.where(terms > -jnp.inf, jnp.exp(terms - log_mass[:, None]), 0)
-    score = scorer(x.ravel()).reshape(*x.shape, -1)
-    score = jnp.where((shares[..., None] > 0) & jnp.isfinite(score), score, 0)
-    mean = (shares[..., None] * score).sum(1)
-    apart = shares[..., None] * (score - mean[:, None])
-
-    def coefficients(terms: Array) -> Array:
-        columns = [terms[:, at] for at in range(NODES)]
-        products = (map(jnp.multiply, rule, columns) for rule in _NULL_RULES.T.tolist())
-        highest, second = (functools.reduce(jnp.add, each) for each in products)
-        return jnp.abs(highest) + jnp.abs(second)
-
-    errors = coefficients(shares), heights, mean, jnp.abs(apart).sum(1), coefficients(apart)
-    return Panels(low, high, depth, log_mass, hidden, *errors)
-
-
-def _faults(panels: Panels, span: Array) -> Array:
-    """For each panel, the log of the factor by which it fails its tests."""
-    log_z = jax.nn.logsumexp(panels.log_mass)
-    log_z = jnp.where(log_z > -jnp.inf, log_z, 0)
-    mass, error = jnp.exp(panels.log_mass - log_z)[:, None], panels.error[:, None]
-    mean = jnp.where(mass > 0, mass * panels.mean, 0).sum(0, keepdims=True)
-    apart = jnp.abs(panels.mean - mean)
+    Narrow bands pass the second test whatever the nodes, in the panel and in its parts.
+    """
+    # From here on the panels lie along the last axis, which XLA vectorises.
+    panels = jax.tree.map(lambda leaf: leaf.reshape(len(leaf), -1).T, panels)
+    peak = panels.log_mass.max()
+    peak = jnp.where(peak > -jnp.inf, peak, 0)
+    mass = jnp.exp(panels.log_mass - peak)
+    total = jnp.maximum(mass.sum(), 1)
+    means = jnp.where((mass > 0) & ~jnp.isnan(panels.mean), panels.mean, 0)
+    mean = (mass * means).sum(1, keepdims=True) / total
+    apart = jnp.abs(means - mean)
     sizes = panels.deviation + apart + _FAINT * (1 + jnp.abs(mean))
     sizes, errors = (
-        jnp.where(mass > 0, mass * jnp.concatenate(columns, 1), 0)
-        for columns in ([jnp.ones_like(mass), sizes], [error, panels.score_error + apart * error])
+        jnp.where(mass > 0, mass * jnp.concatenate(rows), 0)
+        for rows in (
+            [jnp.ones_like(mass), sizes],
+            [panels.error, panels.score_error + apart * panels.error],
+        )
     )
-
-    def tail(reverse: bool, beyond: Array) -> Array:
-        least = jnp.where(beyond[:, None], sizes, 0).sum(0, keepdims=True)
-        return jnp.maximum(lax.cumsum(sizes, reverse=reverse), least)
-
-    tails = jnp.minimum(tail(False, panels.high <= span[0]), tail(True, panels.low >= span[1]))
-    tails += math.sqrt(jnp.finfo(np.float32).tiny)
-    unresolved = jnp.log((errors / tails).max(1) / _UNRESOLVED)
-    return jnp.fmax(unresolved, panels.log_hidden - log_z - jnp.log(_HIDDEN * tails[:, 0]))
+    outside = panels.high <= span[0], panels.low >= span[1]
+    below, above = (
+        jnp.maximum(sums, jnp.where(beyond, sizes, 0).sum(1, keepdims=True))
+        for sums, beyond in zip(sums_from_both_ends(sizes), outside, strict=True)
+    )
+    tails = jnp.minimum(below, above) + math.sqrt(jnp.finfo(np.float32).tiny)
+    unresolved = functools.reduce(jnp.maximum, errors / tails) / _UNRESOLVED
+    allowed = peak + jnp.log(_HIDDEN * tails)
+    hidden, band = panels.log_hidden - allowed, panels.log_band - allowed
+    coarse = panels.log_mass - peak - jnp.log(total * _BLIND_SHARE)
+    of_score = jnp.where(panels.blind, jnp.minimum(hidden[1:], coarse), hidden[1:])
+    faults = functools.reduce(jnp.fmax, [jnp.log(unresolved), hidden[0], *of_score])
+    return jnp.nan_to_num(faults, nan=jnp.inf), ~(functools.reduce(jnp.maximum, band) <= 0)
 
 
 def _insert(panels: Panels, chosen: Array, parts: Panels) -> Panels:
     """Put the parts in the places of the `chosen` panels, and shift the later ones along."""
-    slots = jnp.arange(CAPACITY, dtype=np.int32)
+    count = len(panels.low)
+    slots = jnp.arange(count, dtype=np.int32)
     sources, fresh = slots, jnp.full_like(slots, -1)
     for at, place in enumerate(chosen):
-        part = slots - (place + (_PARTS - 1) * (chosen < place).sum(dtype=np.int32))
-        sources -= jnp.clip(part, 0, _PARTS - 1)
-        fresh = jnp.where((part >= 0) & (part < _PARTS), CAPACITY + _PARTS * at + part, fresh)
+        part = slots - (place + (PARTS - 1) * (chosen < place).sum(dtype=np.int32))
+        sources -= jnp.clip(part, 0, PARTS - 1)
+        fresh = jnp.where((part >= 0) & (part < PARTS), count + PARTS * at + part, fresh)
     sources = jnp.where(fresh < 0, sources, fresh)
     return jax.tree.map(
         lambda *both: jnp.concatenate(both).at[sources].get(mode="promise_in_bounds"), panels, parts
     )
 
 
-def greatest(count: Array) -> Array:
-    """The greatest count under every `vmap`. A `cond` on a mapped one takes both branches."""
-    return with_vmap_rule(lambda n: n, lambda _, __, n: (greatest(n.max(0)), False))(count)
+def _either(flag: Array, if_so: Callable, if_not: Callable, state: _State) -> _State:
+    """`lax.cond`. On a CPU that copies the state twice, and a loop of one trip or none does not."""
+    if not tuning.current().shapes_loops:
+        return lax.cond(flag, if_so, if_not, state)
+
+    def once(taken: Array, fn: Callable, state: _State) -> _State:
+        first: tuple = taken, state
+        return lax.while_loop(lambda pair: pair[0], lambda pair: (np.False_, fn(pair[1])), first)[1]
+
+    return once(~flag, if_not, once(flag, if_so, state))
 
 
 def _refine(moving: tuple[bool, ...], inputs: tuple) -> tuple[Panels, Array, Array]:
     problem, span = inputs
-    measure = functools.partial(_measure, problem, _scorer(problem, moving))
+    score = Score(problem, moving)
     problem = magnitudes.for_search(problem)
     start, end = (jax.tree.leaves(side)[0].reshape(1) for side in problem.base.root())
-    # The first round cuts the root's quarters, so they start as the worst.
-    low, high = (
-        jnp.append(a, end.repeat(CAPACITY - _PARTS)) for a in _quarters(problem, start, end)
-    )
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(measure, low, high, low))
-    nothing = jnp.full_like(low, -jnp.inf)
-    empty = empty._replace(low=low, high=high, log_mass=nothing, log_hidden=nothing)
+    # The first round cuts the root's quarters.
+    low, high = (jnp.append(a, end.repeat(CAPACITY - PARTS)) for a in quarters(problem, start, end))
+    none, zero = jnp.full_like(low, -jnp.inf), jnp.zeros_like(low)
+    hidden, heights = (none[:, None].repeat(count, 1) for count in (1 + score.count, NODES))
+    of_score = 3 * [zero[:, None].repeat(score.count, 1)]
+    empty = Panels(low, high, zero, none, hidden, hidden, of_score[0] > 0, zero, heights, *of_score)
 
-    def cut(state: tuple) -> tuple:
-        panels, faults, used = state
-        chosen = lax.top_k(faults, _PARTS)[1]
-        ends = _quarters(problem, panels.low[chosen], panels.high[chosen])
-        panels = _insert(panels, chosen, measure(*ends, panels.depth[chosen].repeat(_PARTS) + 1))
-        used += _GROWTH
+    def cut(state: _State) -> _State:
+        panels, chosen = state.panels, state.chosen
+        # A probe doubles the cost of the score's bound, so it waits until few panels fall short.
+        parents, probes = jax.tree.map(lambda leaf: leaf[chosen], panels), state.used >= _FEW
+        parts = measured_parts(problem, score, parents, state.wide, probes & state.goes_on)
+        used = jnp.where(state.goes_on, state.used + _GROWTH, state.used)
 
-        def of_first(count: int) -> Array:
-            faults = _faults(jax.tree.map(lambda leaf: leaf[:count], panels), span)
-            return jnp.pad(jnp.nan_to_num(faults, nan=jnp.inf), (0, CAPACITY - count))
+        def among_first(count: int, last: _State) -> _State:
+            panels = last.panels
+            old = jax.tree.map(lambda leaf: leaf[:count], panels)
+            # A row that is done stays as it is, while the others of its pass go on.
+            new = _insert(old, jnp.where(state.goes_on, chosen, count), parts)
+            faults, wide = _faults(new, span)
+            faults = jnp.where(np.arange(count, dtype=np.int32) < used, faults, -jnp.inf)
+            # An invalid target has neither draws nor mass, and must not hold up the other rows.
+            wanted = (span[0] <= span[1]) | (new.log_mass > -jnp.inf).any()
+            goes_on = state.goes_on & (faults.max() > 0) & (used < CAPACITY) & wanted
+            panels = jax.tree.map(
+                lambda a, b: lax.dynamic_update_slice_in_dim(a, b, 0, 0), panels, new
+            )
+            # Panels with wide bands go first for a while, so that later rounds need no bounds.
+            early = wide & (faults > 0) & (used < CAPACITY // 4)
+            worst = lax.top_k(jnp.where(early, faults + _HEAD_START, faults), PARTS)[1]
+            return _State(panels, used, worst, wide[worst] & goes_on, faults.max(), goes_on)
 
-        faults = lax.cond(
-            greatest(used) <= _FEW, lambda: of_first(_FEW), lambda: of_first(CAPACITY)
-        )
-        return panels, jnp.where(np.arange(CAPACITY, dtype=np.int32) < used, faults, -jnp.inf), used
+        few, many = (functools.partial(among_first, count) for count in (_FEW, CAPACITY))
+        return _either(greatest(used) <= _FEW, few, many, state)
 
-    def goes_on(state: tuple) -> Array:
-        panels, faults, used = state
-        # An invalid target has neither draws nor mass, and must not hold up the other rows.
-        wanted = (span[0] <= span[1]) | (panels.log_mass > -jnp.inf).any() | (used == _PARTS)
-        return (faults.max() > 0) & (used < CAPACITY) & wanted
-
-    first = empty, nothing.at[:_PARTS].set(jnp.inf), jnp.int32(_PARTS)
-    panels, faults, used = lax.while_loop(goes_on, cut, first)
-    return panels, used, faults.max() < math.log(_AT_WORST)
+    roots, worst = jnp.arange(PARTS, dtype=np.int32), jnp.zeros((), low.dtype)
+    first = _State(empty, jnp.int32(PARTS), roots, roots >= 0, worst, jnp.array(True))
+    last = lax.while_loop(lambda state: greatest(state.goes_on), cut, first)
+    return last.panels, last.used, last.worst < math.log(_AT_WORST)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -297,27 +201,7 @@ def _span(problem: Problem, span: Array) -> Array:
     return with_vmap_rule(lambda _, span: span, rule)(problem, span)
 
 
-def map_in_use(fn: Callable[..., Array], used: Array, *arrays: Array) -> Array:
-    """`fn` from `[n, NODES]` arrays to `[n]`, on the `used` panels, and 0 beyond them.
-
-    A loop that stopped early would have no reverse mode.
-    """
-    used = greatest(used)
-
-    def chunk(parts: tuple[Array, ...]) -> Array:
-        places, *own = parts
-
-        def compute() -> Array:
-            return fn(*own) if places.ndim == 1 else each(parts)
-
-        return lax.cond(places.min() < used, compute, lambda: jnp.zeros_like(own[0][..., 0]))
-
-    each = functools.partial(lax.map, jax.checkpoint(chunk, prevent_cse=False))
-    places = jnp.arange(CAPACITY, dtype=np.int32).reshape(_CHUNKS)
-    return each((places, *(array.reshape(*_CHUNKS, NODES) for array in arrays))).ravel()
-
-
-def panels(
+def refined(
     problem: Problem, moving: Problem, x: Array, exact: Array
 ) -> tuple[Panels, Array, Array]:
     """The panels for the `exact` draws `x`, the number in use, and if they suffice."""

@@ -22,8 +22,9 @@ from jaxmc.xla.compat import vary_like, varying_unchecked
 class Rule(Hashable, Protocol):
     """`moving` is structured like `inputs`, and says which leaves are being differentiated.
 
-    A rule whose surrogate has no reverse mode defines `pull_back(inputs, moving, *cotangents)`. One
-    whose derivative can itself fail defines `explain(inputs)`, for the error of an eager call.
+    A rule whose surrogate has no reverse mode defines `pull_back(inputs, moving, *cotangents)`, or
+    `in_reverse`, a rule whose surrogate has one. A rule whose derivative can itself fail defines
+    `explain(inputs)`, for the error of an eager call.
     """
 
     @property

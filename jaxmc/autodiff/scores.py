@@ -18,14 +18,15 @@ def has_density(base: Base) -> bool:
     return type(base).log_density is not Base.log_density
 
 
+def log_base(base: Product, x: PyTree) -> Array:
+    """The log density of the base. A factor that defines none is left out."""
+    terms = base.each(lambda own, leaf: own.log_density(leaf).sum() if has_density(own) else 0.0, x)
+    return jnp.asarray(sum(jnp.asarray(term, base.float_dtype) for term in terms))
+
+
 def log_joint(problem: Problem, x: PyTree) -> Array:
-    """The log density together with the base's. A base that defines none is left out."""
-    terms = problem.base.each(
-        lambda base, leaf: base.log_density(leaf).sum() if has_density(base) else 0.0, x
-    )
-    return problem.log_density(x) + sum(
-        jnp.asarray(term, problem.base.float_dtype) for term in terms
-    )
+    """The log density together with the base's."""
+    return problem.log_density(x) + log_base(problem.base, x)
 
 
 def moving_ends(base: Product, moving: Product) -> tuple[list[bool], list[bool]]:

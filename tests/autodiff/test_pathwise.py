@@ -154,6 +154,87 @@ def test_a_needle_and_a_rough_score_that_no_node_of_a_flat_density_would_see():
     np.testing.assert_allclose(found[:, 1], swept(1) * (x + 0.5 * past) / 1.5 - swept(x), atol=2e-4)
 
 
+def bump(x, centre, width):
+    return jnp.exp(-np.pi * ((x - centre) / width) ** 2)
+
+
+def of_a_feature(x, centre, mass):
+    """dx on U(0, 1), if the score is 0 but for a narrow feature whose integral is `mass`."""
+    return mass * (x - (x > centre))
+
+
+PLACES = np.float32([0.05, 0.45, 0.97])
+
+
+def test_features_that_only_a_parameter_would_switch_on():
+    def log_density(x, weights, centre, width):
+        ledge = jnp.abs(x - centre) < width / 2
+        tent = jnp.maximum(1 - jnp.abs(x - centre) / width, 0)
+        peak = jnp.stack([1 - jnp.abs(x - centre) / width, 0 * x]).max()
+        # Under a maximum, a score has no useful bound as JAX writes it.
+        kinks = jnp.maximum(weights[2] * tent, -1.0) + jnp.stack([weights[3] * peak, x - 2]).max()
+        return weights[0] * bump(x, centre, width) - weights[1] * ledge.astype(float) + kinks
+
+    def draws(weights, *shape):
+        target = at_points(lambda own: Target(log_density, Box(0.0, 1.0), (own, *shape)))
+        return target(weights, PLACES)
+
+    centres, widths = np.float32([[0.3217, 0.77, 0.5, 0.1234], [4e-3, 1e-4, 1e-3, 2e-2]])
+    each = jax.jit(jax.vmap(jax.jacrev(draws), (None, 0, 0)))
+    by_value, by_gumbel = each(jnp.zeros(4), centres, widths)
+    masses = widths[:, None, None] * np.array([1, -1, 1, 1])
+    right = of_a_feature(PLACES[:, None], centres[:, None, None], masses)
+    np.testing.assert_allclose(by_value, right, rtol=3e-3)
+    np.testing.assert_allclose(by_gumbel, masses.repeat(3, 1), rtol=3e-3)
+
+
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+def test_narrow_units_under_a_last_layer_of_zeros(mode):
+    centres = np.float32(np.linspace(0.11, 0.91, 9))
+
+    def log_density(x, weights):
+        return weights @ jax.nn.relu(1 - 500 * jnp.abs(x - centres))
+
+    draws = at_points(lambda weights: Target(log_density, Box(0.0, 1.0), (weights,)))
+    found = jax.jit(mode(draws))(jnp.zeros(9), PLACES)[0]
+    np.testing.assert_allclose(found, of_a_feature(PLACES[:, None], centres, 2e-3), atol=4e-6)
+
+
+def test_a_notch_and_two_ledges_of_which_a_node_meets_one():
+    def log_density(x, tilt, centres, height):
+        return tilt * x + jnp.where((jnp.abs(x - centres) < 3e-3).any(), height, 0.0)
+
+    def draws(tilt, *shape):
+        return at_points(lambda t: Target(log_density, Box(0.0, 1.0), (t, *shape)))(tilt, PLACES)[0]
+
+    # 17/32 is the middle node of one of the first panels.
+    centres, heights = np.float32([[0.227, 0.602], [17 / 32, 0.5535]]), np.float32([-9, 2])
+    found = jax.jit(jax.vmap(jax.jacfwd(draws), (None, 0, 0)))(0.0, centres, heights)
+    grid = (np.arange(1_000_000) + 0.5) / 1e6
+    for own, height, slopes in zip(centres, heights, found, strict=True):
+        f = np.exp(height * (np.abs(grid[:, None] - own) < 3e-3).any(1), dtype=float)
+        swept = np.cumsum(f * (grid - np.average(grid, weights=f))) / 1e6
+        np.testing.assert_allclose(slopes, -np.interp(PLACES, grid, swept), rtol=1e-3)
+
+
+ONES = {
+    "no rule": lambda x: jnp.linalg.qr(jnp.diag(jnp.stack([x + 1, x + 2])))[0][0, 0] ** 2,
+    "a test that no interval decides": lambda x: (x + 2 == 2 + x).astype(float),
+}
+
+
+@pytest.mark.parametrize("name", ONES)
+def test_a_score_without_a_useful_bound_is_sampled_finely(name):
+    def log_density(x, weight):
+        return weight * (bump(x, 0.3217, 4e-3) + ONES[name](x) - 1)
+
+    def target(weight):
+        return Target(log_density, Box(0.0, 1.0), (weight,), bound=lambda *ends: abs(ends[2]))
+
+    found = jax.jit(jax.jacfwd(at_points(target)))(0.0, PLACES)[0]
+    np.testing.assert_allclose(found, of_a_feature(PLACES, 0.3217, 4e-3), rtol=3e-3)
+
+
 def test_many_parameters_a_custom_rule_a_gap_and_a_bad_row():
     @jax.custom_vjp
     def total(parts):
