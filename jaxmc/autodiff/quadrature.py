@@ -44,6 +44,8 @@ _UNRESOLVED, _HIDDEN, _AT_WORST = 2e-4, 1e-2, 25.0
 # A score, for a change of 1 + |θ|, is not resolved below this, or below this share of its mean.
 _FAINT = 1e-3
 _BLIND_SHARE = 1 / 128  # the most of the mass that a blind panel holds
+# The test for blindness doubles the cost of a bound, so it waits until this many panels hide much.
+_MANY_HIDE = 28
 _HEAD_START = 16.0  # nats, in the order of cuts
 
 
@@ -51,7 +53,8 @@ class _State(NamedTuple):
     panels: Panels
     used: Array
     chosen: Array  # the worst panels
-    wide: Array  # which of them have wide bands
+    wide: Array  # which of them have bands too wide for their parts to inherit
+    probes: Array  # whether to test their parts for blindness
     worst: Array  # the log of the factor by which they fail
     goes_on: Array
 
@@ -68,10 +71,10 @@ def sums_from_both_ends(values: Array) -> tuple[Array, Array]:
     return sums(np.triu, 1), sums(np.tril, -1)
 
 
-def _faults(panels: Panels, span: Array) -> tuple[Array, Array]:
-    """For each panel, the log of the factor by which it fails, and whether its bands are wide.
+def _faults(panels: Panels, span: Array) -> tuple[Array, Array, Array]:
+    """For each panel, the log of the factor by which it fails, and two flags.
 
-    Narrow bands pass the second test whatever the nodes, in the panel and in its parts.
+    They say whether its bands are too wide for its parts to inherit, and if they hide too much.
     """
     # From here on the panels lie along the last axis, which XLA vectorises.
     panels = jax.tree.map(lambda leaf: leaf.reshape(len(leaf), -1).T, panels)
@@ -102,7 +105,9 @@ def _faults(panels: Panels, span: Array) -> tuple[Array, Array]:
     coarse = panels.log_mass - peak - jnp.log(total * _BLIND_SHARE)
     of_score = jnp.where(panels.blind, jnp.minimum(hidden[1:], coarse), hidden[1:])
     faults = functools.reduce(jnp.fmax, [jnp.log(unresolved), hidden[0], *of_score])
-    return jnp.nan_to_num(faults, nan=jnp.inf), ~(functools.reduce(jnp.maximum, band) <= 0)
+    hidden, band = (functools.reduce(jnp.maximum, logs) for logs in (hidden, band))
+    # A part would inherit a quarter of the band.
+    return jnp.nan_to_num(faults, nan=jnp.inf), ~(band < math.log(PARTS - 1)), hidden > 0
 
 
 def _insert(panels: Panels, chosen: Array, parts: Panels) -> Panels:
@@ -146,9 +151,8 @@ def _refine(moving: tuple[bool, ...], inputs: tuple) -> tuple[Panels, Array, Arr
 
     def cut(state: _State) -> _State:
         panels, chosen = state.panels, state.chosen
-        # A probe doubles the cost of the score's bound, so it waits until few panels fall short.
-        parents, probes = jax.tree.map(lambda leaf: leaf[chosen], panels), state.used >= _FEW
-        parts = measured_parts(problem, score, parents, state.wide, probes & state.goes_on)
+        parents = jax.tree.map(lambda leaf: leaf[chosen], panels)
+        parts = measured_parts(problem, score, parents, state.wide, state.probes)
         used = jnp.where(state.goes_on, state.used + _GROWTH, state.used)
 
         def among_first(count: int, last: _State) -> _State:
@@ -156,7 +160,7 @@ def _refine(moving: tuple[bool, ...], inputs: tuple) -> tuple[Panels, Array, Arr
             old = jax.tree.map(lambda leaf: leaf[:count], panels)
             # A row that is done stays as it is, while the others of its pass go on.
             new = _insert(old, jnp.where(state.goes_on, chosen, count), parts)
-            faults, wide = _faults(new, span)
+            faults, wide, hides = _faults(new, span)
             faults = jnp.where(np.arange(count, dtype=np.int32) < used, faults, -jnp.inf)
             # An invalid target has neither draws nor mass, and must not hold up the other rows.
             wanted = (span[0] <= span[1]) | (new.log_mass > -jnp.inf).any()
@@ -164,16 +168,20 @@ def _refine(moving: tuple[bool, ...], inputs: tuple) -> tuple[Panels, Array, Arr
             panels = jax.tree.map(
                 lambda a, b: lax.dynamic_update_slice_in_dim(a, b, 0, 0), panels, new
             )
-            # Panels with wide bands go first for a while, so that later rounds need no bounds.
-            early = wide & (faults > 0) & (used < CAPACITY // 4)
-            worst = lax.top_k(jnp.where(early, faults + _HEAD_START, faults), PARTS)[1]
-            return _State(panels, used, worst, wide[worst] & goes_on, faults.max(), goes_on)
+            # Wide panels that fail go first for a while, so that later rounds need no bounds.
+            start = jnp.where(faults > 0, jnp.where(used < CAPACITY // 4, 1, 0), -1)
+            start = _HEAD_START * jnp.where(wide, start, 0).astype(faults.dtype)
+            worst = lax.top_k(faults + start, PARTS)[1]
+            flags = wide[worst] & goes_on, (hides.sum(dtype=np.int32) > _MANY_HIDE) & goes_on
+            return _State(panels, used, worst, *flags, faults.max(), goes_on)
 
         few, many = (functools.partial(among_first, count) for count in (_FEW, CAPACITY))
         return _either(greatest(used) <= _FEW, few, many, state)
 
     roots, worst = jnp.arange(PARTS, dtype=np.int32), jnp.zeros((), low.dtype)
-    first = _State(empty, jnp.int32(PARTS), roots, roots >= 0, worst, jnp.array(True))
+    first = _State(
+        empty, jnp.int32(PARTS), roots, roots >= 0, jnp.array(False), worst, jnp.array(True)
+    )
     last = lax.while_loop(lambda state: greatest(state.goes_on), cut, first)
     return last.panels, last.used, last.worst < math.log(_AT_WORST)
 
