@@ -8,7 +8,7 @@ import jax
 
 
 class Tuning(NamedTuple):
-    """How much work goes into one vectorised pass.
+    """How much work goes into one vectorised pass, and how the device rounds.
 
     Attributes:
         max_lanes: searches that advance side by side.
@@ -19,6 +19,9 @@ class Tuning(NamedTuple):
         shapes_loops: whether to steer XLA's layouts and fusion, which its CPU backend needs.
         network_lanes: `max_lanes` for a neural network, whose bound holds dozens of arrays.
         waits_for_host: whether each round of a loop does, so that idle lanes cost less than rounds.
+        runner_draws: draws that a device makes in one call of a config, if a block has fewer.
+        division_ulps: the error of a float32 quotient or root, or 0 if they are correctly rounded.
+        keeps_subnormals: whether numbers below the least normal float may stay, and not become 0.
     """
 
     max_lanes: int
@@ -29,6 +32,9 @@ class Tuning(NamedTuple):
     shapes_loops: bool
     network_lanes: int = 1 << 16
     waits_for_host: bool = False
+    runner_draws: int = 1
+    division_ulps: int = 0
+    keeps_subnormals: bool = False
 
     def fit(self, elements_each: int, limit: int) -> int:
         """How many items of this size go into a pass: a power of two, at most `limit`."""
@@ -60,6 +66,9 @@ ACCELERATOR = Tuning(
     envelopes=32,
     shapes_loops=False,
     waits_for_host=True,
+    runner_draws=1 << 18,
+    division_ulps=2,  # that of `div.full.f32`, which XLA uses on NVIDIA's GPUs
+    keeps_subnormals=True,
 )
 
 # Sizes for rows of logits. They were tuned on CPU, and hold on every platform so that a key draws

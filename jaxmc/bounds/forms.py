@@ -40,6 +40,11 @@ _DIFFERENCE_ULPS = 2
 _TIE_ULPS = 16
 
 
+def _product_ulps(x: Any) -> int:
+    """A slope may come from two divisions, as that of 1 / u does."""
+    return _PRODUCT_ULPS + 2 * intervals.division_ulps(x)
+
+
 def sloped(*operands: Interval) -> bool:
     """Whether any operand has a form."""
     return any(x.form is not None for x in operands)
@@ -68,7 +73,7 @@ def linear_range(slope: Any, offsets: Pair) -> Pair:
         parts = jnp.concatenate([jnp.maximum(slope, 0), jnp.minimum(slope, 0)])
         least = jnp.tensordot(jnp.concatenate([low, high]), parts, 1, precision=HIGHEST)
         most = jnp.tensordot(jnp.concatenate([high, low]), parts, 1, precision=HIGHEST)
-    return intervals.widen(least, most, _PRODUCT_ULPS)
+    return intervals.widen(least, most, _product_ulps(least))
 
 
 def _intersect(ends: Pair, linear: Pair, below: Any, above: Any) -> Pair:
@@ -96,7 +101,7 @@ def tighten(x: Interval) -> Interval:
         low, high = _intersect((low, high), linear_range(dense.slope, dense.offsets), *rest)
     lower, upper = _intersect(
         x.ends,
-        intervals.widen(*intervals.scale(coefficient, low, high), _PRODUCT_ULPS),
+        intervals.widen(*intervals.scale(coefficient, low, high), _product_ulps(low)),
         below,
         above,
     )

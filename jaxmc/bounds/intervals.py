@@ -7,6 +7,7 @@ Over a box, each array v has bounds lower ≤ v ≤ upper at every point where i
 
 Ends are rounded to nearest, as the function's own values are, so a monotone operation needs no
 allowance. `widen` rounds outward where a bound is computed by another formula than the value.
+A GPU's quotients and roots are not rounded to nearest, so their ends get an allowance there.
 Here and in the rules, ε is the spacing of the floats at 1, and n ulps are a relative error of n ε.
 
 An end that is NaN means "unknown", and becomes infinite when the result leaves the interpreter. So
@@ -19,10 +20,13 @@ number of coordinates.
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+
+from jaxmc import tuning
 
 Pair = tuple[Any, Any]
 
@@ -130,8 +134,24 @@ def largest(x: Any) -> float:
 
 
 def smallest(x: Any) -> float:
-    """The least normal float. XLA flushes anything smaller to zero."""
+    """The least normal float. On a CPU, XLA flushes anything smaller to zero."""
     return float(jnp.finfo(x.dtype).tiny)
+
+
+def subnormal_nats(x: Any) -> float:
+    """How far the logarithm of a positive float may lie below that of `smallest`."""
+    return -math.log(epsilon(x)) if tuning.current().keeps_subnormals else 0.0
+
+
+def division_ulps(x: Any) -> int:
+    """The error of a quotient or a square root, or 0 where it is correctly rounded."""
+    return tuning.current().division_ulps if x.dtype == jnp.float32 else 0
+
+
+def widen_quotient(lower: Any, upper: Any) -> Pair:
+    """The ends of a quotient or a root, which may err inward where a value between errs outward."""
+    ulps = division_ulps(lower)
+    return widen(lower, upper, 2 * ulps + 1) if ulps else (lower, upper)
 
 
 def finite(x: Any) -> jax.Array:

@@ -100,6 +100,40 @@ def test_a_tangent_allows_for_a_gpus_error(wide):
             assert ulps[wide] * eps <= float(room) < (2 * ulps[wide] + 16) * eps, fn.__name__
 
 
+def test_quotients_and_roots_allow_for_two_ulps_in_the_bound_and_two_in_the_value():
+    def fn(x, divisor):
+        return jnp.stack([1 / x, x / divisor, x / 3, jnp.sqrt(x)])
+
+    def on_a_point(x, divisor):
+        return jaxmc.bounds.enclose_sloped(lambda x: fn(x, divisor), x, x)
+
+    x = np.float32(np.random.default_rng(0).lognormal(0, 5, 200))
+    with tuning.use(tuning.ACCELERATOR):
+        found = jax.jit(jax.vmap(on_a_point, (0, None)))(x, np.float32(7))
+    exact = np.stack(
+        [1 / np.float64(x), np.float64(x) / 7, np.float64(x) / 3, np.float64(x) ** 0.5], 1
+    )
+    # This CPU rounds to nearest, so up to half an ulp of the room is its own.
+    room = 3.5 * np.finfo(np.float32).eps * exact
+    assert (np.maximum(found.lower, found.below) <= exact - room).all()
+    assert (np.minimum(found.upper, found.above) >= exact + room).all()
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_logarithm_beside_a_pole_allows_for_a_subnormal_scale(power):
+    def fn(point):
+        residual, scale = point
+        return -jnp.log(scale) - (residual / scale) ** power
+
+    def uppers(*box):
+        return jaxmc.bounds.enclose(fn, *box)[1], jaxmc.bounds.enclose_sloped(fn, *box).upper
+
+    with tuning.use(tuning.ACCELERATOR):
+        found = np.array(jax.jit(uppers)((0.0, 0.0), (1.0, 1.0)))
+    at_the_least = -math.log(np.finfo(np.float32).smallest_subnormal)
+    assert (found >= at_the_least - 1e-4).all() and np.isfinite(found).all()
+
+
 @pytest.mark.portable
 def test_round_trips_are_the_tests_of_loops_and_the_choices_of_branches():
     def count_to(end):

@@ -38,15 +38,15 @@ def difference(a: Interval, b: Interval) -> Interval:
     return result if a.form is None or b.form is None else forms.tighten(result)
 
 
-def _scaled(ends: Pair, x: Interval, factor: Any) -> Interval:
+def _scaled(ends: Pair, x: Interval, factor: Any, ulps: int = 1) -> Interval:
     if x.form is None:
         return Interval(*ends)
     faint = intervals.smallest(x.lower) / intervals.epsilon(x.lower)
     if isinstance(factor, float) and faint <= abs(factor) <= intervals.largest(x.lower):
         rounds = abs(math.frexp(factor)[0]) != 0.5
-        return forms.combine(ends, [(factor, x, None)], x.form.center * factor, ulps=rounds)
+        return forms.combine(ends, [(factor, x, None)], x.form.center * factor, ulps=rounds * ulps)
     keep = jnp.isfinite(factor)
-    return forms.combine(ends, [(factor, x, None)], x.form.center * factor, keep=keep)
+    return forms.combine(ends, [(factor, x, None)], x.form.center * factor, ulps=ulps, keep=keep)
 
 
 def multiply(a: Interval, b: Interval, side: Any = None) -> Interval:
@@ -103,13 +103,15 @@ def reciprocal(x: Interval) -> Interval:
     lower = jnp.where(positive, 1 / jnp.abs(x.upper), -1 / jnp.abs(x.upper))
     upper = jnp.where(positive, 1 / jnp.abs(x.lower), -1 / jnp.abs(x.lower))
     ends = intervals.choose(positive | negative, (lower, upper), (-jnp.inf, jnp.inf))
+    ends, error = intervals.widen_quotient(*ends), intervals.division_ulps(lower)
     if x.form is None:
         return Interval(*ends, nonnegative=x.nonnegative)
     p = forms.tangent_point(x)
     gaps = [((end - p) / p) ** 2 * inverse for end, inverse in zip(x.ends, ends[::-1], strict=True)]
     gap = intervals.choose(positive, (0, jnp.maximum(*gaps)), (jnp.minimum(*gaps), 0))
     derivative = jnp.where(positive | negative, -1 / p / p, jnp.nan)
-    result = forms.tangent(ends, [(derivative, x, p)], 1 / p, intervals.widen(*gap, 8))
+    gap = intervals.widen(*gap, 8 + 3 * error)
+    result = forms.tangent(ends, [(derivative, x, p)], 1 / p, gap, ulps=2 + 2 * error)
     return result.but(nonnegative=x.nonnegative)
 
 
@@ -117,10 +119,12 @@ def divide(a: Interval, b: Interval, side: Any = None) -> Interval:
     if not b.exact:
         return multiply(a, reciprocal(b), side)
     if isinstance(b.literal, float) and b.literal != 0:
-        ends = a.ends if b.literal > 0 else a.ends[::-1]
-        return _scaled((ends[0] / b.lower, ends[1] / b.lower), a, 1 / b.literal)
-    lower, upper = intervals.choose(jnp.signbit(b.lower), a.ends[::-1], a.ends)
-    return _scaled((lower / b.lower, upper / b.lower), a, 1 / b.lower)
+        (lower, upper), factor = a.ends if b.literal > 0 else a.ends[::-1], 1 / b.literal
+    else:
+        lower, upper = intervals.choose(jnp.signbit(b.lower), a.ends[::-1], a.ends)
+        factor = 1 / b.lower
+    ends = intervals.widen_quotient(lower / b.lower, upper / b.lower)
+    return _scaled(ends, a, factor, 1 + 2 * intervals.division_ulps(ends[0]))
 
 
 def _integer_quotient(a: Interval, b: Interval) -> Interval:

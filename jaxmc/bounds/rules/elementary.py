@@ -1,11 +1,13 @@
 """Exponentials, logarithms, roots, and the hyperbolic and inverse trigonometric functions."""
 
+import dataclasses
 import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 
+from jaxmc.bounds import forms, intervals
 from jaxmc.bounds.intervals import Interval, either, epsilon, largest
 from jaxmc.bounds.rules.curve import Curve, enter, restrict
 from jaxmc.bounds.tables import rule
@@ -40,6 +42,7 @@ def _bell(x: Any) -> Any:
 EXP = Curve(lax.exp, lambda x, value: value)
 LOG = Curve(lax.log, lambda x, value: 1 / x, convex=False, domain=POSITIVE)
 LOG1P = Curve(lax.log1p, lambda x, value: 1 / (1 + x), convex=False, domain=(-1.0, math.inf))
+SQRT = Curve(lax.sqrt, convex=False, domain=POSITIVE)
 SOFTPLUS = Curve(softplus, lambda x, value: sigmoid(x), ulps=4)
 
 
@@ -77,7 +80,23 @@ def _clamped_log(node: Node, x: Interval, *others: Interval) -> Interval:
     inside, outside = restrict(x, *curve.domain)
     lower, upper = (jnp.clip(end, *limits) for end in inside.ends)
     result = curve(inside.but(lower=lower, upper=upper, nonnegative=True))
+    if curve is LOG and (nats := intervals.subnormal_nats(lower)):
+        result = lowered(result, jnp.where(inside.lower < lower, nats, 0).astype(x.dtype))
     return result.but(undefined=either(x.undefined, outside))
+
+
+def lowered(x: Interval, drop: Any) -> Interval:
+    """With room for values that are up to `drop` lower."""
+    rest = -drop, jnp.zeros_like(drop)
+    center = None if x.form is None else x.form.center
+    return forms.combine((x.lower - drop, x.upper), [(1, x, None)], center, rest, ulps=0)
+
+
+@rule("sqrt")
+def _sqrt(node: Node, x: Interval) -> Interval:
+    result = dataclasses.replace(SQRT, ulps=SQRT.ulps + intervals.division_ulps(x.lower))(x)
+    lower, upper = intervals.widen_quotient(*result.ends)
+    return result.but(lower=lower, upper=upper)
 
 
 enter(
@@ -89,7 +108,6 @@ enter(
         "log2": Curve(lambda x: lax.log(x) / math.log(2), convex=False, domain=POSITIVE),
         "log1p": LOG1P,
         "softplus": SOFTPLUS,
-        "sqrt": Curve(lax.sqrt, convex=False, domain=POSITIVE),
         "rsqrt": Curve(
             lambda x: lax.rsqrt(jnp.abs(x)),
             lambda x, value: -value / x / 2,

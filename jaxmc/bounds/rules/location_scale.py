@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jaxmc.bounds import forms, intervals
 from jaxmc.bounds.intervals import Interval, Pair
 from jaxmc.bounds.rules.curve import restrict
+from jaxmc.bounds.rules.elementary import lowered
 from jaxmc.bounds.tables import rule
 from jaxmc.symbolic.node import Node
 
@@ -28,16 +29,21 @@ from jaxmc.symbolic.node import Node
 _ULPS = 8
 
 
+def _room(x: Any) -> float:
+    """Their relative error. A ratio holds a root and a quotient, and is squared."""
+    return (_ULPS + 4 * intervals.division_ulps(x)) * intervals.epsilon(x)
+
+
 def _kernel(r: Any, deviation: Any, side: int) -> Any:
     """2 log σ + (r / σ)², rounded towards `side`. It is infinite at σ = 0 unless r is 0 too."""
-    room = side * _ULPS * intervals.epsilon(r)
+    room = side * _room(r)
     log, ratio = 2 * jnp.log(deviation), jnp.where(r == 0, 0, r / deviation) ** 2
     log = jnp.where(jnp.isfinite(log), log + room * (1 + jnp.abs(log)), log)
     return jnp.where(ratio == jnp.inf, ratio, log + ratio * (1 + room))
 
 
 def _gap(rho: Pair, z: Any, t: Pair) -> Pair:
-    room = _ULPS * intervals.epsilon(z)
+    room = _room(z)
 
     def least_at(t: Any) -> Any:
         distance, log = jnp.maximum(jnp.maximum(rho[0] - z * t, z * t - rho[1]), 0), jnp.log(t)
@@ -71,18 +77,25 @@ def _normal_kernel(node: Node, r: Interval, scale: Interval) -> Interval:
         _kernel(nearest, jnp.clip(nearest, *deviations), -1),
         jnp.maximum(*(_kernel(furthest, end, 1) for end in (root(scale.lower), deviations[1]))),
     )
+
+    def finished(result: Interval) -> Interval:
+        if nats := power * intervals.subnormal_nats(low):
+            result = lowered(result, jnp.where(scale.lower < low, nats, 0).astype(low.dtype))
+        return result.but(undefined=undefined)
+
     if not forms.sloped(r, scale):
-        return Interval(*ends, undefined=undefined)
+        return finished(Interval(*ends))
 
     p, q = forms.tangent_point(r), jnp.clip(forms.tangent_point(scale), low, high)
     gain = unit / root(q)
     z, ratios = gain * p, (low / q, high / q)
-    rho = intervals.widen(gain * r.lower, gain * r.upper, 2)
-    below, above = _gap(rho, z, intervals.widen(ratios[0] ** power, ratios[1] ** power, 2))
+    ulps = 2 + 2 * intervals.division_ulps(z)
+    rho = intervals.widen(gain * r.lower, gain * r.upper, ulps)
+    below, above = _gap(rho, z, intervals.widen(ratios[0] ** power, ratios[1] ** power, ulps))
     if power == 2:  # t - 1 = 2 (x - 1) + (x - 1)², for the ratio x of the scales
         bend = (1 - z * z) * jnp.maximum(1 - ratios[0], ratios[1] - 1) ** 2
-        bend *= 1 + _ULPS * intervals.epsilon(z)
+        bend *= 1 + _room(z)
         below, above = below + jnp.minimum(bend, 0), above + jnp.maximum(bend, 0)
     terms = [(2 * z * gain, r, p), (power * (1 - z * z) / q, scale, q)]
-    result = forms.tangent(ends, terms, power * jnp.log(q) + z * z, (below, above))
-    return result.but(undefined=undefined)
+    value, ulps = power * jnp.log(q) + z * z, 2 + 4 * intervals.division_ulps(z)
+    return finished(forms.tangent(ends, terms, value, (below, above), ulps=ulps))
