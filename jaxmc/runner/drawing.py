@@ -1,7 +1,8 @@
 """Makes the draws of one job on all devices.
 
 A job is cut into blocks whose size and keys depend on the config alone. In each round every device
-runs the same program on one block, so the number of devices changes only the number of rounds.
+runs the same program on one block, or on enough to fill an accelerator. So the devices change only
+the number of rounds.
 The seed and the target's data are inputs of that program, so jobs that differ in them share it.
 """
 
@@ -12,11 +13,12 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxmc import samplers
+from jaxmc import samplers, tuning
 from jaxmc.runner import catalogue, cluster, methods
 from jaxmc.runner.errors import RunnerError
 from jaxmc.runner.methods import Arrays
@@ -54,17 +56,16 @@ class _Layout(NamedTuple):
     group: int
     pieces: int
     piece: int
+    together: int
     mesh: Mesh
 
 
 @functools.partial(bounded_jit, static_argnums=(0,))
 def _round(layout: _Layout, *inputs: Any) -> dict[str, Array]:
-    """`[devices, group, piece, ...]`. Devices and instances beyond the end repeat the last one."""
+    """`[blocks, group, piece, ...]`. Blocks and instances beyond the end repeat the last one."""
     sampler = functools.partial(getattr(samplers, layout.sampler), **dict(layout.options))
 
-    def one_block(first: Array, last: Array, seed: Array, case: Array, source: Any) -> dict:
-        block = jax.lax.min(first + jax.lax.axis_index(cluster.AXIS), last)
-
+    def one_block(block: Array, seed: Array, case: Array, source: Any) -> dict[str, Array]:
         def draw(instance: Array) -> dict[str, Array]:
             target = source(instance) if callable(source) else source
             key = draw_key(seed, case, instance, block % layout.pieces)
@@ -72,12 +73,19 @@ def _round(layout: _Layout, *inputs: Any) -> dict[str, Array]:
 
         start = block // layout.pieces * layout.group
         if layout.group == 1:
-            return {name: leaf[None, None] for name, leaf in draw(start).items()}
+            return {name: leaf[None] for name, leaf in draw(start).items()}
         instances = (start + np.arange(layout.group, dtype=np.int32)).clip(max=layout.instances - 1)
-        return {name: leaf[None] for name, leaf in jax.vmap(draw)(instances).items()}
+        return jax.vmap(draw)(instances)
+
+    def one_device(first: Array, last: Array, *rest: Any) -> dict[str, Array]:
+        first += layout.together * jax.lax.axis_index(cluster.AXIS)
+        blocks = jnp.minimum(first + np.arange(layout.together, dtype=np.int32), last)
+        if layout.together == 1:
+            return {name: leaf[None] for name, leaf in one_block(blocks[0], *rest).items()}
+        return jax.vmap(lambda block: one_block(block, *rest))(blocks)
 
     specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(cluster.AXIS)}
-    return jax.shard_map(one_block, mesh=layout.mesh, check_vma=False, **specs)(*inputs)  # type: ignore[call-overload]
+    return jax.shard_map(one_device, mesh=layout.mesh, check_vma=False, **specs)(*inputs)  # type: ignore[call-overload]
 
 
 class Drawing:
@@ -95,15 +103,28 @@ class Drawing:
         self.piece = self.draws if job.function else _evenly(self.draws, longest)
         self.pieces = _ceil(self.draws, self.piece)
         self.maker = None if job.function else job.case.maker
-        together = max(1, (block or share) // self.draws) if self.maker else 1
-        self.group = _evenly(self.instances, together)
+        fitting = max(1, (block or share) // self.draws) if self.maker else 1
+        self.group = _evenly(self.instances, fitting)
         self.blocks = _ceil(self.instances, self.group) * self.pieces
+        self.together = 1 if block or job.function else self._filling()
+
+    def _filling(self) -> int:
+        """How many blocks a device takes at once. Their keys and their draws stay the same."""
+        tune, sharing = tuning.current(), self.blocks if self.maker else self.pieces
+        each_device = _ceil(sharing, self.mesh.size)
+        most = min(tune.runner_draws // (self.group * self.piece), each_device)
+        if self.maker and most > 1:  # Each instance has data of its own.
+            data = sum(
+                leaf.size for leaf in jax.tree.leaves(jax.eval_shape(self.maker, np.int32(0)))
+            )
+            most = tune.fit(self.group * data, most)
+        return _evenly(each_device, max(most, 1))
 
     def _program(self, first: int, last: int, source: Any) -> dict[str, Array]:
         """`source` is a target, or the `maker` of the targets."""
         case, method = self.job.case, self.job.method
         quiet = {} if method.name == catalogue.FIXED_DEPTH else {"throw": False}
-        sizes = self.instances, self.group, self.pieces, self.piece
+        sizes = self.instances, self.group, self.pieces, self.piece, self.together
         layout = _Layout(method.name, tuple((method.options | quiet).items()), *sizes, self.mesh)
         numbers = np.int32(first), np.int32(last), np.uint32(case.seed), np.uint32(case.number)
         return _round(layout, *numbers, source)
@@ -137,7 +158,7 @@ class Drawing:
             instance = first // self.pieces
             end = self.blocks if self.maker else (instance + 1) * self.pieces
             source = self.maker or self.job.case.target(instance)
-            for start in range(first, end, self.mesh.size):
+            for start in range(first, end, self.mesh.size * self.together):
                 arrays = cluster.gather(self._program(start, end - 1, source))
                 yield {name: array[: end - start] for name, array in arrays.items()}
             first = end

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxmc import tuning
 from jaxmc.runner import cluster, config, plots, report, sweep
 from jaxmc.runner.cli import main
-from jaxmc.runner.drawing import Drawing
+from jaxmc.runner.drawing import Drawing, join
 from jaxmc.runner.errors import RunnerError
 from jaxmc.runner.folder import Folder
 from jaxmc.runner.plan import planned
@@ -220,6 +221,32 @@ def test_a_small_job_is_cut_into_blocks_for_many_devices(project):
     with planned(config.load(path)) as plan, cluster.devices("auto", "float32") as mesh:
         drawing = Drawing(plan.jobs[0], None, mesh)
     assert (drawing.blocks, drawing.piece, drawing.draws_in(32)) == (32, 313, 10000)
+
+
+def test_an_accelerator_takes_many_blocks_at_once_and_draws_the_same(project):
+    project.write(
+        "model.py",
+        """
+        import jax, jaxmc
+
+        def make(key):
+            centre = jax.random.uniform(key)
+            return jaxmc.Target(lambda x: -((x - centre) ** 2), jaxmc.Normal(0.0, 1.0))
+        """,
+    )
+    problems = '{ name = "model.py:make", instances = 11, draws = 300 }'
+    path = project.write("a.toml", f"problems = {problems}")
+    with planned(config.load(path)) as plan, cluster.devices("auto", "float32") as mesh:
+        plain = Drawing(plan.jobs[0], None, mesh)
+        with tuning.use(tuning.ACCELERATOR):
+            filled, given = (Drawing(plan.jobs[0], block, mesh) for block in (None, 300))
+        assert (plain.together, given.together) == (1, 1)
+        # It goes on from a checkpoint that the other has left.
+        first, rest = list(plain.rounds(0)), list(filled.rounds(mesh.size))
+    assert len(first) > 2 and len(rest) == 1
+    same, right = join(first[:1] + rest), join(first)
+    np.testing.assert_allclose(same["value"], right["value"], atol=1e-5)
+    np.testing.assert_array_equal(same["status"], 0)
 
 
 def test_a_stored_config_and_result_of_version_1_still_open(project, command):
