@@ -26,6 +26,7 @@ _COLLINEAR = 1e-4
 _JITTER_ULPS = 8
 # Proposals come within about this many deviations of the centre.
 _DEVIATIONS = 6
+_BLOCK = 2048  # rows
 
 
 class Quadratic(NamedTuple):
@@ -78,9 +79,22 @@ def _augmented(quadratic: Quadratic) -> Array:
     return jnp.pad(both, ((0, max(0, both.shape[1] - len(both))), (0, 0)))
 
 
+def _upper(matrix: Array) -> Array:
+    """The R of a QR factorisation, in blocks of rows if there are many (tall-skinny QR).
+
+    Long sums of tied rows lose digits, and a block stays in the cache.
+    """
+    columns = matrix.shape[1]
+    block = max(_BLOCK, 8 * columns)
+    while len(matrix) > 2 * block:
+        blocks = jnp.pad(matrix, ((0, -len(matrix) % block), (0, 0))).reshape(-1, block, columns)
+        matrix = jnp.linalg.qr(blocks, mode="r").reshape(-1, columns)
+    return jnp.linalg.qr(matrix, mode="r")
+
+
 def _triangle(quadratic: Quadratic) -> tuple[Array, Array, Array]:
     """R with no negative entry on its diagonal, r and ρ."""
-    upper = jnp.linalg.qr(_augmented(quadratic), mode="r")
+    upper = _upper(_augmented(quadratic))
     upper *= jnp.where(diagonal(upper) < 0, -1, 1).astype(upper.dtype)[:, None]
     return upper[:-1, :-1], upper[:-1, -1], upper[-1, -1]
 
@@ -176,7 +190,7 @@ def compress(quadratic: Quadratic) -> Quadratic:
     sizes = jnp.sqrt((root**2).sum(0))
     collinear = diagonal(root) <= _COLLINEAR * sizes
     m = _over(root + jnp.diag(jnp.where(collinear, jnp.where(sizes > 0, sizes, 1), 0)), r)
-    upper = jnp.linalg.qr(_augmented(quadratic._replace(targets=-quadratic.residuals(m))), "r")
+    upper = _upper(_augmented(quadratic._replace(targets=-quadratic.residuals(m))))
     return quadratic._replace(rows=upper[:, :-1], targets=upper[:, -1] + matmul(upper[:, :-1], m))
 
 

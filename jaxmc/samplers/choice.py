@@ -22,7 +22,7 @@ from jaxmc import bounds
 from jaxmc.arguments import as_count
 from jaxmc.batching.rows import runs_eagerly
 from jaxmc.draws import Draws, Status, blank_failures
-from jaxmc.envelopes import running
+from jaxmc.envelopes import compressed, running
 from jaxmc.envelopes.bids import Bid, Request, Risk
 from jaxmc.envelopes.boxes import partition
 from jaxmc.envelopes.causes import Cause
@@ -40,8 +40,8 @@ from jaxmc.tracing.problem import Problem
 #: The envelopes' bids. A new kind of envelope needs only an entry here.
 METHODS = {
     "Boxes": partition.bid,
-    "Transport": transport.bid,
-    "Boxes in the scales": latent.bid,
+    "Transport": compressed.where_tall(transport.bid),
+    "Boxes in the scales": compressed.where_tall(latent.bid),
     "Shells": shells.bid,
 }
 

@@ -21,6 +21,7 @@ from jax import Array, lax
 from jax.scipy import special
 
 from jaxmc.bounds.rules.elementary import sigmoid, softplus
+from jaxmc.bounds.rules.gumbel import log_gumbel_cdf
 from jaxmc.bounds.rules.special import normal_density
 
 # Below this size of their argument, closed forms cancel and series take over.
@@ -97,7 +98,7 @@ LINKS = {
     ),
     # h = -log(1 - exp(-exp u)), with h″ = m v, and (log h″)′ = 1 - x - 2 m + x / v in (-x, 1).
     "log_log": Link(
-        lambda u: jnp.where(u < -40, -u, -jnp.log(-jnp.expm1(-jnp.exp(u)))),
+        lambda u: -log_gumbel_cdf(u),
         lambda u: -_log_log(u)[0],
         lambda u: jnp.multiply(*_log_log(u)),
         lambda a, b: jnp.exp(jnp.clip(b, 0, 80)),

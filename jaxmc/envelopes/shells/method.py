@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import gammainc
 
 from jaxmc import tuning
-from jaxmc.draws import Status
+from jaxmc.draws import Status, is_concrete
 from jaxmc.envelopes import causes
 from jaxmc.envelopes.bids import Bid, Request, Risk
 from jaxmc.envelopes.causes import LOW_ACCEPTANCE, Cause
@@ -33,6 +33,7 @@ from jaxmc.gaussian.factor import LOG_ROOT_TAU, diagonal
 from jaxmc.structure import ridge_sum
 from jaxmc.structure.power_laws import in_logs
 from jaxmc.structure.split import Structure
+from jaxmc.symbolic.node import ancestry
 from jaxmc.tracing.closure import abstract
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.rounding import DEVIATION
@@ -44,6 +45,8 @@ from jaxmc.xla.fusion import matmul
 FEWEST_ROWS, _MANY_ROWS, _ALONE, MOST_ROWS = 4096, 20_000, 1 << 17, (1 << 24) - 1
 #: An envelope loses about 0.4 d² / √n nats, and is tried up to this value of d² / √n.
 MOST_WIDTH = 16
+# In nats: counts whose rounding is above this are treated as that many rows.
+_BLURRED = 2e-3
 _RACED_SHELLS = 6
 # About how many passes over the rows the set-up takes.
 _PASSES = 20
@@ -238,6 +241,22 @@ def _obstacle(structure: Structure, tree: jax.tree_util.PyTreeDef, types: tuple)
     return ""
 
 
+def _trials(structure: Structure, problem: Problem) -> int:
+    """If known counts or weights are so large that float32 blurs their terms, their sum, or else 0.
+
+    They are the arrays that the log density reads beside its linear forms. This only ranks the bid.
+    """
+    forms = {*structure.general, *(leaf.node for leaf in structure.terms.leaves("square"))}
+    read = set(ancestry([structure.model.output], lambda x: x not in forms))
+    found = 0
+    for node, leaf in zip(structure.arguments, jax.tree.leaves(problem), strict=True):
+        if node in read and node.size > 1 and is_concrete(leaf) and node.dtype.kind in "fiu":
+            values = np.abs(np.nan_to_num(np.asarray(leaf, np.float64), posinf=0, neginf=0))
+            if np.sqrt((values**2).sum()) * np.finfo(structure.vector.dtype).eps > _BLURRED:
+                found = max(found, int(min(values.sum(), MOST_ROWS)))
+    return found
+
+
 def bid(request: Request) -> Bid:
     structure, size = request.finding.structure, request.size
     if structure is None or structure.outer:
@@ -246,7 +265,8 @@ def bid(request: Request) -> Bid:
         return Bid(None, "max_regions selects boxes")
     count = structure.general_count - len(structure.own_terms)
     fewest = max(FEWEST_ROWS, math.ceil(size**4 / MOST_WIDTH**2))
-    if not fewest <= count <= MOST_ROWS:
+    trials = _trials(structure, request.problem) if 0 < count < fewest else count
+    if not fewest <= trials <= MOST_ROWS:
         return Bid(None, f"it has {count:,} rows, and they serve {fewest:,} to {MOST_ROWS:,}")
     leaves, tree = jax.tree.flatten(request.problem)
     if reason := _obstacle(structure, tree, tuple(abstract(jax.typeof(a)) for a in leaves)):
@@ -255,4 +275,6 @@ def bid(request: Request) -> Bid:
     method = InLogarithms(method, structure.logged) if structure.logged else method
     risk = Risk.NONE if count >= _MANY_ROWS else Risk.SLIGHT
     account = "shells around the mode, and a race over the rows"
-    return Bid(method, account, risk, 500, 0.1, patience=count / 16, alone=count >= _ALONE)
+    return Bid(
+        method, account, risk, 500, 0.1, patience=min(trials, _ALONE) / 16, alone=count >= _ALONE
+    )

@@ -21,29 +21,19 @@ from jaxmc.bounds import NoRuleError
 from jaxmc.bounds.graph import BoundGraph
 from jaxmc.envelopes.shells.links import LINKS, Link
 from jaxmc.symbolic import operations
-from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node
 from jaxmc.symbolic.values import Values
 
-_HAZARD = ("neg", ("exp", "u"))
-#: A pattern is `sign · h(mirror · u)`.
-_SPELLINGS: list[tuple[tuple, str, int, int]] = [
-    (("softplus", "u"), "softplus", 1, 1),
-    (("exp", "u"), "exp", 1, 1),
-    (("square", "u"), "square", 1, 1),
-    (("log_ndtr", "u"), "probit", -1, 1),
-    (("log", ("neg", ("expm1", _HAZARD))), "log_log", -1, 1),
-    (("log", ("sub", 1, ("exp", _HAZARD))), "log_log", -1, 1),
-    (("log1p", ("neg", ("exp", _HAZARD))), "log_log", -1, 1),
-]
-#: Each of these is u.
-_IDENTITIES = [
-    ("round_outward", "u"),
-    ("log1p", ("expm1", "u")),
-    ("log1p", ("neg", ("sub", 1, ("exp", "u")))),
-    ("log", ("sub", 1, ("sub", 1, ("exp", "u")))),
-]
-_COMPLEMENTS = {"logistic": ("softplus", -1, 1), "ndtr": ("probit", -1, -1)}
+#: An operation is `sign · h(mirror · u)`, for its operand u. The last two are log(1 - that CDF).
+_CURVES = {
+    "softplus": ("softplus", 1, 1),
+    "exp": ("exp", 1, 1),
+    "square": ("square", 1, 1),
+    "log_ndtr": ("probit", -1, 1),
+    "log_gumbel_cdf": ("log_log", -1, 1),
+    ("log_complement", "logistic"): ("softplus", -1, 1),
+    ("log_complement", "ndtr"): ("probit", -1, -1),
+}
 
 #: The coefficients of 1, of t and of each node that is a link or a kink.
 _Form = dict[str | Node, Array]
@@ -106,13 +96,11 @@ class _Reader:
             raise UnreadError("several of its observations share one linear form")
         if not operations.is_precise(node):
             raise UnreadError(f"its rows use `{node.op}` with a result of type {node.dtype}")
-        if found := match(node, *_IDENTITIES):
-            return self.form(found["u"])
-        for pattern, name, sign, mirror in _SPELLINGS:
-            if found := match(node, pattern):
-                return self._curve(node, name, self.form(found["u"]), sign, mirror)
-        if node.op == "log_complement":
-            name, sign, mirror = _COMPLEMENTS[node.params["link"]]
+        if node.op == "round_outward":  # its operand, with a note for the bounds
+            return self.form(node.inputs[0])
+        op = (node.op, node.params["link"]) if node.op == "log_complement" else node.op
+        if op in _CURVES:
+            name, sign, mirror = _CURVES[op]
             return self._curve(node, name, self.form(node.inputs[0]), sign, mirror)
         if node.op == "less_softplus":
             return _sum(self.form(node.inputs[0]), self.form(node.inputs[1]), -1)

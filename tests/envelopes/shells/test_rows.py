@@ -10,6 +10,7 @@ from jax.scipy import special, stats
 from scipy import integrate
 from scipy import special as reference
 
+from jaxmc.bounds.rules.gumbel import log_gumbel_cdf
 from jaxmc.envelopes.shells import links, reading
 from jaxmc.envelopes.shells.race import Race
 from jaxmc.envelopes.shells.reading import Part, UnreadError
@@ -81,8 +82,7 @@ SPELLINGS = {
     "signed probit": lambda t: N * stats.norm.logcdf((2 * Y - 1) * t / 2 + 0.3),
     "exposure": lambda t: stats.poisson.logpmf(N, jnp.exp(t + jnp.log(N))),
     "negative binomial": lambda t: N * t - (N + 3) * jnp.logaddexp(t, jnp.log(N)),
-    "log log": lambda t: Y * jnp.log(p := -jnp.expm1(-jnp.exp(t))) + (1 - Y) * jnp.log1p(-p),
-    "plain log log": lambda t: jnp.where(Y > 0, jnp.log(1 - jnp.exp(-jnp.exp(t))), -jnp.exp(t)),
+    "log log": lambda t: jnp.where(Y > 0, log_gumbel_cdf(t), -jnp.exp(t)),
     "censored": lambda t: jnp.where(Y > 0, stats.norm.logpdf(N, t, 2), stats.norm.logcdf(0, t, 2)),
 }
 

@@ -159,3 +159,16 @@ def test_it_lowers_for_accelerators():
 
     with jaxmc.tuning.use(jaxmc.tuning.ACCELERATOR):
         lowering.for_accelerators(run, KEY, *groups(*RARE_EVENTS))
+
+
+def test_counts_in_the_hundred_thousands_work_in_float32():
+    rng, dose = np.random.default_rng(0), np.linspace(-1, 1, 12)
+    trials = rng.integers(200_000, 900_000, 12)
+    events = rng.binomial(trials, special.expit(0.3 * dose - 1))
+
+    def log_density(w):
+        t = w[0] + w[1] * np.float32(dose)
+        return (np.float32(events) * t - np.float32(trials) * jax.nn.softplus(t)).sum()
+
+    draws = jaxmc.sample(KEY, jaxmc.Target(log_density, PRIOR), (3000,)).value
+    Quadrature(lambda w: log_logistic(w, dose, trials, events) + log_prior(w), draws).check(draws)

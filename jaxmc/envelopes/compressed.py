@@ -1,0 +1,170 @@
+"""Judges the proposals of a model with very many normal rows by their compressed form.
+
+The reading of such a model holds d + 1 rows, from one QR factorisation. The user's function reads
+them all, and its float32 sum is too coarse for a ratio. So the envelope's own ratio is taken for a
+constant density, that of the reading f at its typical point x₀, and
+
+    log ratio(x) = that + (log f(x) - log f(x₀)) - lift,
+
+with the difference from `tracing.differences`. The envelope's heights were rounded as f is, and the
+lift raises them by a few such roundings. The ratios are now far more precise than that, so each
+shows whether the lift was enough. With unknown scales, `latent.levelled` keeps that rounding small.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmc import noise
+from jaxmc.draws import PyTree, Status
+from jaxmc.envelopes.bids import Bid, Request
+from jaxmc.envelopes.latent import levelled
+from jaxmc.envelopes.logarithms import InLogarithms
+from jaxmc.envelopes.protocol import Claims, Method, Pace, Proposals, Report, Round
+from jaxmc.measures import Box
+from jaxmc.measures.product import Product, flatten
+from jaxmc.structure.evaluation import Outer
+from jaxmc.structure.ridge_sum import RidgeSum
+from jaxmc.tracing.differences import difference
+from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.rounding import DEVIATION
+from jaxmc.xla.fusion import matmul
+
+#: It serves from this many normal rows on, beside at most so many other terms and coordinates.
+FEWEST_ROWS, _MOST_OTHERS = 1 << 14, 256
+_LIFT_ULPS, _OFFSET_ULPS = 2, 8
+# A log ratio may be above 0 by this many nats, and this many roundings of the difference.
+_ROOM, _ROOM_ULPS = 0.01, 64
+
+
+def _coordinates(ridges: RidgeSum, problem: Problem, x: Array) -> tuple[Outer, Array, Array]:
+    """θ, the inner coordinates and their log Jacobian, at a flattened point."""
+    theta = [x[i] for i in ridges.structure.outer]
+    outer = Outer(theta, [jnp.log(jnp.abs(value)) for value in theta])
+    return outer, *ridges.inner_of(problem, outer, x)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rejudged:
+    envelope: Any  # an `Envelope` with `ridges`, which reads the density by `ridges.log_joint`
+    offset: Array  # what its ridge sum lacks of log f, if that is `Levelled`
+    level: Array  # log f(x₀), less that
+    lift: Array
+    typical: PyTree
+    report: Report
+    touches = False
+
+    @property
+    def log_mass(self) -> Array:
+        return self.offset + (self.envelope.log_mass + self.lift)
+
+    def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
+        block, _ = self.envelope.pass_size(problem, draws)
+        return block, block
+
+    def _rise(self, problem: Problem, x: PyTree) -> Array:
+        def reading(x: Array) -> Array:
+            outer, inner, log_jacobian = _coordinates(self.envelope.ridges, problem, x)
+            return self.envelope.ridges.log_density(outer, inner) - log_jacobian
+
+        return difference(reading, flatten(self.typical), flatten(x))
+
+    def _flat(self, problem: Problem) -> Problem:
+        """With the constant density, but for the places where f is 0 or NaN."""
+
+        def density(x: PyTree) -> Array:
+            rise = self._rise(problem, x)
+            return jnp.where(jnp.isfinite(rise), self.level, rise)
+
+        boxes = jax.tree.map(Box, *problem.base.support())
+        return problem._replace(base=Product(boxes), density=density)  # type: ignore[arg-type]
+
+    def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals:
+        """A squeeze would read the user's function."""
+        return self.envelope.propose(problem, seed, numbers)._replace(squeeze=None)
+
+    def log_ratio(self, problem: Problem, state: PyTree) -> tuple[Array, Array, PyTree | None]:
+        ratio, status, new = self.envelope.log_ratio(self._flat(problem), state)
+        x = self.envelope.points(problem, state if new is None else new)
+        rise = jax.vmap(lambda x: self._rise(problem, x))(x)
+        ratio = jnp.where(ratio > -jnp.inf, ratio + rise - self.lift, ratio)
+        too_high = ratio > _ROOM + _ROOM_ULPS * jnp.finfo(rise.dtype).eps * jnp.abs(rise)
+        return ratio, jnp.where(too_high & (status == 0), np.int32(Status.IMPRECISE), status), new
+
+    def points(self, problem: Problem, state: PyTree) -> PyTree:
+        return self.envelope.points(problem, state)
+
+    def claims(self, problem: Problem, points: PyTree) -> Claims:
+        """The draws follow the reading, so inside the base it must not be too high either."""
+        found, x = self.envelope.claims(problem, points), jax.vmap(flatten)(points)
+        low, high = (flatten(end)[None] for end in problem.base.support())
+        inside = ((low < x) & (x < high)).all(1)
+        reading, height = self.offset + found.reading, self.offset + (found.height + self.lift)
+        squeeze = jnp.where(inside, reading - 2 * found.slack, -jnp.inf)
+        return found._replace(height=height, squeeze=squeeze, reading=reading)
+
+
+@dataclasses.dataclass(frozen=True)
+class Compressed(Method):
+    method: Method
+
+    def start(self, problem: Problem) -> Any:
+        state = self.method.start(problem)
+        if type(getattr(state, "ridges", None)) is not RidgeSum:
+            return state
+        return state._replace(ridges=levelled.of(state.ridges, state.setting.origin, state.roots))
+
+    def refine(self, problem: Problem, state: Any) -> Any:
+        return self.method.refine(problem, state)
+
+    def pace(self, problem: Problem) -> Pace:
+        return self.method.pace(problem)
+
+    def progress(self, problem: Problem, state: Any) -> Round:
+        return self.method.progress(problem, state)
+
+    def finish(self, problem: Problem, state: Any) -> Any:
+        built: Any = self.method.finish(problem, state)
+        if not isinstance(ridges := getattr(built, "ridges", None), RidgeSum):
+            return built
+        outer, inner, log_jacobian = _coordinates(ridges, problem, flatten(built.typical))
+        level = ridges.log_density(outer, inner) - log_jacobian - ridges.slack
+        log_weights, targets = ridges.gaussians(outer)
+        quadratic, eps = ridges.quadratic(targets).weighted(log_weights), jnp.finfo(level.dtype).eps
+        size = jnp.abs(ridges.rest(outer)) + (quadratic.residuals(inner) ** 2).sum() / 2
+        offset = ridges.level if isinstance(ridges, levelled.Levelled) else jnp.zeros_like(level)
+        offset = jnp.where(jnp.isfinite(offset), offset, 0)  # Otherwise it has found no mode.
+        lift = jnp.where(size < jnp.inf, _LIFT_ULPS * eps * size, 0)
+        # The factorisation is exact for columns that are off by a rounding. And within a deviation
+        # of a scale, the terms of n rows change by about √n.
+        moves = matmul(jnp.sqrt((quadratic.rows**2).sum(0)), jnp.abs(inner))
+        moves += jnp.sqrt((quadratic.targets**2).sum()) + 2 * ridges.written_rows**0.5
+        known, (lower, upper) = built.report, built.report.log_bounds
+        room = lift + _OFFSET_ULPS * eps * jnp.abs(offset)
+        known = known._replace(
+            log_acceptance=known.log_acceptance - lift,
+            log_bounds=(offset + (lower - room), offset + (upper + room)),
+            rounding=DEVIATION * eps * moves,
+        )
+        return Rejudged(built, offset, level, lift, built.typical, known)
+
+
+def where_tall(bid: Callable[[Request], Bid]) -> Callable[[Request], Bid]:
+    """The bid of a method for ridge sums, judged in this way if there are many normal rows."""
+
+    def own(request: Request) -> Bid:
+        found, structure = bid(request), request.finding.structure
+        if found.method is None or structure is None or isinstance(found.method, InLogarithms):
+            return found
+        rows = sum(leaf.node.size for leaf in structure.terms.leaves("square"))
+        few = max(structure.general_count, request.size) <= _MOST_OTHERS
+        serves = rows >= FEWEST_ROWS and few and not structure.bent
+        return found._replace(method=Compressed(found.method)) if serves else found
+
+    return own
