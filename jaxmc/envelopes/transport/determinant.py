@@ -61,8 +61,9 @@ def screen(system: System, z: Array, uniforms: Array) -> Screen:
     column = matmul(barrier(c * (slopes - 1) * u.T[k]), u)
     lowest = jnp.minimum(slopes.min(), 1 - _LEAST_DIP)
     kappa = shortfall(lowest) / (lowest - 1) ** 2
-    passes = uniforms[1] * shares[k] < kappa * (barrier(column) ** 2).sum()
-    return Screen(matmul(slopes - 1, c), shares, kappa, passes)
+    # A NaN passes, so that it reaches the status.
+    fails = uniforms[1] * shares[k] >= kappa * (barrier(column) ** 2).sum()
+    return Screen(matmul(slopes - 1, c), shares, kappa, ~fails)
 
 
 def gain(found: Screen, jacobian: Array) -> Array:
@@ -71,4 +72,4 @@ def gain(found: Screen, jacobian: Array) -> Array:
     columns = ((jacobian - np.eye(len(jacobian), dtype=jacobian.dtype)) ** 2).sum(0)
     chance = jnp.minimum(found.shares, found.kappa * columns).sum() / width
     nats = jnp.log1p(jnp.expm1(jnp.maximum(found.most - of(jacobian), 0)) / chance)
-    return jnp.where(chance > 0, jnp.minimum(nats, width), 0)
+    return jnp.where(chance == 0, 0, jnp.minimum(nats, width))

@@ -24,6 +24,8 @@ from jaxmc.xla.fusion import barrier, matmul
 _TILES, _SHORTEST, _LONGEST = 8, 64, 512
 #: An array that is only streamed through may hold this many passes of `tuning`.
 STREAMED = 32
+# Each envelope of a batch has its own table of products, so that is small on any device.
+_MOST_PRODUCTS = 1 << 22
 
 
 def length(count: int) -> int:
@@ -64,7 +66,7 @@ class Tiles(NamedTuple):
         leverages = jnp.where(slots.reshape(-1, each) < ranks[-1], cut(system.leverages), 0)
         across, (first, second) = cut(system.directions.T), np.tril_indices(size)
         weighted, products = across * leverages[:, None], None
-        if count * len(first) <= STREAMED * tuning.current().pass_elements:
+        if count * len(first) <= min(STREAMED * tuning.current().pass_elements, _MOST_PRODUCTS):
             products = weighted[:, first] * across[:, second]
         tiles = _Tile(across.mT, weighted, leverages, jax.tree.map(cut, system.maps), products)
         return Tiles(tiles, -(-ranks[-1] // each), system.curvature, system.shift)
