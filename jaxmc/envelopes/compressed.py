@@ -82,12 +82,13 @@ class Rejudged:
             rise = self._rise(problem, x)
             return jnp.where(jnp.isfinite(rise), self.level, rise)
 
+        density.elements = problem.density.elements  # type: ignore[attr-defined]
         boxes = jax.tree.map(Box, *problem.base.support())
         return problem._replace(base=Product(boxes), density=density)  # type: ignore[arg-type]
 
     def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals:
-        """A squeeze would read the user's function."""
-        return self.envelope.propose(problem, seed, numbers)._replace(squeeze=None)
+        """The envelope may take its ratio here already. Its squeeze would lack the rise."""
+        return self.envelope.propose(self._flat(problem), seed, numbers)._replace(squeeze=None)
 
     def log_ratio(self, problem: Problem, state: PyTree) -> tuple[Array, Array, PyTree | None]:
         ratio, status, new = self.envelope.log_ratio(self._flat(problem), state)

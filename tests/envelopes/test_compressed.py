@@ -7,7 +7,12 @@ import pytest
 from scipy import special, stats
 
 import jaxmc
+from jaxmc.envelopes import running
+from jaxmc.envelopes.compressed import Compressed
+from jaxmc.envelopes.transport.envelope import Transport
+from jaxmc.structure import split
 from jaxmc.tracing.differences import difference
+from jaxmc.tracing.problem import Problem
 from tests import laws, lowering
 
 KEY = jax.random.key(0)
@@ -63,3 +68,24 @@ def test_a_difference_is_that_of_float64(linear):
     found = jax.jit(jax.vmap(lambda end: difference(fn, jnp.asarray(start), end, linear)))(ends)
     exact = [fn(np.float64(end), np) - fn(np.float64(start), np) for end in ends]
     np.testing.assert_allclose(found, exact, rtol=2e-5, atol=2e-3 * linear)
+
+
+def test_a_transport_envelope_that_judges_as_it_proposes_counts_the_density_once():
+    """For many draws it does so. The prior's slope moves the mean by a tenth of a deviation."""
+    rng = np.random.default_rng(0)
+    x = np.float32(rng.normal(size=(20_000, 2)))
+    y = np.float32(x.sum(1) + rng.normal(size=len(x)))
+
+    def with_a_prior(w):
+        return -((y - x @ w) ** 2).sum() / 2 - 5 * jnp.exp(w).sum()
+
+    problem = Problem.of(jaxmc.Target(with_a_prior, BASE["w"]), "")
+    method = Compressed(Transport(split.find(problem).structure, np.inf, 1000))
+    draws = jax.jit(lambda key: running.draw(method, key, problem, (2000,), 1000).draws)(KEY)
+    assert draws.exact.all()
+    x, mode = np.float64(x), np.ones(2)
+    for _ in range(3):
+        precision = x.T @ x + np.diag(5 * np.exp(mode))
+        mode += np.linalg.solve(precision, (y - x @ mode) @ x - 5 * np.exp(mode))
+    whitened = (np.asarray(draws.value) - mode) @ np.linalg.cholesky(precision)
+    laws.assert_cdf(whitened, stats.norm.cdf)
