@@ -59,8 +59,8 @@ class Exponentiated:
         found = self.envelope.claims(in_logs(problem, self.logged), u)
         shift, blind = jax.vmap(change.log_jacobian)(u), ~jax.vmap(change.in_floats)(u)
         blind = blind if found.blind is None else blind | found.blind
-        reading = None if found.reading is None else found.reading - shift
-        return found._replace(height=found.height - shift, reading=reading, blind=blind)
+        squeeze, reading = jax.tree.map(lambda a: a - shift, (found.squeeze, found.reading))
+        return Claims(found.height - shift, squeeze, reading, blind, found.slack)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmc.draws import PyTree
 from jaxmc.envelopes.shells import reading
-from jaxmc.envelopes.shells.chunks import over_rows
+from jaxmc.envelopes.shells.chunks import in_stages, over_rows
 from jaxmc.envelopes.shells.others import Others
 from jaxmc.envelopes.shells.reading import Part, Reading, UnreadError
 from jaxmc.envelopes.shells.rows import Rows
@@ -37,9 +37,9 @@ class Chunk(NamedTuple):
         return jnp.where(self.new, values, 0).sum()
 
     def gradient(self) -> Array:
-        """`[d]`, in z."""
+        """`[d]`, in z. It is √n times smaller than its terms, so one long product will not do."""
         slopes = self.linear - self.rows.total(lambda p: p.weight * p.gain * p.link.slope(p.shift))
-        return matmul(jnp.where(self.new, slopes, 0), self.whitened)
+        return in_stages(jnp.where(self.new, slopes, 0)[:, None] * self.whitened)
 
     def grams(self, curvatures: Array) -> Array:
         """`[k, d, d]`, Σ w b bᵀ over the whitened rows b, for each of `[k, chunk]` curvatures w."""

@@ -12,6 +12,12 @@ from scipy import special
 
 import jaxmc
 from jaxmc import Status
+from jaxmc.envelopes import running
+from jaxmc.envelopes.logarithms import InLogarithms
+from jaxmc.envelopes.shells.method import Shells
+from jaxmc.envelopes.shells.regression import Regression
+from jaxmc.structure import ridge_sum, split
+from jaxmc.tracing.problem import Problem
 from tests import laws, lowering
 
 KEY = jax.random.key(0)
@@ -172,3 +178,42 @@ def test_counts_in_the_hundred_thousands_work_in_float32():
 
     draws = jaxmc.sample(KEY, jaxmc.Target(log_density, PRIOR), (3000,)).value
     Quadrature(lambda w: log_logistic(w, dose, trials, events) + log_prior(w), draws).check(draws)
+
+
+def test_the_gradient_of_a_million_tied_rows_in_order_keeps_its_digits(optimised):
+    """Its error is that of the draws' mean, in deviations."""
+    table = (-0.3, 1.1), (500_000, 500_000), (210_000, 330_000)
+    x, y = groups(*table)
+    problem = Problem.of(jaxmc.Target(logistic, PRIOR, args=(x, y)), "")
+    patterns, chances = np.float64(x[[0, -1]]), np.divide(table[2], table[1])
+    centre = np.float32(np.linalg.solve(patterns, special.logit(chances)))
+    curvature = patterns.T * (table[1] * chances * (1 - chances)) @ patterns
+    factor = np.float32(np.linalg.inv(np.linalg.cholesky(curvature).T))
+
+    @jax.jit
+    def gradient(problem):
+        regression = Regression.of(ridge_sum.of(structure, problem))
+        return regression.over_rows(centre, factor, lambda chunk: (chunk.gradient(), None))[0]
+
+    structure = split.find(problem).structure
+    exact = (table[2] - table[1] * special.expit(patterns @ centre)) @ patterns @ factor
+    np.testing.assert_allclose(gradient(problem), exact, atol=1e-3)
+
+
+def test_the_claims_on_a_power_law_are_in_its_own_coordinates():
+    size = np.float32([1, 3, 9]).repeat(2000)
+    counts = np.float32(np.random.default_rng(0).poisson(5 * size**0.5))
+
+    def log_density(p):
+        mean = p["a"] * size ** p["b"]
+        return (counts * jnp.log(mean) - mean).sum()
+
+    target = jaxmc.Target(log_density, {"a": jaxmc.Box(0.0, jnp.inf), "b": jaxmc.Normal(0.0, 1.0)})
+    problem = Problem.of(target, "")
+    structure = split.find(problem).structure
+    method = InLogarithms(Shells(structure, 1000), structure.logged)
+    points = {"a": np.float32([4.9, 5.1]), "b": np.float32([0.5, 0.49])}
+    claims = jax.jit(lambda p: running.build_row(method, p).claims(p, points))(problem)
+    values = jax.vmap(lambda p: log_density(p) + stats.norm.logpdf(p["b"]))(points)
+    np.testing.assert_allclose([claims.squeeze, claims.reading], [values, values], atol=0.1)
+    assert np.all(claims.height > values - 0.1)
