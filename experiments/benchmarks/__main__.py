@@ -26,6 +26,7 @@ NAMES = [
     "gradient_cost",
     "gradient_noise",
     "networks",
+    "round_trips",
 ]
 
 

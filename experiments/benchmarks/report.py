@@ -206,6 +206,7 @@ def write(results: dict[str, list[dict]], measured_on: str, docs: Path) -> str:
             "Compiling, over SIR's": "compile_ratio",
             "With gradient, over without": "gradient_ratio",
         },
+        "round_trips": {"Workload": "workload", "Round trips": "round_trips"},
         "gradient_cost": {
             "Estimator": "estimator",
             "Draws": "draws",
