@@ -95,6 +95,49 @@ def hierarchy() -> Law:
     return Law(lambda key: jaxmc.sample(key, target, (DRAWS,)).value["spread"], test)
 
 
+def logistic_hierarchy() -> Law:
+    """Six trials in each of six groups. Given the spread, each group is an integral of its own."""
+    wins = np.float32([0, 1, 3, 3, 5, 6])
+
+    def log_likelihood(logits: Any, xp: Any = jnp) -> Any:
+        return wins * logits - 6 * xp.logaddexp(0, logits)
+
+    def log_marginal(spread: np.ndarray) -> np.ndarray:
+        effects = np.linspace(-6, 6, 121)[:, None, None]
+        terms = log_likelihood(spread[:, None] * effects, np) - effects**2 / 2
+        return special.logsumexp(terms, 0).sum(1)
+
+    base = {"spread": jaxmc.Box(0.1, 4.0), "effects": jaxmc.Normal(np.zeros(6), 1.0)}
+    target = jaxmc.Target(lambda x: log_likelihood(x["spread"] * x["effects"]).sum(), base)
+    return Law(
+        lambda key: jaxmc.sample(key, target, (DRAWS,)).value["spread"],
+        lambda spreads: by_quadrature(log_marginal, 0.1, 4)(spreads),
+    )
+
+
+def many_trials() -> Law:
+    """Along each of two orthogonal directions, 8,000 successes and 4,000 failures."""
+    axes = np.float32(stats.ortho_group.rvs(2, random_state=0))
+    rows = np.tile(np.r_[axes, axes, -axes], (4000, 1))
+    prior = jaxmc.Normal(np.zeros(2), 1.0)
+    target = jaxmc.Target(lambda w, x: jax.nn.log_sigmoid(x @ w).sum(), prior, (rows,))
+    test = by_quadrature(lambda t: 12_000 * special.log_expit(t) - 4000 * t - t**2 / 2, 0.5, 0.9)
+    return Law(lambda key: jaxmc.sample(key, target, (DRAWS,)).value, lambda w: test(w @ axes.T))
+
+
+def many_normal_rows() -> Law:
+    """With flat priors on the mean and on log s, the sum of squares over s² is a χ²."""
+    y = np.float32(np.random.default_rng(0).normal(3, 2, 20_000))
+
+    def log_density(x: dict, y: Array) -> Array:
+        return jax.scipy.stats.norm.logpdf(y, x["mean"], x["s"]).sum() - jnp.log(x["s"])
+
+    base = {"mean": jaxmc.Box(-np.inf, np.inf), "s": jaxmc.Box(0.0, np.inf)}
+    target, squares = jaxmc.Target(log_density, base, (y,)), len(y) * np.float64(y).var()
+    test = follows(lambda s: stats.chi2.sf(squares / s**2, len(y) - 1))
+    return Law(lambda key: jaxmc.sample(key, target, (DRAWS,)).value["s"], test)
+
+
 def estimated(estimator: Callable, value: float, slope: float) -> Law:
     """Its value and its gradient in the datum are both unbiased."""
 
@@ -114,6 +157,60 @@ def pathwise() -> Law:
         return jax.grad(lambda datum: jaxmc.astar(key, normal(datum)).value ** 2)(1.0)
 
     return Law(repeated(slope, 256), has_mean(0.5))
+
+
+def pathwise_of_many() -> Law:
+    """Sixteen parameters add up to the datum, so each has the slope above."""
+
+    def slope(key: Array) -> Array:
+        def square(parts: Array) -> Array:
+            target = jaxmc.Target(lambda x: -((x - parts.sum()) ** 2) / 2, jaxmc.Normal(0.0, 1.0))
+            return jaxmc.astar(key, target).value ** 2
+
+        return jax.grad(square)(jnp.full(16, 1 / 16))[0]
+
+    return Law(repeated(slope, 256), has_mean(0.5))
+
+
+def hamiltonian() -> Law:
+    """The same in each of two coordinates."""
+
+    def slope(key: Array) -> Array:
+        def square(datum: Array) -> Array:
+            prior = jaxmc.Normal(np.zeros(2), 1.0)
+            target = jaxmc.Target(lambda x: -((x - datum) ** 2).sum() / 2, prior)
+            return (jaxmc.astar(key, target).value ** 2).mean()
+
+        return jax.grad(square)(1.0)
+
+    return Law(repeated(slope, 256), has_mean(0.5))
+
+
+def network() -> Law:
+    """Two layers of relu units, whose bound has passes of its own."""
+    rng = np.random.default_rng(0)
+    first, bias, last = np.float32(rng.normal(size=(3, 16)))
+    hidden = np.float32(rng.normal(size=(16, 16)) / 4)
+
+    def log_density(x: Any, xp: Any = jnp) -> Any:
+        return xp.maximum(xp.maximum(x * first + bias, 0) @ hidden, 0) @ last
+
+    target = jaxmc.Target(log_density, jaxmc.Box(-1.0, 1.0))
+    test = by_quadrature(lambda x: log_density(x[:, None], np), -1, 1)
+    return Law(repeated(lambda key: jaxmc.sample(key, target).value), test)
+
+
+def races() -> Law:
+    """A first time, the Gumbel of a first point and a truncated Gumbel, each as a uniform."""
+
+    def run(key: Array) -> Array:
+        keys, base = jax.random.split(key, 3), jaxmc.Box(0.0, 1.0)
+        time = jaxmc.exponential_race(keys[0], base, 4)[0][0]
+        gumbel = jaxmc.gumbel_chain(keys[1], jaxmc.Integers(0, 4), 4)[0][0]
+        below = jaxmc.truncated_gumbel(keys[2], 0.0, 0.0)
+        return jnp.exp(-jnp.stack([time, 4 * jnp.exp(-gumbel), jnp.exp(-below) - 1]))
+
+    return Law(repeated(run), follows(stats.uniform.cdf))
 
 
 def poisson_process() -> Law:
@@ -144,6 +241,7 @@ def perturbed(solver: Any, gradient: Any, scores: np.ndarray, shares: Any) -> La
 
 def catalogue() -> dict[str, Law]:
     shares, gradients, solvers = np.exp(LOGITS), jaxmc.gradients, jaxmc.solvers
+    even, first_of_two = np.zeros(4), np.array([3, 2, 1]) / 6
     # Top-p keeps the three largest, and the long tail makes the draw go by blocks.
     vocabulary = np.float32(np.r_[LOGITS[::-1], np.full(8188, -30.0)])
 
@@ -154,6 +252,15 @@ def catalogue() -> dict[str, Law]:
         run = repeated(lambda key: jaxmc.categorical(key, vocabulary, top_p=0.8, **options))
         return Law(run, has_shares(shares[:0:-1] / 0.9))
 
+    def by_filter_and_noise(key: Array) -> Array:
+        noise = jaxmc.coupled_noise(key, np.arange(len(vocabulary)))
+        return (jaxmc.filter_logits(vocabulary, top_p=0.8) + noise).argmax()
+
+    def relaxed(key: Array) -> Array:
+        log_sample = jaxmc.relaxed_log_sample(key, LOGITS, 0.5)
+        known = jnp.isfinite(jaxmc.relaxed_log_density(log_sample, LOGITS, 0.5, of_log=True))
+        return jnp.where(known, log_sample.argmax(), -1)
+
     def given_its_class(key: Array) -> Array:
         return jaxmc.conditional_gumbels(key, LOGITS, 1).max()
 
@@ -162,26 +269,40 @@ def catalogue() -> dict[str, Law]:
         "sample, boxes": two_modes(),
         "sample, transport": logistic_regression(),
         "sample, hierarchy": hierarchy(),
+        "sample, logistic hierarchy": logistic_hierarchy(),
+        "sample, shells": many_trials(),
+        "sample, many normal rows": many_normal_rows(),
+        "sample, network": network(),
+        "envelope": Law(lambda key: jaxmc.envelope(normal()).sample(key, (DRAWS,)).value, NORMAL),
         "astar_fixed_depth": searched(jaxmc.astar_fixed_depth, depth=40),
         "os_star": searched(jaxmc.os_star),
         "rejection": searched(jaxmc.rejection),
         "perturbation": searched(jaxmc.perturbation),
         "arrivals": Law(repeated(lambda key: jaxmc.arrivals(key, normal(), 4).value, 1000), NORMAL),
         "poisson_process": poisson_process(),
+        "races and Gumbel chains": races(),
         "log_normalizer": estimated(jaxmc.log_normalizer, -0.25 - np.log(2) / 2, -0.5),
         "expectation": estimated(square, 0.75, 0.5),
         "entropy": estimated(jaxmc.entropy, np.log(np.pi * np.e) / 2, 0.0),
         "gradient of a draw": pathwise(),
+        "gradient of a draw, many parameters": pathwise_of_many(),
+        "gradient of a draw, two coordinates": hamiltonian(),
         "categorical": tokens(),
         "categorical, coupled": tokens(coupled=True),
         "top_k": Law(repeated(lambda k: jaxmc.top_k(k, LOGITS, 2).indices[0]), has_shares(shares)),
         "stochastic_beam_search": Law(repeated(first_beam), has_shares(shares)),
         "conditional_gumbels": Law(repeated(given_its_class), follows(stats.gumbel_r.cdf)),
-        "relaxed_log_sample": Law(
-            repeated(lambda k: jaxmc.relaxed_log_sample(k, LOGITS, 0.5).argmax()),
-            has_shares(shares),
+        "filter_logits, coupled_noise": Law(
+            repeated(by_filter_and_noise), has_shares(shares[:0:-1] / 0.9)
         ),
+        "relaxed_log_sample": Law(repeated(relaxed), has_shares(shares)),
         "perturb, argmax": perturbed(solvers.argmax, gradients.GumbelRao(1.0, 4), LOGITS, shares),
+        "perturb, ReinMax": perturbed(solvers.argmax, gradients.ReinMax(1.0), LOGITS, shares),
+        "perturb, Relaxed": perturbed(solvers.argmax, gradients.Relaxed(1.0), LOGITS, shares),
+        "perturb, top_k": perturbed(solvers.top_k(2), gradients.IMLE(1.0), even, first_of_two),
+        "perturb, ranking": perturbed(
+            solvers.ranking, gradients.Smoothed(1), even, np.full(4, 0.25)
+        ),
         "perturb, matching": perturbed(
             solvers.matching, gradients.StraightThrough(1.0), np.zeros((4, 4)), np.full(4, 0.25)
         ),

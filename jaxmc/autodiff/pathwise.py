@@ -12,16 +12,19 @@ Above the median, 1 - F is integrated from b instead, so that a far tail keeps i
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmc import tuning
 from jaxmc.autodiff import jumps, panel_sums, quadrature, scores
 from jaxmc.autodiff.panels import greatest, nodes
 from jaxmc.autodiff.rule import with_derivative
 from jaxmc.draws import Draws
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla.fusion import matmul
 
 Inputs = tuple[Problem, Array, Array]
 
@@ -46,6 +49,16 @@ def with_pathwise_derivative(draws: Draws, problem: Problem) -> Draws:
     x, gumbel = with_derivative(_Pathwise(), [x, draws.gumbel.ravel()], inputs)
     value = jax.tree.unflatten(tree, [x.reshape(value.shape)])
     return draws._replace(value=value, gumbel=gumbel.reshape(draws.gumbel.shape))
+
+
+def _take(table: Array, places: Array) -> Array:
+    """`table[places]`. On a GPU, the reverse mode of that would add up its terms in any order."""
+    if tuning.current().shapes_loops:
+        return table[places]
+    side = math.isqrt(len(table)) + 1
+    square = jnp.pad(table, (0, side**2 - len(table))).reshape(side, side)
+    row, column = (jax.nn.one_hot(at, side, dtype=table.dtype) for at in divmod(places, side))
+    return (matmul(row, square) * column).sum(1)
 
 
 def _brinks(heights: Array) -> Array:
@@ -124,7 +137,7 @@ class _Pathwise:
         near, spans = nodes(jnp.minimum(x, edge), jnp.maximum(x, edge))
         local = panel_sums.heights(fixed, jnp.concatenate([near, x[:, None]], 1))
         shares = jnp.where(local[:, :-1] < jnp.inf, spans * jnp.exp(local[:, :-1] - log_z), 0.0)
-        tail = jnp.where(upper, above[panel + 1], below[panel])
+        tail = _take(jnp.append(below, above), jnp.where(upper, len(below) + panel + 1, panel))
         tail += panel_sums.weighted(problem, near, shares, heaviest) - shares.sum(1) * d_log_z
 
         known = jnp.where(sound, 1.0, jnp.nan).astype(x.dtype)

@@ -12,8 +12,10 @@ import jaxmc
 from experiments.gpu_check import __main__ as command
 from experiments.gpu_check import inspection, laws
 from jaxmc import tuning
+from jaxmc.autodiff import pathwise
 from jaxmc.bounds.tables import CUSTOM
 from jaxmc.xla.compaction import add_by_owner
+from tests.autodiff.test_pathwise import at_points
 
 KEY = jax.random.key(0)
 A = np.float32(np.arange(6).reshape(3, 2))
@@ -57,6 +59,15 @@ def test_an_estimate_and_a_users_derivative_have_no_tf32_and_no_atomic_sum():
 
     module = for_cuda(jax.value_and_grad(log_z), A)
     assert (inspection.rounded_products(module), inspection.atomic_sums(module)) == (0, 0)
+
+
+def test_the_gradient_of_draws_in_many_parameters_has_no_atomic_sum():
+    draws = at_points(lambda w: jaxmc.Target(lambda x: x * w.sum(), jaxmc.Box(0.0, 1.0)))
+    module = for_cuda(jax.grad(lambda w, x: draws(w, x)[0].sum()), np.ones(9), np.full(5, 0.5))
+    assert (inspection.rounded_products(module), inspection.atomic_sums(module)) == (0, 0)
+    table, places = np.float32(np.arange(1282) ** 2), np.int32([0, 35, 36, 700, 1281])
+    with tuning.use(tuning.ACCELERATOR):
+        np.testing.assert_array_equal(jax.jit(pathwise._take)(table, places), table[places])
 
 
 @pytest.mark.parametrize("size", [1, 64, 100])
