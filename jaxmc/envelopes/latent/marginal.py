@@ -146,7 +146,10 @@ def _waste(
     scores = gaps[:, :3].max(1) - gaps.min(1)
     # A gap that no axis explains comes from the bounds, which any wide axis loosens.
     loss = jnp.maximum(gaps[0, 0] + 0.5 * (gaps[:, 1:3].mean(1) - gaps[0, 0]).sum(), 0)
-    axis = jnp.argmax(scores + _BLAME_ON_WIDTH * loss * widths / widths.max()).astype(np.int32)
+    scores += _BLAME_ON_WIDTH * loss * widths / widths.max()
+    # Where a prior overflows, the gap leaps between two neighbouring floats, and no cut is left.
+    divisible = (plane.low < anchor) & (anchor < plane.high)
+    axis = jnp.argmax(jnp.where(divisible, scores, -jnp.inf)).astype(np.int32)
     return loss, axis, jnp.where(estimates < jnp.inf, estimates, -jnp.inf).max()
 
 
