@@ -22,6 +22,7 @@ class Tuning(NamedTuple):
         runner_draws: draws that a device makes in one call of a config, if a block has fewer.
         division_ulps: the error of a float32 quotient or root, or 0 if they are correctly rounded.
         keeps_subnormals: whether numbers below the least normal float may stay, and not become 0.
+        cuts: boxes of an envelope's scales that one round cuts, each with a factorisation.
     """
 
     max_lanes: int
@@ -35,6 +36,7 @@ class Tuning(NamedTuple):
     runner_draws: int = 1
     division_ulps: int = 0
     keeps_subnormals: bool = False
+    cuts: int = 1
 
     def fit(self, elements_each: int, limit: int) -> int:
         """How many items of this size go into a pass: a power of two, at most `limit`."""
@@ -69,6 +71,7 @@ ACCELERATOR = Tuning(
     runner_draws=1 << 18,
     division_ulps=2,  # that of `div.full.f32`, which XLA uses on NVIDIA's GPUs
     keeps_subnormals=True,
+    cuts=64,
 )
 
 # Sizes for rows of logits. They were tuned on CPU, and hold on every platform so that a key draws

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc import bounds
+from jaxmc import bounds, tuning
 from jaxmc.draws import Status
 from jaxmc.envelopes import causes
 from jaxmc.envelopes.causes import Cause
@@ -77,6 +77,13 @@ def _window(ridges: RidgeSum, reference: Array, half_width: float) -> Array:
     """A weight that is constant needs none."""
     half = np.where(ridges.weight_varies, half_width, np.inf).astype(reference.dtype)
     return jnp.stack([reference - half, reference + half])
+
+
+def _together(structure: Structure) -> int:
+    """How many cells a round cuts. Both halves of each hold all the rows, in each envelope."""
+    tune, inner = tuning.current(), len(structure.inner)
+    rows = structure.general_count + sum(x.node.size for x in structure.terms.leaves("square"))
+    return tune.fit(2 * tune.envelopes * rows * inner, min(tune.cuts, 4 ** len(structure.outer)))
 
 
 def ceiling_of_priors(ridges: RidgeSum) -> tuple[Array, Array]:
@@ -178,7 +185,7 @@ class Conjugate(Inside):
         return _MOST_CELLS[len(ridges.structure.outer)]
 
     def cost(self, structure: Structure) -> Cost:
-        return Cost(together=1, proposals=4.0)
+        return Cost(_together(structure), proposals=4.0)
 
 
 def _collinear(ridges: RidgeSum, log_weights: Array) -> Array:
@@ -281,4 +288,5 @@ class Mixed(Inside):
 
     def cost(self, structure: Structure) -> Cost:
         count = structure.general_count
-        return Cost(1, 60.0, 1e5 * count * 4 ** (len(structure.outer) - 1), count)
+        setup = 1e5 * count * 4 ** (len(structure.outer) - 1)
+        return Cost(_together(structure), 60.0, setup, count)

@@ -129,6 +129,27 @@ def test_eight_schools_down_to_the_smallest_scales(centred):
     laws.assert_cdf(pivots, stats.norm.cdf)
 
 
+def test_many_cuts_a_round_in_a_hierarchy_whose_prior_overflows():
+    """The Cauchy density drops to 0 between two floats of tau, where only the noise can be cut."""
+    rng, group = np.random.default_rng(0), np.arange(400) % 8
+    y = np.float32(3 + rng.normal(size=8)[group] + rng.normal(size=400))
+
+    def log_density(p):
+        prior = norm.logpdf(p["z"], 0, p["tau"]).sum() + cauchy.logpdf(p["tau"], 0, 5)
+        return prior + norm.logpdf(y, p["mu"] + p["z"][group], p["sd"]).sum() - jnp.log(p["sd"])
+
+    target = Target(log_density, {"mu": real(), "z": real(8), "sd": POSITIVE, "tau": POSITIVE})
+    with jaxmc.tuning.use(jaxmc.tuning.ACCELERATOR):
+        draws = jaxmc.sample(KEY, target, (4000,), max_steps=1999)
+    table, logs = np.float64(y).reshape(50, 8), np.linspace(-4, 4, 801)
+    sd = np.linspace(0.7, 1.3, 301)[:, None]
+    spread = np.exp(2 * logs) + sd**2 / 50  # the variance of a group's mean
+    joint = -393 * np.log(sd) - 25 * table.var(0).sum() / sd**2 - 4 * table.mean(0).var() / spread
+    joint = joint - 3.5 * np.log(spread) + stats.cauchy.logpdf(np.exp(logs), 0, 5) + logs
+    laws.assert_cdf(np.log(draws.value["tau"]), by_quadrature(logs, special.logsumexp(joint, 0))[1])
+    laws.assert_cdf(draws.value["sd"], by_quadrature(sd[:, 0], special.logsumexp(joint, 1))[1])
+
+
 def test_gradient_in_a_hierarchy():
     slope = jax.grad(lambda w: jaxmc.log_normalizer(KEY, eight_schools(False, w), 4000).value)(5.0)
     truth = (schools_by_quadrature(5.01)[0] - schools_by_quadrature(4.99)[0]) / 0.02
