@@ -1,7 +1,7 @@
 """An envelope that is built for the logarithms u of some leaves, as an envelope of x.
 
 Masses and ratios are the same in both. Heights differ by the log Jacobian. See
-`structure/power_laws.py` for the change itself.
+`structure/power_laws.py` for the change itself. It also serves that of `structure/steps.py`.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from jax import Array
 from jaxmc import noise
 from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes.protocol import Claims, Envelope, Method, Pace, Proposals, Report, Round
-from jaxmc.structure.power_laws import InLogs, in_logs
+from jaxmc.structure.power_laws import Change, in_logs
 from jaxmc.tracing.problem import Problem
 
 
@@ -25,15 +25,15 @@ class Exponentiated:
     envelope: Envelope  # of u
     typical: PyTree
     report: Report
-    logged: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+    logged: Change = dataclasses.field(metadata={"static": True})
     touches = True
 
     @property
     def log_mass(self) -> Array:
         return self.envelope.log_mass
 
-    def _change(self, problem: Problem) -> InLogs:
-        return InLogs(problem.base, problem.density, self.logged)
+    def _change(self, problem: Problem) -> Any:
+        return in_logs(problem, self.logged).density
 
     def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
         return self.envelope.pass_size(in_logs(problem, self.logged), draws)
@@ -57,7 +57,8 @@ class Exponentiated:
         change = self._change(problem)
         u = jax.vmap(change.inverse)(points)
         found = self.envelope.claims(in_logs(problem, self.logged), u)
-        shift, blind = jax.vmap(change.log_jacobian)(u), ~jax.vmap(change.in_floats)(u)
+        shift = jax.vmap(change.log_jacobian)(u)
+        blind = ~jax.vmap(change.in_floats)(u) | jnp.isinf(shift)
         blind = blind if found.blind is None else blind | found.blind
         squeeze, reading = jax.tree.map(lambda a: a - shift, (found.squeeze, found.reading))
         return Claims(found.height - shift, squeeze, reading, blind, found.slack)
@@ -68,7 +69,7 @@ class InLogarithms(Method):
     """Runs a method on the target in u."""
 
     method: Method
-    logged: tuple[bool, ...]
+    logged: Change
 
     def start(self, problem: Problem) -> Any:
         return self.method.start(in_logs(problem, self.logged))
@@ -83,6 +84,7 @@ class InLogarithms(Method):
         return self.method.progress(in_logs(problem, self.logged), state)
 
     def finish(self, problem: Problem, state: Any) -> Exponentiated:
-        built = self.method.finish(in_logs(problem, self.logged), state)
-        typical = InLogs(problem.base, problem.density, self.logged).point(built.typical)
+        of_u: Any = in_logs(problem, self.logged)
+        built = self.method.finish(of_u, state)
+        typical = of_u.density.point(built.typical)
         return Exponentiated(built, typical, built.report, self.logged)

@@ -68,6 +68,11 @@ _MISREAD = (
         "A scale multiplies a linear term along a direction in which the quadratic that it "
         f"multiplies is flat. Write that term as part of a square, or {_SMALL}.",
     ),
+    Cause(
+        Status.OUT_OF_STEPS,
+        "The log density takes differences of cumulative chances, and pads those with a number "
+        f"other than 0 or 1. Pad them with these, or {_SMALL}.",
+    ),
 )
 
 

@@ -32,7 +32,7 @@ class Graph(graph.Graph):
         #: The arguments that are known to hold a NaN or an infinity.
         self.gappy: set[Node] = set()
         #: By kind, the tests on data that must be true in every element.
-        self.conditions: dict[str, list[Node]] = {"nonnegative": [], "finite": []}
+        self.conditions: dict[str, list[Node]] = {"nonnegative": [], "finite": [], "ends": []}
         self._presumed: dict[Node, Node] = {}  # the test that a literal stands for
         self._logs_of: dict[Node, list[Node]] = {}
         self._affine: dict[Node, bool] = {}
@@ -77,7 +77,7 @@ class Graph(graph.Graph):
 
         return list(map(part, ends, ends[1:], (v.aval.shape for v in equation.outvars)))
 
-    def _is_affine(self, root: Node) -> bool:
+    def is_affine(self, root: Node) -> bool:
         for node in ancestry([root], lambda x: x.varies and x not in self._affine):
             linear = operations.linear_operands(node, lambda x: x.varies) is not None
             inner = all(self._affine[x] for x in node.inputs if x.varies)
@@ -131,7 +131,7 @@ class Graph(graph.Graph):
         its data are known not to be finite, it is a condition that they are.
         """
         x, other = node.inputs[0], node.inputs[-1]
-        if node.op not in ("is_finite", "eq", "ne") or not x.is_float or not self._is_affine(x):
+        if node.op not in ("is_finite", "eq", "ne") or not x.is_float or not self.is_affine(x):
             return None
         if other is not x and other.literal not in (np.inf, -np.inf):
             return None
@@ -144,7 +144,7 @@ class Graph(graph.Graph):
 
     def takes_as_finite(self, x: Node) -> bool:
         """Whether x is affine and may be taken as finite, which then becomes a condition."""
-        if not self._is_affine(x) or not self.gappy.isdisjoint(ancestry([x])):
+        if not self.is_affine(x) or not self.gappy.isdisjoint(ancestry([x])):
             return False
         if not _only_copies(x):
             self.conditions["finite"].append(self.trace(jnp.isfinite, self._at_ones(x)))
@@ -196,7 +196,7 @@ class Graph(graph.Graph):
         if not found:
             return None
         t = (match(found["t"], ("neg", ("abs", "t"))) or found)["t"]
-        return node.inputs[2] if self._is_affine(t) else None
+        return node.inputs[2] if self.is_affine(t) else None
 
     def _passes_nan(self, product: Node, y: Node) -> bool:
         """Whether `product` is a multiple of log(y) or log1p(y), however those were rewritten."""
@@ -210,7 +210,7 @@ class Graph(graph.Graph):
         such condition, since for a negative c both sides are NaN.
         """
         if found := match(node, ("div", "c", ("exp", "t"))):
-            is_data = not found["c"].varies and self._is_affine(found["t"])
+            is_data = not found["c"].varies and self.is_affine(found["t"])
             return (
                 self.trace(lambda c, t: c * jnp.exp(-t), found["c"], found["t"])
                 if is_data
@@ -219,7 +219,7 @@ class Graph(graph.Graph):
         if node.op not in ("log", "log1p") or (node.op, node.inputs[0].op) == ("log1p", "exp"):
             return None
         data: list[Node] = []
-        logarithm = logarithms.of_exponentials(self, node.inputs[0], self._is_affine, data)
+        logarithm = logarithms.of_exponentials(self, node.inputs[0], self.is_affine, data)
         if logarithm is None:
             return None
         found = match(node, ("log", ("mul", "c", ("exp", "t"))))

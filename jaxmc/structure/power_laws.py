@@ -22,6 +22,7 @@ from jaxmc.measures import Box
 from jaxmc.measures.product import Product
 from jaxmc.structure.dependence import Coordinates, Reach
 from jaxmc.structure.graph import Graph
+from jaxmc.structure.steps import Steps
 from jaxmc.symbolic import monomials, operations
 from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node, ancestry
@@ -81,8 +82,14 @@ class InLogs:
         return self.density.operations
 
 
-def in_logs(problem: Problem, logged: tuple[bool, ...]) -> Problem:
+#: New coordinates: for each leaf whether it is a logarithm, or else the steps between cut points.
+Change = tuple[bool, ...] | Steps
+
+
+def in_logs(problem: Problem, logged: Change) -> Problem:
     """The same target in u. It has the same mass."""
+    if isinstance(logged, Steps):
+        return logged(problem)
 
     def base_of_u(base: Any, is_logged: bool) -> Any:
         high = base.support()[1]
@@ -149,7 +156,7 @@ class Exponentials(Graph):
 
     def _power_of_data(self, node: Node) -> Node | None:
         """cᵗ = exp(t log c), if c is positive."""
-        if not _is_power_of_data(node) or not self._is_affine(node.inputs[1]):
+        if not _is_power_of_data(node) or not self.is_affine(node.inputs[1]):
             return None
         self.conditions["nonnegative"].append(self.trace(lambda c: c > 0, node.inputs[0]))
         return self.trace(lambda c, t: jnp.exp(t * jnp.log(c)), *node.inputs)
@@ -172,7 +179,7 @@ class Exponentials(Graph):
             c, t = (self.remake(atom, [x, *atom.inputs[1:]]) for x in parts)
             return c, parts[1] if atom.op == "abs" else t
         (factor, power), *others = monomials.of(atom) or [(atom, 0)]
-        if others or power != 1 or factor.op != "exp" or not self._is_affine(*factor.inputs):
+        if others or power != 1 or factor.op != "exp" or not self.is_affine(*factor.inputs):
             return None
         t = self.trace(lambda t: jnp.broadcast_to(_plain(t), atom.shape), *factor.inputs)
         return monomials.coefficient_node(self, atom), t

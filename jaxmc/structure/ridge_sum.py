@@ -51,6 +51,7 @@ class Conditions(NamedTuple):
     nonnegative: Array  # the data whose logarithms it takes
     finite: Array  # the linear forms that the program tests for NaN or infinity
     curved: Array  # a linear term that θ multiplies has no part along which its quadratic is flat
+    ends: Array  # what cumulative chances are padded with is 0 or 1
 
 
 @jax.tree_util.register_dataclass
@@ -437,6 +438,6 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
         constant,
         blur,
         _slack(structure, arguments),
-        Conditions(holds("nonnegative"), holds("finite"), curved),
+        Conditions(holds("nonnegative"), holds("finite"), curved, holds("ends")),
     )
     return dataclasses.replace(found, live=live, constant=constant + found.terms(offsets).sum())

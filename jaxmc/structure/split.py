@@ -17,7 +17,7 @@ from jaxmc import bounds
 from jaxmc.draws import is_concrete
 from jaxmc.measures import Box, Normal
 from jaxmc.measures.base import Base, is_discrete
-from jaxmc.structure import nans, power_laws
+from jaxmc.structure import nans, ordinal, power_laws, steps
 from jaxmc.structure.centring import Model, centred
 from jaxmc.structure.dependence import Coordinates, Dependences, Reach
 from jaxmc.structure.graph import Graph
@@ -54,6 +54,11 @@ class Ends(NamedTuple):
         others = (np.array(column) & ~logged for column in self[1:])
         return Ends(*(tuple(column.tolist()) for column in (opened, *others)))
 
+    def in_steps(self, changed: np.ndarray) -> "Ends":
+        """With positive functions of some coordinates in their place."""
+        cleared = Ends(*(tuple((np.array(column) & ~changed).tolist()) for column in self))
+        return cleared._replace(positive=tuple((np.array(self.positive) | changed).tolist()))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Structure:
@@ -66,7 +71,7 @@ class Structure:
     #: The inner coordinates that are general terms by themselves: priors, and the base's ends.
     own_terms: tuple[int, ...]
     #: If it is the structure of `power_laws.in_logs(problem, logged)`, and not of the problem.
-    logged: tuple[bool, ...] = ()
+    logged: power_laws.Change = ()
 
     @property
     def dependence(self) -> Dependences:
@@ -370,6 +375,25 @@ def _as_power_law(
     return dataclasses.replace(found, logged=logged * any(logged))
 
 
+def _as_ordinal(
+    problem: Problem, arguments: list[Node], reach: Reach, model: Model, ends: Ends
+) -> Finding | None:
+    """With the chances of ordered categories rewritten, if it has any."""
+    graph, output = reach.graph, model.output
+    change = steps.find(reach, ordinal.Categories(graph, output).gaps)
+    if change is not None:
+        bases = jax.tree.leaves(jax.eval_shape(change, problem).base)
+        arguments = [*(graph.argument(leaf, varies=False) for leaf in bases), *arguments]
+        output, ends = steps.straightened(reach, output, change), ends.in_steps(change.changed)
+    output = ordinal.Categories(graph, output).factored(reach, ends.positive)
+    if output is model.output:
+        return None
+    finding = _search(arguments, reach, model._replace(output=output), ends)
+    if finding.structure is None:
+        return finding
+    return Finding(dataclasses.replace(finding.structure, logged=change or ()))
+
+
 @functools.lru_cache(maxsize=64)
 def _find(tree: Any, types: tuple, ends: Ends, gappy: tuple[bool, ...], rules: int) -> Finding:
     problem, graph = jax.tree.unflatten(tree, types), Graph()
@@ -380,6 +404,12 @@ def _find(tree: Any, types: tuple, ends: Ends, gappy: tuple[bool, ...], rules: i
             finding = _search(arguments, reach, model, ends)
             plain = finding.structure
             outer = math.inf if plain is None or plain.bent else len(plain.outer)
+            conditions = {kind: list(tests) for kind, tests in graph.conditions.items()}
+            if outer and (other := _as_ordinal(problem, arguments, reach, model, ends)):
+                if other.structure is not None and len(other.structure.outer) < outer:
+                    return other
+                finding = finding if plain or other.structure else other
+            graph.conditions = conditions
             from_zero = frozenset(np.flatnonzero(ends.from_zero).tolist())
             factors = power_laws.factors(reach, model.output, from_zero) if outer else None
             law = None if factors is None else _as_power_law(problem, factors, ends, gappy)

@@ -4,6 +4,7 @@ A logarithm splits over a product or a sum only where no operand is negative. He
 to know that: from the graph, and by a condition on data.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,23 @@ import jax.numpy as jnp
 
 from jaxmc.symbolic import powers
 from jaxmc.symbolic.graph import Graph
+from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node
 from jaxmc.symbolic.operations import VIEWS
 
 _PASS = VIEWS | {"square", "sqrt", "reduce_sum"}
+
+
+def argument(node: Node) -> Node | None:
+    """The p of log p, also under a guard that gives -inf or the least float where p ≤ 0."""
+    if node.op == "log":
+        return node.inputs[0]
+    if not node.is_float or node.op not in ("select_n", "max"):
+        return None
+    test = ("gt", "p", 0)
+    found = match(node, ("select_n", test, -math.inf, ("log", ("select_n", test, 1, "p"))))
+    found = found or match(node, ("max", ("log", "p"), float(jnp.finfo(node.dtype).min)))
+    return found["p"] if found else None
 
 
 def of_operands(graph: Graph, k: Node, *logs: Node) -> Node:

@@ -64,6 +64,12 @@ def linear_operands(node: Node, varies: Callable[[Node], bool]) -> Sequence[int]
     return positions if positions and all(node.inputs[i].is_float for i in positions) else None
 
 
+def copied_operands(node: Node) -> Sequence[int] | None:
+    """If each element of a real node is a copy that data choose: the positions of its sources."""
+    copies = node.op in READS | JOINS | {"select_n", "scatter", "dynamic_update_slice"}
+    return linear_operands(node, lambda x: x.varies) if copies else None
+
+
 def is_linear(node: Node) -> bool:
     """In all that varies. Unlike `linear_operands`, this sees operations with several results."""
     whole = node.inputs[0] if node.op == "pick" else node

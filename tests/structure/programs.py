@@ -93,11 +93,23 @@ def cloglog(np, t, d):
     return -np.expm1(-d.size * np.exp(t))
 
 
+def rating(np, t, gap, d):
+    """The log chance of the lowest, the middle or the highest of three categories."""
+    upper = np.where(d.code > 1, 1.0, sigmoid(np, np.where(d.code > 0, gap, 0.0) - t))
+    return np.log(
+        upper - np.where(d.code > 0, sigmoid(np, np.where(d.code > 1, gap, 0.0) - t), 0.0)
+    )
+
+
 def unless_nan(np, v):
     return np.where(np.isnan(v), 0.0, v)
 
 
-# Of the mean t and the scale k.
+# Of the mean t and the scale k, which in these is the gap between two cut points.
+ORDINAL = (
+    lambda np, t, k, d: rating(np, t, k, d) - t**2,
+    lambda np, t, k, d: d.size * np.log(sigmoid(np, k - t) - sigmoid(np, -t)) - t**2,
+)
 TERMS = (
     lambda np, t, k, d: -(((d.y - t) / k) ** 2) / 2 - np.log(k),
     lambda np, t, k, d: -((d.y - t) ** 2 / k**2 + np.log(k**2)) / 2,
@@ -121,6 +133,7 @@ TERMS = (
     lambda np, t, k, d: -t / 3,
     lambda np, t, k, d: np.where(d.seen, np.log(cloglog(np, t, d)), -np.exp(t)),
     lambda np, t, k, d: d.code * np.log1p(-cloglog(np, np.minimum(t, 2.0), d)) - t**2,
+    *ORDINAL,
 )
 WALLS = (
     *[lambda np, f, w, t, k: f] * 4,

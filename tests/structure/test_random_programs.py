@@ -103,7 +103,8 @@ def test_every_scale(scale):
 
 @pytest.mark.parametrize("term", range(len(programs.TERMS)))
 def test_every_term(term):
-    assert reading([2, (0, 2, 3, 4, 5)[term % 5], term, 0, 0, 0, 0]) != "no structure"
+    scale = 11 if programs.TERMS[term] in programs.ORDINAL else 2
+    assert reading([scale, (0, 2, 3, 4, 5)[term % 5], term, 0, 0, 0, 0]) != "no structure"
 
 
 def test_a_rescaled_effect_with_a_term_of_its_own_keeps_no_ends():

@@ -249,7 +249,8 @@ def _trials(structure: Structure, problem: Problem) -> int:
     forms = {*structure.general, *(leaf.node for leaf in structure.terms.leaves("square"))}
     read = set(ancestry([structure.model.output], lambda x: x not in forms))
     found = 0
-    for node, leaf in zip(structure.arguments, jax.tree.leaves(problem), strict=True):
+    # A change of coordinates puts its own bases before the problem's leaves.
+    for node, leaf in zip(structure.arguments[::-1], jax.tree.leaves(problem)[::-1], strict=False):
         if node in read and node.size > 1 and is_concrete(leaf) and node.dtype.kind in "fiu":
             values = np.abs(np.nan_to_num(np.asarray(leaf, np.float64), posinf=0, neginf=0))
             if np.sqrt((values**2).sum()) * np.finfo(structure.vector.dtype).eps > _BLURRED:
