@@ -31,6 +31,7 @@ _HALVINGS = 8
 _SPREAD = 2.0
 # A tail's first tangent touches at this share of its segment.
 _FIRST_TOUCH = 0.1
+_PAST_KINK = 1.001
 
 
 class Resolution(NamedTuple):
@@ -135,7 +136,14 @@ def build(ridges: RidgeSum, shapes: Shapes, fit: Fit, resolution: Resolution) ->
     tail_ends = np.array([0, *resolution.tail_ends, _EDGE], dtype)
     outer = jnp.stack([knots[0], knots[-1]])[:, None]
     width = jnp.stack([knots[0] - knots[1], knots[-1] - knots[-2]])[:, None]
-    tails = t[None, None] + s[None, None] * (outer + width * tail_ends[None, :, None])
+    distances: Array | np.ndarray = tail_ends[None, :, None]
+    if terms.has_kinks(ridges):
+        # A tangent runs on past a kink to the end of its segment, so one more ends just beyond it.
+        kink = _PAST_KINK * (((ridges.landmarks() - t) / s)[None, None] - outer) / width
+        kink = jnp.where((tail_ends[2] < kink) & (kink < _EDGE / 2), kink, 2 * tail_ends[2])
+        between = jnp.clip(kink, distances[:, :-1], distances[:, 1:])
+        distances = jnp.pad(between, ((0, 0), (1, 1), (0, 0)), constant_values=(0, _EDGE))
+    tails = t[None, None] + s[None, None] * (outer + width * distances)
     if terms.has_walls(ridges):
         # A segment that straddles a wall counts in full, so one is cut at the wall.
         walls = jnp.stack([shapes.low, shapes.high])[:, None]
@@ -152,7 +160,7 @@ def build(ridges: RidgeSum, shapes: Shapes, fit: Fit, resolution: Resolution) ->
     start = jnp.concatenate([bulk[:, :-1].reshape(in_bulk, count), starts.reshape(-1, count)])
     stop = jnp.concatenate([bulk[:, 1:].reshape(in_bulk, count), stops.reshape(-1, count)])
     shares = np.r_[
-        np.full(in_bulk, 0.5), np.tile(np.r_[_FIRST_TOUCH, np.zeros(len(tail_ends) - 1)], 2)
+        np.full(in_bulk, 0.5), np.tile(np.r_[_FIRST_TOUCH, np.zeros(tails.shape[1] - 1)], 2)
     ].astype(dtype)
     anchor = start + jnp.where(shares[:, None] > 0, shares[:, None] * (stop - start), 0)
     start, stop, anchor = barrier((start, stop, anchor))

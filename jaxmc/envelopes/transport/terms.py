@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.structure.ridge_sum import RidgeSum, switches
+from jaxmc.symbolic.node import ancestry
 
 # The slope this far out is the asymptotic one. Its square still fits a float32.
 _FAR = 1e12
@@ -52,6 +53,13 @@ def values(ridges: RidgeSum, t: Array) -> Array:
 def has_walls(ridges: RidgeSum) -> bool:
     """Whether a term may be -inf, or NaN, on a half-line."""
     return bool(ridges.structure.own_terms) or _may_hide_walls(ridges)
+
+
+def has_kinks(ridges: RidgeSum) -> bool:
+    """Whether a term takes a magnitude, as a Laplace prior does. A softplus's makes no kink."""
+    leaves = (leaf.node for own in ridges.structure.general.values() for leaf in own)
+    steps = ({x.op for x in ancestry([leaf], lambda x: x.varies)} for leaf in leaves)
+    return any("abs" in ops and "exp" not in ops for ops in steps)
 
 
 def _may_hide_walls(ridges: RidgeSum) -> bool:

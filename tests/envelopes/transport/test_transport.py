@@ -399,3 +399,19 @@ def test_an_end_at_any_distance():
     draws = jax.jit(jax.vmap(draw))(jnp.array([1e2, 9e3, 2e4, 1e5, 1e9, 1e30]))
     assert draws.exact.all()
     laws.assert_gumbel(draws.gumbel[3], np.log(1 / 3))
+
+
+def test_a_lasso_stays_tight_when_its_kinks_are_far_from_the_mass():
+    def problem(mean):
+        def log_density(w, mean, root):
+            prior = jax.scipy.stats.laplace.logpdf(w).sum()
+            return prior - ((root @ (w - mean)) ** 2).sum() / 2
+
+        data = np.float32([mean, -mean, mean]), 100 * np.eye(3, dtype=np.float32)
+        return Problem.of(Target(log_density, Box(jnp.full(3, -jnp.inf), jnp.inf), data), "")
+
+    method = Transport(split.find(problem(1)).structure, 1, 1000)
+    log_mass = jax.jit(lambda problem: running.build_row(method, problem).log_mass)
+    for mean in 0.1, 0.7, 1.5, 3:  # 10 to 300 deviations
+        log_z = 3 * (np.log(2 * np.pi / 1e4) / 2 + 1 / 2e4 - mean - np.log(2))
+        assert 0 < log_mass(problem(mean)) - log_z < 1
