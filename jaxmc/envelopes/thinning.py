@@ -212,7 +212,7 @@ def finish(
         found = jax.tree.map(lambda leaf: leaf[:probes], found)
         imprecise, error = rounding.judge(found, seen & (status == 0), jnp.ones(probes, bool))
     else:  # An envelope that has failed may be far from the mass, and its error says nothing.
-        imprecise = (own_error > rounding.TOLERATED) & (envelope.report.status == 0)
+        imprecise = ~(own_error <= rounding.TOLERATED) & (envelope.report.status == 0)
         error = jnp.where(imprecise, own_error, 0)
     status = jnp.where(imprecise & rounding.may_explain(status), np.int32(Status.IMPRECISE), status)
 

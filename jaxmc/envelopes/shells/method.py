@@ -100,16 +100,17 @@ def _survey(regression: Regression, fit: Fit, radii: Array, floor: bool) -> tupl
             curvatures = jnp.concatenate([curvatures, most[None]])
         moves = matmul(jnp.abs(chunk.directions), sizes) + jnp.abs(chunk.offsets)
         slopes = rows.total(lambda p: jnp.abs(p.weight * p.gain * p.link.slope(p.shift)))
-        shifts = rows.total(lambda p: p.weight * p.link.curvature(p.shift) * _finite(p.shift) ** 2)
-        displacement = chunk.sum(curvatures[0] * moves**2 + shifts) * unit**2
+        shifts = rows.total(lambda p: _weighted(p.weight * p.link.curvature(p.shift), p.shift))
+        displacement = chunk.sum(_weighted(curvatures[0], moves) + shifts) * unit**2
         drift = chunk.sum((jnp.abs(chunk.linear) + slopes) * rows.lengths) * unit
         return _Survey(chunk.gradient(), chunk.grams(curvatures), displacement, drift), rows
 
     return regression.over_rows(fit.centre, fit.factor, visit)
 
 
-def _finite(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, 0)
+def _weighted(weights: Array, values: Array) -> Array:
+    """w v². A row has no weight at a huge argument, such as one that stands for no limit."""
+    return jnp.where(weights == 0, 0, weights * values**2)
 
 
 def _level(regression: Regression, centre: Array) -> Array:

@@ -217,3 +217,13 @@ def test_the_claims_on_a_power_law_are_in_its_own_coordinates():
     values = jax.vmap(lambda p: log_density(p) + stats.norm.logpdf(p["b"]))(points)
     np.testing.assert_allclose([claims.squeeze, claims.reading], [values, values], atol=0.1)
     assert np.all(claims.height > values - 0.1)
+
+
+def test_a_huge_number_that_stands_for_no_limit_leaves_the_rounding_known():
+    x = groups((0.0, 1.0), (50, 50), (0, 0))[0]
+    limits = np.float32(np.resize([0.5, -0.5, 1e30], 100))
+    target = jaxmc.Target(lambda w: stats.norm.logcdf(limits - x @ w).sum(), PRIOR)
+    problem = Problem.of(target, "")
+    method = Shells(split.find(problem).structure, 1000)
+    report = jax.jit(lambda p: running.build_row(method, p).report)(problem)
+    assert report.status == 0 and report.rounding < 1e-3
