@@ -21,10 +21,11 @@ from jax import Array, lax
 from jaxmc import noise, tuning
 from jaxmc.batching.stages import select
 from jaxmc.draws import Status
+from jaxmc.envelopes import causes
 from jaxmc.envelopes.boxes import cells, cuts, proposals
 from jaxmc.envelopes.boxes.cells import Cell
 from jaxmc.envelopes.boxes.whitening import Whitening
-from jaxmc.envelopes.causes import OPEN_TAIL
+from jaxmc.envelopes.causes import OPEN_TAIL, Cause
 from jaxmc.envelopes.parts import Parts
 from jaxmc.envelopes.planes import descend, descent, most_wasteful
 from jaxmc.measures.product import Region
@@ -58,6 +59,23 @@ _LOST = 1e3
 _HOPELESS = 25.0
 # In scales from the centre: a point where no usual density has a pole or a kink.
 _ORDINARY_OFFSET = 0.271828
+# A probe reaches this many scales along a face of the base, and this many, or roundings, into it.
+_PROBE_WIDTH, _PROBE_DEPTH, _PROBE_ULPS = 1e-3, 1e-10, 8
+# A face whose probe has no bound ends the refinement once this many cells have none either.
+_MOST_UNBOUNDED = 1024
+
+NO_BOUND = Cause(
+    Status.OUT_OF_STEPS,
+    "With {regions} regions, the derived bound was still infinite on a box that had been cut more "
+    "than 40 times, furthest out along {place}. Give the coordinates ends that leave out absurd "
+    "values, pass a finite `bound`, or use an MCMC method such as NUTS.",
+)
+NO_BOUND_AT_END = Cause(
+    Status.OUT_OF_STEPS,
+    "The bound is infinite even on a tiny box at an end of {place}, where the density or one of "
+    "its terms has a pole. No number of boxes covers such a face. Move that end inwards, sample "
+    "the logarithm of the distance from it, or use an MCMC method such as NUTS.",
+)
 
 
 class Masses(NamedTuple):
@@ -82,6 +100,7 @@ class Refinement(NamedTuple):
     total: Masses  # scalars
     work: Array  # [], the operations that the bounds have taken
     wary: Array  # [], whether the density has overflowed at a trial point
+    face: Array  # [], a tilted axis with an end at which a probe has no finite bound, or -1
 
 
 def _shell_shares(parts: Parts, whitening: Whitening, cell: Cell) -> Array:
@@ -155,16 +174,47 @@ def _assess(
     return cell._replace(plane=plane), packed, jnp.stack(masses), priority, status, voids
 
 
-def _first_status(problem: Problem, parts: Parts, whitening: Whitening) -> Array:
-    """Bad parameters, or a density that is NaN at an ordinary point, as it is for NaN data."""
-    z = jnp.minimum(
+def _ordinary(whitening: Whitening) -> Array:
+    return jnp.minimum(
         whitening.center + _ORDINARY_OFFSET * whitening.scale,
         whitening.center / 2 + whitening.high / 2,
     )
+
+
+def _first_status(problem: Problem, parts: Parts, whitening: Whitening) -> Array:
+    """Bad parameters, or a density that is NaN at an ordinary point, as it is for NaN data."""
+    z = _ordinary(whitening)
     rest = parts.rest.ordinary_point() if parts.rest else []
     valid = problem.log_density(proposals.point(parts, whitening, z, rest)) < jnp.inf
     status = problem.base.status()
     return jnp.where((status == 0) & ~valid, Status.INVALID_DENSITY.value, status)
+
+
+def _probes(whitening: Whitening, root: Cell, count: int) -> tuple[Cell, Array]:
+    """Tiny cells at the lower and the upper end of one axis after another, and those axes.
+
+    The axis is -1 where the base has no end. Every cell that holds one of these shares its lack of
+    a bound, and in several dimensions such cells are too many to cut into atoms.
+    """
+    low, high, scale = whitening.low, whitening.high, whitening.scale
+    axes, upper = np.divmod(np.arange(count, dtype=np.int32) % (2 * len(low)), 2)
+    own, upper = axes[:, None] == np.arange(len(low))[None], upper[:, None] > 0
+    end = jnp.where(upper, high[None], low[None])
+    rounding = _PROBE_ULPS * float(jnp.finfo(low.dtype).eps) * jnp.abs(end)
+    middle = jnp.where(own, end, _ordinary(whitening)[None])
+    reach = jnp.where(own, _PROBE_DEPTH * scale[None] + rounding, _PROBE_WIDTH * scale[None])
+    ends = (jnp.clip(middle + side * reach, low[None], high[None]) for side in (-1, 1))
+    found = jax.vmap(lambda *ends: root._replace(plane=root.plane.on(*ends)))(*ends)
+    shell = jnp.where(upper[:, 0], whitening.shell_high[axes], whitening.shell_low[axes])
+    return found, jnp.where(jnp.isinf(shell), axes, -1)
+
+
+def _has_open_face(state: Refinement) -> Array:
+    return (state.face >= 0) & (state.total.upper == jnp.inf)
+
+
+def _is_stuck(state: Refinement) -> Array:
+    return (state.face >= 0) & ((state.masses[0] == jnp.inf).sum() > _MOST_UNBOUNDED)
 
 
 def _total(masses: Array) -> Masses:
@@ -195,16 +245,24 @@ def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinem
     one = jax.make_jaxpr(_assess)(problem, whitening, state.wary, root, state.wary, np.uint32(0))
     each_bound = count_operations(one.jaxpr)
 
-    def cut(state: Refinement, slots: Array, live: Array, tries: Array) -> Refinement:
+    has_faces = parts.size > 1 and not parts.rest
+
+    def cut(
+        state: Refinement, slots: Array, live: Array, tries: Array, probing: Array
+    ) -> Refinement:
         """The lower half of each cell takes its slot, and the upper half a new one.
 
-        Each cell comes in `tries` lanes in a row: one, or one for each axis.
+        Each cell comes in `tries` lanes in a row: one, or one for each axis. If `probing`, no lane
+        is live, and they bound the `_probes`, which so need no program of their own.
         """
         turn = lax.rem(lanes, tries)
         trials = jax.vmap(lambda cell, axis: cuts.cut(parts, whitening, cell, axis))(
             packing.unpack(state.cells[slots], root), jnp.where(tries > 1, turn, -1)
         )
         new = jax.tree.map(lambda leaf: leaf.reshape(2 * together, *leaf.shape[2:]), trials.halves)
+        if has_faces:
+            probes, faces = _probes(whitening, root, 2 * together)
+            new = select(probing, probes, new)
         opens = live & ~trials.atom
         fresh = state.used + jnp.cumsum(opens & (turn == 0), dtype=np.int32) - 1
         into = jnp.stack(
@@ -214,6 +272,9 @@ def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinem
         new, descents, masses, priority, statuses, voids = assess(
             problem, whitening, state.wary, new, jnp.repeat(trials.atom, 2), into.astype(np.uint32)
         )
+        face = state.face
+        if has_faces:
+            face = jnp.where(probing, jnp.where(new.plane.top == jnp.inf, faces, -1).max(), face)
         if axes > 1:
             before, after = state.masses[0, slots], masses[:, 0].reshape(together, 2)
             wins = (tries == 1) | cuts.winners(trials, before, after, state.total.estimate, axes)
@@ -227,7 +288,8 @@ def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinem
             jnp.maximum(state.status, jnp.where(into < capacity, statuses, 0).max()),
             state.total,
             state.work + 2.0 * together * each_bound,
-            state.wary | voids.any(),
+            state.wary | (voids.any() & ~probing),
+            face,
         )
 
     slots, worthwhile = most_wasteful(state.priority, most, state.total.estimate)
@@ -245,10 +307,11 @@ def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinem
 
     def some(index: Array, state: Refinement) -> Refinement:
         ranks = index * each + places
-        live = (ranks < count) & (places < each)
-        return cut(state, slots[jnp.minimum(ranks, count - 1)], live, tries)
+        live = (ranks < count) & (places < each) & (index >= 0)
+        return cut(state, slots[jnp.clip(ranks, 0, count - 1)], live, tries, index < 0)
 
-    state = lax.fori_loop(jnp.int32(0), (count + each - 1) // each, some, state)
+    first = -((state.used == 1) & has_faces).astype(np.int32)
+    state = lax.fori_loop(first, (count + each - 1) // each, some, state)
     return state._replace(total=_total(state.masses))
 
 
@@ -264,6 +327,7 @@ def unfinished(problem: Problem, state: Refinement, draws: float, max_steps: int
         max(max_steps * _BUDGET_SHARE, _FEWEST_PROPOSALS)
     )
     done = (enough & _covers_everything(state) & (top < URGENT)) | _is_improper(total)
+    done |= _is_stuck(state)
     return ~done & (state.status == 0) & (state.used < capacity) & (top > -jnp.inf)
 
 
@@ -286,6 +350,7 @@ def start(problem: Problem, whitening: Whitening, capacity: int) -> Refinement:
         Masses(*masses[:, 0]),
         jnp.zeros((), parts.float_dtype),
         jnp.bool(False),
+        jnp.int32(-1),
     )
 
 
@@ -315,12 +380,15 @@ def restarted(
 def status(state: Refinement) -> Array:
     """Whether draws from this envelope can be certified."""
     outcomes = {
-        Status.UNBOUNDED: _is_improper(state.total) | has_no_bound(state.priority.max()),
+        Status.UNBOUNDED: _is_improper(state.total),
         Status.ZERO_MASS: state.total.upper == -jnp.inf,
-        Status.OUT_OF_STEPS: ~_covers_everything(state),
+        Status.OUT_OF_STEPS: ~_covers_everything(state) | has_no_bound(state.priority.max()),
     }
     codes = [np.int32(status) for status in outcomes]
-    return jnp.select([state.status != 0, *outcomes.values()], [state.status, *codes], np.int32(0))
+    # Cuts towards a face end among the least floats, whose differences are flushed to 0.
+    excused = _has_open_face(state) & (state.status == Status.BOUND_VIOLATED.value)
+    failed = (state.status != 0) & ~excused
+    return jnp.select([failed, *outcomes.values()], [state.status, *codes], np.int32(0))
 
 
 def cell_at(parts: Parts, whitening: Whitening, state: Refinement, number: Array) -> Cell:
@@ -329,9 +397,11 @@ def cell_at(parts: Parts, whitening: Whitening, state: Refinement, number: Array
 
 
 def cause(problem: Problem, whitening: Whitening, state: Refinement) -> Array:
-    """Why an envelope does not cover its target, if a tail is at fault."""
+    """Why an envelope does not cover its target, if a tail or a missing bound is at fault."""
     parts, masses, total = Parts(problem.base), Masses(*state.masses), state.total
     worst = jnp.argmax(jnp.where(masses.upper == jnp.inf, jnp.inf, masses.shell))
+    lacks = has_no_bound(state.priority.max())
+    worst = jnp.where(lacks, jnp.argmax(state.priority), worst)
     cell = cell_at(parts, whitening, state, worst)
     shares = _shell_shares(parts, whitening, cell)
     # Among axes that reach a shell alike, the one that has been cut furthest out has the mass.
@@ -341,4 +411,9 @@ def cause(problem: Problem, whitening: Whitening, state: Refinement) -> Array:
     # A shell that is light beside the rest of the envelope is not what holds it up.
     heavy = (total.upper == jnp.inf) | (total.shell + 2 * MARGIN > total.upper)
     open_tail = ~_covers_everything(state) & heavy & (shares.max() > -jnp.inf)
-    return OPEN_TAIL.where(open_tail, jnp.asarray(parts.coordinates())[axis])
+    places = jnp.asarray(parts.coordinates())
+    return causes.first(
+        NO_BOUND_AT_END.where(_has_open_face(state), places[state.face]),
+        NO_BOUND.where(lacks, places[jnp.argmax(near)]),
+        OPEN_TAIL.where(open_tail, places[axis]),
+    )

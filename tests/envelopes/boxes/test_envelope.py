@@ -197,6 +197,19 @@ def test_building_raises_for_an_improper_target():
         jaxmc.envelope(Target(jnp.zeros_like, Box(0.0, INF)), max_regions=128)
 
 
+def test_a_face_without_a_bound_is_named_and_not_called_improper():
+    """The log-gamma functions of a beta likelihood have poles at a size of 0, which cancel."""
+
+    def log_density(p):
+        a, b = p["size"] * p["share"], p["size"] * (1 - p["share"])
+        poles = jax.lax.lgamma(a + b) - jax.lax.lgamma(a) - jax.lax.lgamma(b)
+        return 3 * poles - 4 * a - b
+
+    base = {"share": Box(0.1, 0.9), "size": Box(0.0, 50.0)}
+    with pytest.raises(SamplingError, match=r"OUT_OF_STEPS.*at an end of size"):
+        jaxmc.sample(KEY, Target(log_density, base), (1000,), max_regions=4096)
+
+
 @pytest.mark.parametrize("max_regions", [1, 2.5, 10**9])
 def test_absurd_sizes(max_regions):
     with pytest.raises((TypeError, ValueError), match="max_regions"):
