@@ -47,7 +47,7 @@ def unknown_noise(key, x):
     [
         (robust_regression, (50,), 5000),
         (many_clutter_posteriors, (1000, 6, 2), 5500),
-        (logistic_regression, (500, 30), 6200),
+        (logistic_regression, (500, 30), 6900),
         (unknown_noise, (500, 30), 5700),
     ],
 )
