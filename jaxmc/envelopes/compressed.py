@@ -165,7 +165,7 @@ def where_tall(bid: Callable[[Request], Bid]) -> Callable[[Request], Bid]:
             return found
         rows = sum(leaf.node.size for leaf in structure.terms.leaves("square"))
         few = max(structure.general_count, request.size) <= _MOST_OTHERS
-        serves = rows >= FEWEST_ROWS and few and not structure.bent
+        serves = rows >= FEWEST_ROWS and few and not (structure.bent or structure.dispersed)
         return found._replace(method=Compressed(found.method)) if serves else found
 
     return own

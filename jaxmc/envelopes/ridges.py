@@ -18,8 +18,8 @@ from jaxmc.structure.split import unflatten
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.compaction import take
 
-# A structure that takes more proposals than this for a draw gives way to boxes within their reach.
-_PATIENCE = 250
+#: A structure that takes more proposals than this for a draw gives way to boxes within their reach.
+PATIENCE = 250
 
 
 def term(problem: Problem, index: int) -> str:
@@ -95,7 +95,7 @@ def with_risk(request: Request, bid: Bid) -> Bid:
     assert structure is not None
     if structure.logged:
         bid = bid._replace(method=InLogarithms(bid.method, structure.logged))
-    bid = bid._replace(patience=_PATIENCE) if request.size <= REACH_OF_BOXES else bid
+    bid = bid._replace(patience=PATIENCE) if request.size <= REACH_OF_BOXES else bid
     if structure.bent or concavity.is_concave(structure):
         return bid
     if concavity.is_concave(structure, priors=False):

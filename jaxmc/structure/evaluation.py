@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmc.structure.expansion import Atom
 from jaxmc.structure.split import Structure
 from jaxmc.structure.terms import Place
 from jaxmc.symbolic import monomials, operations, powers
@@ -68,6 +69,11 @@ class Evaluation:
             return self.logs(node.inputs[0])
         return self._select(node, self.outer.values)
 
+    def of_atom(self, atom: Atom) -> Array:
+        """A scalar function of θ in a dispersed leaf. A logarithm is that of its magnitude."""
+        assert atom.node is not None
+        return (self.logs if atom.kind == "log_outer" else self.values)(atom.node).reshape(())
+
     def _linear(
         self, node: Node, children: dict[int, Any], addend: Callable, factor: Callable
     ) -> Any:
@@ -90,7 +96,7 @@ class Evaluation:
     def leaf_weights(self) -> dict[Place, Array]:
         """By how much each element of each leaf counts in the result, apart from its monomial."""
         terms = self.structure.terms
-        leaves = terms.leaves("general", "square", "product", "linear")
+        leaves = terms.leaves("general", "dispersed", "square", "product", "linear")
 
         def factor(node: Node, x: Node) -> Array:
             """Missing data under a mask would give 0 · NaN, and spoil the other uses of a leaf.

@@ -3,12 +3,14 @@
     log f = h(θ) + Σ_i g_i(a_i · x + t_i) - ½ Σ_r w_r(θ) (q_r · x - y_r(θ))² + b · x.
 
 There are n general terms g_i, and R Gaussian rows. Rows that share their weight come in *families*.
+In a *dispersed* structure the g_i depend on θ too, and the Gaussian rows do not.
 In a *bent* structure some q_r depend on θ too, and only `design` and `residuals` know them. It
 also has rows in place of the base's ends, which make the right side an upper bound.
 """
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,7 +22,9 @@ from jax import Array
 from jaxmc.draws import PyTree
 from jaxmc.gaussian.factor import Quadratic
 from jaxmc.measures.product import flatten
+from jaxmc.structure import formulas
 from jaxmc.structure.evaluation import Evaluation, Outer
+from jaxmc.structure.expansion import Atom
 from jaxmc.structure.families import (
     Family,
     common_sign,
@@ -36,6 +40,12 @@ from jaxmc.symbolic.powers import ONE, Monomial
 from jaxmc.symbolic.values import Values
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.fusion import matmul
+
+# Terms with log-gamma functions of a dispersion k are off by k roundings each, and tied rows add
+# up. They are garbled once all rows together are off by the first number, or one by the second.
+_GARBLED_SUM, _GARBLED_ROW = 0.05, 5e-4
+# Rows that share a term are added up in blocks of at least this many.
+_BLOCK = 32
 
 
 class Gaussians(NamedTuple):
@@ -73,6 +83,10 @@ class RidgeSum:
     blur: Array  # how far the rounding of eigenvalues may move log Z
     slack: Array  # by which h is raised, for constants that are rounded otherwise in each program
     conditions: Conditions
+    #: Of a dispersed structure: the weights of those leaves, and the offsets, live or not.
+    dispersed: tuple[list[Array], Array] | None
+    #: If it is given, `terms` has the dispersed leaves at this θ, up to constants.
+    fixed: Outer | None
 
     def at(self, outer: Outer | None = None, inner: Array | None = None) -> Evaluation:
         return Evaluation(self.structure, self.data, outer, inner)
@@ -86,7 +100,9 @@ class RidgeSum:
     def absent(self) -> Array:
         """`[n]`, the terms that stand only for ends that were traced, and turn out infinite."""
         structure = self.structure
-        leaves = structure.general.get(structure.vector, [])
+        leaves = structure.general.get(structure.vector, []) + [
+            x for x in structure.dispersed if structure.dependence(x.node).basis is structure.vector
+        ]
         priors = set[int]().union(*(structure.dependence.reach(leaf.node) for leaf in leaves))
         bare = np.zeros(len(self.offsets), bool)
         bare[: len(structure.own_terms)] = [i not in priors for i in structure.own_terms]
@@ -213,7 +229,73 @@ class RidgeSum:
     def terms(self, t: Array) -> Array:
         """`[n]`, each g_i at its own argument. The base's ends are not in it."""
         parts = [t[:0], *(self.terms_on(x, t[span]) for x, span in spans(self.structure).items())]
-        return jnp.where(self.live, jnp.concatenate(parts) if len(parts) != 2 else parts[1], 0)
+        g = jnp.where(self.live, jnp.concatenate(parts) if len(parts) != 2 else parts[1], 0)
+        return g if self.fixed is None else g + self.dispersed_terms(self.fixed, t, moving=True)
+
+    def over_dispersed(self, fn: Callable[..., PyTree], *arrays: Array) -> PyTree:
+        """Adds up `fn(formula, data, weights, *arrays)` over the dispersed leaves, term by term.
+
+        It gets `[1, size]` of each `[n]` array, and gives `[rows, size]`, which become `[rows, n]`.
+        """
+        assert self.dispersed is not None
+        structure, at, count, parts = self.structure, self.at(), len(self.offsets), []
+        for ((node, _), own), w in zip(structure.dispersed.items(), self.dispersed[0], strict=True):
+            basis = structure.dependence(node).basis
+            assert basis is not None
+            span, places = spans(structure)[basis], _places(at, node, basis)
+            in_order = isinstance(places, np.ndarray) and (places == np.arange(node.size)).all()
+            picked = (a[span][: node.size] if in_order else a[span][places] for a in arrays)
+            found = fn(
+                own, formulas.Data(at.values, node), *(a.reshape(1, -1) for a in (w, *picked))
+            )
+
+            def spread(
+                rows: Array, node: Node = node, basis: Node = basis, span: slice = span
+            ) -> Array:
+                gather = functools.partial(_gather_in_stages, at=at, node=node, basis=basis)
+                sums = jax.vmap(lambda row: gather(row, count=span.stop - span.start))(rows)
+                return jnp.pad(sums, ((0, 0), (span.start, count - span.stop)))
+
+            parts.append(jax.tree.map(spread, found))
+        return jax.tree.map(lambda *own: functools.reduce(jnp.add, own), *parts)
+
+    def dispersed_terms(self, outer: Outer, t: Array, moving: bool = False) -> Array:
+        """`[n]`, the part of each g_i that depends on θ. If `moving`, only up to a constant."""
+        assert self.dispersed is not None
+        at = self.at(outer)
+
+        def of_leaf(own: formulas.Formula, data: formulas.Data, w: Array, t: Array) -> Array:
+            def given(atom: Atom) -> Array:
+                return t if atom.on_t else at.of_atom(atom).reshape(1, 1)
+
+            return jnp.where(
+                w == 0, 0, w * formulas.value(own.part(True) if moving else own, data, given)
+            )
+
+        return self.over_dispersed(of_leaf, jnp.where(self.live, t, self.dispersed[1]))[0]
+
+    def is_garbled(self, outer: Outer, singly: bool = False) -> Array:
+        """Whether a dispersion is so large that the terms, as spelled, lose their sum's digits.
+
+        If `singly`, whether each of them loses its own.
+        """
+        at, factors = self.at(outer), self.structure.log_shapes
+        rows = 1 if singly else max(1, sum(leaf.node.size for leaf in self.structure.dispersed))
+        most = math.log(min(_GARBLED_ROW, _GARBLED_SUM / rows) / float(jnp.finfo(at.dtype).eps))
+        return jnp.array([power * at.of_atom(atom) > most for atom, power in factors], bool).any()
+
+    def unless_garbled(
+        self, value: Array, problem: Problem, outer: Outer, inner: Array, negligible: Array
+    ) -> Array:
+        """The user's log joint density, or where that is garbled the same function, read anew.
+
+        The reading also stands in for a value that overflows where it is below `negligible`.
+        """
+        (i,), (theta,) = self.structure.outer, outer.values
+        low, high = (flatten(end)[i] for end in problem.base.support())
+        reading = self.log_density(outer, inner) - self.slack
+        garbled = self.is_garbled(outer) | (~(value < jnp.inf) & (reading < negligible))
+        return jnp.where(garbled & (low < theta) & (theta < high), reading, value)
 
     def landmarks(self) -> Array:
         """`[n]`, the mean of the arguments at which a term compares or bends, or else 0.
@@ -243,6 +325,8 @@ class RidgeSum:
         t = matmul(self.rows, inner) + self.offsets
         terms = jnp.where((t < self.low) | (t > self.high), -jnp.inf, self.terms(t))
         total = self.rest(outer) + terms.sum()
+        if self.dispersed is not None and outer is not None:
+            total += self.dispersed_terms(outer, t).sum()
         if self.structure.bent:
             squares, total = squares[: -len(inner)], total - self.families[-1].constant
         total += 0 if self.linear is None else matmul(self.linear, inner)
@@ -292,14 +376,18 @@ def _rows(structure: Structure, basis: Node) -> np.ndarray:
     return rows
 
 
-def _gather_up(values: Array, at: Evaluation, node: Node, basis: Node, count: int) -> Array:
-    """`[count]`, the sums of the elements of a ridge that share their argument."""
-    values, positions = values.ravel(), at.positions(node).ravel()
+def _places(at: Evaluation, node: Node, basis: Node) -> Any:
+    """For each element of a ridge, the place of its argument among the terms on its basis."""
+    positions = at.positions(node).ravel()
     # An element that depends on no coordinate is a constant, which any term can hold.
     table = np.append(_rows(at.structure, basis), np.int32(0))
-    if not isinstance(positions, np.ndarray):
-        rows: Any = jnp.asarray(table)[positions]
-    elif (rows := table[positions]).size and rows.min() >= 0:
+    return (table if isinstance(positions, np.ndarray) else jnp.asarray(table))[positions]
+
+
+def _gather_up(values: Array, at: Evaluation, node: Node, basis: Node, count: int) -> Array:
+    """`[count]`, the sums of the elements of a ridge that share their argument."""
+    values, rows = values.ravel(), _places(at, node, basis)
+    if isinstance(rows, np.ndarray) and rows.size and rows.min() >= 0:
         if rows.min() == rows.max():
             values, rows = values.sum(keepdims=True), rows[:1]
         if (np.diff(rows) == 1).all():
@@ -310,6 +398,16 @@ def _gather_up(values: Array, at: Evaluation, node: Node, basis: Node, count: in
         .at[rows]
         .add(values, mode="drop", wrap_negative_indices=False)
     )
+
+
+def _gather_in_stages(values: Array, at: Evaluation, node: Node, basis: Node, count: int) -> Array:
+    """The same, without the long running sums of one scatter, which float32 cannot hold."""
+    length = max(_BLOCK, count // 4)
+    if node.size <= max(length, count):
+        return _gather_up(values, at, node, basis, count)
+    blocks = np.arange(node.size, dtype=np.int32) // length
+    sums = jnp.zeros((blocks[-1] + 1, count), values.dtype).at[blocks, _places(at, node, basis)]
+    return sums.add(values.ravel(), mode="drop", wrap_negative_indices=False).sum(0)
 
 
 def _form(at: Evaluation, leaf: Place) -> Array:
@@ -439,5 +537,7 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
         blur,
         _slack(structure, arguments),
         Conditions(holds("nonnegative"), holds("finite"), curved, holds("ends")),
+        ([weights[leaf] for leaf in structure.dispersed], offsets) if structure.dispersed else None,
+        None,
     )
     return dataclasses.replace(found, live=live, constant=constant + found.terms(offsets).sum())

@@ -20,8 +20,10 @@ from jaxmc.measures.base import Base, is_discrete
 from jaxmc.structure import nans, ordinal, power_laws, steps
 from jaxmc.structure.centring import Model, centred
 from jaxmc.structure.dependence import Coordinates, Dependences, Reach
+from jaxmc.structure.expansion import Atom
+from jaxmc.structure.formulas import Formula
 from jaxmc.structure.graph import Graph
-from jaxmc.structure.terms import Obstacle, Place, Terms
+from jaxmc.structure.terms import Dispersion, Obstacle, Place, Terms
 from jaxmc.symbolic import monomials, operations, powers
 from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.tracing.closure import abstract
@@ -30,6 +32,8 @@ from jaxmc.xla import compat
 
 # A curve with more amplitudes than this gives way to a straight structure of any size.
 _FEW_AMPLITUDES = 24
+# More outer coordinates than this, or than there are inner ones, give way to one dispersion.
+_FEW_OUTER = 3
 # The search goes this far. How many outer coordinates are too many is for the methods to say.
 _FURTHEST, _MOST_TRIES = 12, 200
 # A scale may multiply effects that another has scaled already.
@@ -118,7 +122,29 @@ class Structure:
         found: dict[Any, list[Place]] = {self.vector: []} if self.own_terms else {}
         for leaf in self.terms.leaves("general"):
             found.setdefault(self.dependence(leaf.node).basis, []).append(leaf)
+        for leaf in self.dispersed:
+            found.setdefault(self.dependence(leaf.node).basis, [])
         return found
+
+    @functools.cached_property
+    def dispersed(self) -> dict[Place, Formula]:
+        """The leaves that add a function of θ and t to the general terms on their basis."""
+        return {place: step.formula for place, step in self.terms.steps.items() if step.formula}
+
+    def _logs_in(self, *ops: str) -> list[tuple[Atom, float]]:
+        return list(dict.fromkeys(x for own in self.dispersed.values() for x in own.logs_in(*ops)))
+
+    @property
+    def log_factors(self) -> list[tuple[Atom, float]]:
+        """The logarithm of each factor in θ of a dispersed leaf, as an atom and its multiple."""
+        parts = [own for whole in self.dispersed.values() for own in whole.within]
+        power = 2 if any(own.op in ("square", "log_ndtr") for own in parts) else 1
+        return [(atom, power * c) for atom, c in self._logs_in("exp", "scaled_softplus")]
+
+    @property
+    def log_shapes(self) -> list[tuple[Atom, float]]:
+        """The same for the arguments of their log-gamma functions, which cancel when large."""
+        return self._logs_in("multiset", "remainder")
 
     @property
     def general_count(self) -> int:
@@ -152,7 +178,7 @@ class Structure:
     def only_priors(self) -> bool:
         """Whether each general term is a function of one coordinate, with no data of its own."""
         reach = self.dependence.reach
-        leaves = self.terms.leaves("general")
+        leaves = self.terms.leaves("general", "dispersed")
         return all(x in reach.positions and x.size == len(reach(x)) for x, _ in leaves)
 
     @functools.cached_property
@@ -200,8 +226,8 @@ class Finding(NamedTuple):
     is_fault: bool = False  # of the reader itself, which then says nothing about the target
 
 
-def _terms(dependence: Dependences, model: Model) -> Terms:
-    terms = Terms(dependence, model.output)
+def _terms(dependence: Dependences, model: Model, dispersion: Dispersion | None) -> Terms:
+    terms = Terms(dependence, model.output, dispersion=dispersion)
     quadratic = {leaf.factor for leaf in terms.leaves("square", "product")}
     for leaf in terms.leaves("linear"):
         if leaf.factor and (leaf.factor not in quadratic or not monomials.is_scalar(leaf.factor)):
@@ -213,10 +239,14 @@ def _terms(dependence: Dependences, model: Model) -> Terms:
 
 
 def _structure(
-    arguments: list[Node], dependence: Dependences, model: Model, ends: Ends
+    arguments: list[Node],
+    dependence: Dependences,
+    model: Model,
+    ends: Ends,
+    dispersion: Dispersion | None = None,
 ) -> Structure:
-    terms, vector = _terms(dependence, model), dependence.reach.vector
-    general = [node for node, _ in terms.leaves("general")]
+    terms, vector = _terms(dependence, model, dispersion), dependence.reach.vector
+    general = [node for node, _ in terms.leaves("general", "dispersed")]
     bases = {dependence(node).basis for node in general}
     own = {i for i, is_open in enumerate(ends.open) if not is_open} - model.rescaled
     own = own.union(*(dependence.reach(x) for x in general if dependence(x).basis is vector))
@@ -229,7 +259,48 @@ def _structure(
         basis = dependence(node).basis
         return dependence.inner(node) <= own if basis is vector else basis in bases
 
-    return dataclasses.replace(structure, terms=Terms(dependence, model.output, absorbs))
+    joined = Terms(dependence, model.output, absorbs, dispersion)
+    return dataclasses.replace(structure, terms=joined)
+
+
+def _is_strained(found: Structure) -> bool:
+    """Whether a dispersion, if there is one, would be the better reading.
+
+    It is if many coordinates are outer, or if one alone multiplies a form in others, as in k · t.
+    """
+    reach = found.dependence.reach
+    products = (leaf.node for leaf in found.terms.leaves("product"))
+    pairs = (sorted(map(reach, x.inputs), key=len) for x in products if x.op == "mul")
+    crossed = any(len(a) == 1 and a.isdisjoint(b) for a, b in pairs)
+    return crossed or len(found.outer) > min(_FEW_OUTER, len(found.inner))
+
+
+def _with_dispersion(
+    arguments: list[Node], reach: Reach, model: Model, ends: Ends
+) -> Structure | None:
+    """The structure in which one scalar enters the general terms, and no Gaussian one.
+
+    That scalar is positive, or the program takes its exponential.
+    """
+    scalars = [x for x in ancestry([model.output], lambda x: x.varies) if x.size == 1]
+    own = [x for x in scalars if len(reach(x)) == 1]
+    positive = [i for x in own for i in reach(x) if ends.positive[i]]
+    logs = [i for x in own for i in reach(x) if x.op == "exp"]
+    for i in list(dict.fromkeys(positive + logs))[:_FURTHEST]:
+        dependence = Dependences(reach, frozenset({i}))
+        with contextlib.suppress(Obstacle):
+            kind: Dispersion = "positive" if ends.positive[i] else "real"
+            found = _structure(arguments, dependence, model, ends, kind)
+            others = found.terms.leaves("square", "product", "linear")
+            if (
+                found.dispersed
+                and not found.only_priors
+                and not any(
+                    factor or (x is not reach.vector and i in reach(x)) for x, factor in others
+                )
+            ):
+                return found
+    return None
 
 
 def _with_fixed_targets(found: Structure, positive: Callable[[Node], bool]) -> Structure:
@@ -413,7 +484,11 @@ def _find(tree: Any, types: tuple, ends: Ends, gappy: tuple[bool, ...], rules: i
             from_zero = frozenset(np.flatnonzero(ends.from_zero).tolist())
             factors = power_laws.factors(reach, model.output, from_zero) if outer else None
             law = None if factors is None else _as_power_law(problem, factors, ends, gappy)
-            return Finding(law) if law is not None and len(law.outer) < outer else finding
+            if law is not None and len(law.outer) < outer:
+                return Finding(law)
+            usable = plain is not None and not _is_strained(plain)
+            dispersed = None if usable else _with_dispersion(arguments, reach, model, ends)
+            return Finding(dispersed) if dispersed else finding
         except Exception as error:
             fault = f"reading its program raised {error!r}, which is a fault in jaxmc"
             return Finding(None, fault, is_fault=True)

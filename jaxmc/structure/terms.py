@@ -1,7 +1,8 @@
 """Takes a log density apart into terms, by walking down from its result through linear operations.
 
 Each walk ends at a *leaf*: a square of an affine node, a product of two, the vector of coordinates,
-or any other ridge. The factors in θ that it passed on the way make up the leaf's monomial.
+or any other ridge. The factors in θ that it passed on the way make up the leaf's monomial. Such
+another ridge is *general* if it is free of θ, and otherwise *dispersed*.
 """
 
 import math
@@ -13,9 +14,13 @@ import numpy as np
 from jax import lax
 
 from jaxmc.structure.dependence import Coordinates, Dependences
+from jaxmc.structure.expansion import Expansion, Unreadable
+from jaxmc.structure.formulas import Formula, formula
 from jaxmc.symbolic import monomials, operations, powers
 from jaxmc.symbolic.node import Node
 from jaxmc.symbolic.powers import ONE, Monomial
+
+Dispersion = Literal["positive", "real"]
 
 
 class Place(NamedTuple):
@@ -28,8 +33,9 @@ class Place(NamedTuple):
 class Step(NamedTuple):
     """What a place is. "same" has the value of its one child; "mask" too, where θ allows."""
 
-    kind: Literal["general", "square", "product", "linear", "sum", "same", "mask"]
+    kind: Literal["general", "dispersed", "square", "product", "linear", "sum", "same", "mask"]
     children: tuple[tuple[int, Place], ...] = ()  # by the position of the operand
+    formula: Formula | None = None  # of a dispersed leaf, with its monomial
 
 
 class Obstacle(Exception):
@@ -46,7 +52,8 @@ def _is_wall(node: Node) -> bool:
 class Terms:
     """`steps` has every place that depends on x, children first.
 
-    A linear or quadratic ridge that `absorbs` accepts joins the general term on its basis.
+    A linear or quadratic ridge that `absorbs` accepts joins the general term on its basis. Leaves
+    may be dispersed only if `dispersion` says whether θ is "positive" or "real".
     """
 
     def __init__(
@@ -54,7 +61,9 @@ class Terms:
         dependence: Dependences,
         output: Node,
         absorbs: Callable[[Node], bool] = lambda _: False,
+        dispersion: Dispersion | None = None,
     ) -> None:
+        self.dispersion = dispersion
         self.dependence, self.graph, self.absorbs = dependence, dependence.graph, absorbs
         self.root = Place(output, ONE)
         self.steps: dict[Place, Step] = {}
@@ -75,6 +84,8 @@ class Terms:
         is_ridge = found.basis is not None and not found.on_outer and factor == ONE
         if is_ridge and (found.degree > 2 or self.absorbs(node)):
             return Step("general")
+        if self.dispersion and (own := self._formula(node, factor)) is not None:
+            return Step("dispersed", formula=own)
         if node is self.dependence.reach.vector:
             return Step("linear")
         if node.op == "select_n" and node.inputs[0].varies and len(node.inputs) == 3:
@@ -93,6 +104,21 @@ class Terms:
         else:
             reason = f"`{_first_fault(self.dependence, node).op}` joins several linear forms"
         raise Obstacle(node, reason, (*found.culprits, self.dependence.inner(node)))
+
+    def _formula(self, node: Node, factor: Monomial) -> Formula | None:
+        """Of a ridge that depends on θ. A sum of scalars, such as of priors, is taken apart."""
+        found, atoms = self.dependence(node), powers.in_order(factor)
+        if found.basis is None or not (found.on_outer or factor) or not monomials.is_scalar(factor):
+            return None
+        if node.size == 1 and operations.linear_operands(node, self.dependence.on_inner):
+            return None
+        roots, positive = [node, *(atom for atom, _ in atoms)], self.dispersion == "positive"
+        read = Expansion(self.dependence, found.basis, roots, positive)
+        try:
+            weights = (read.power(read(atom), power) for atom, power in atoms)
+            return formula(read, math.prod(weights, start=read(node)))
+        except Unreadable:
+            return None
 
     def _sum(self, node: Node, factor: Monomial) -> Step:
         _, own = self.dependence.multiplier(node) or (None, ONE)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import special as jax_special
 from scipy import special, stats
 
 from jaxmc import Box, Normal, Target
@@ -101,6 +102,35 @@ def rating(np, t, gap, d):
     )
 
 
+def gammaln(np, v):
+    return (jax_special if np is jnp else special).gammaln(v)
+
+
+def negative_binomial(np, t, k, d):
+    ways, share = gammaln(np, d.code + k) - gammaln(np, k), k / (k + d.size * np.exp(t))
+    return ways + k * np.log(share) + d.code * np.log(1 - share)
+
+
+def beta_binomial(np, t, k, d):
+    a, b = k * sigmoid(np, t), k * sigmoid(np, -t)
+    above = gammaln(np, a + d.code) + gammaln(np, b + (3 - d.code)) - gammaln(np, k + 3)
+    return above - gammaln(np, a) - gammaln(np, b) + gammaln(np, k)
+
+
+def censored_weibull(np, t, k, d):
+    hazard = (d.size / np.exp(t)) ** k
+    return np.where(d.seen, np.log(k * hazard), 0.0) - hazard
+
+
+DISPERSED = (
+    negative_binomial,
+    beta_binomial,
+    censored_weibull,
+    lambda np, t, k, d: k * (np.log(k * d.size) - t - d.size * np.exp(-t)) - gammaln(np, k),
+    lambda np, t, k, d: np.where(d.seen, -abs(d.gappy - t) / k - np.log(k), 0.0),
+)
+
+
 def unless_nan(np, v):
     return np.where(np.isnan(v), 0.0, v)
 
@@ -134,6 +164,7 @@ TERMS = (
     lambda np, t, k, d: np.where(d.seen, np.log(cloglog(np, t, d)), -np.exp(t)),
     lambda np, t, k, d: d.code * np.log1p(-cloglog(np, np.minimum(t, 2.0), d)) - t**2,
     *ORDINAL,
+    *DISPERSED,
 )
 WALLS = (
     *[lambda np, f, w, t, k: f] * 4,

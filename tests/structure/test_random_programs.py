@@ -101,7 +101,13 @@ def test_every_scale(scale):
     assert reading([scale, 7 * (scale % 2), 1, 0, 0, 0, 0]) != "no structure"
 
 
-@pytest.mark.parametrize("term", range(len(programs.TERMS)))
+@pytest.mark.parametrize("term", programs.DISPERSED)
+@pytest.mark.parametrize(("scale", "mean", "base"), [(0, 0, 1), (11, 4, 0), (3, 5, 2)])
+def test_every_dispersion(term, scale, mean, base):
+    assert reading([scale, mean, programs.TERMS.index(term), 0, 0, 0, base]) == "right"
+
+
+@pytest.mark.parametrize("term", range(len(programs.TERMS) - len(programs.DISPERSED)))
 def test_every_term(term):
     scale = 11 if programs.TERMS[term] in programs.ORDINAL else 2
     assert reading([scale, (0, 2, 3, 4, 5)[term % 5], term, 0, 0, 0, 0]) != "no structure"

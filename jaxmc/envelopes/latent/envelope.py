@@ -1,7 +1,9 @@
 """The envelope of a ridge sum with outer coordinates.
 
 A proposal picks a cell by its mass, u under the cell's plane, and x given θ. Its ratio is the
-user's own density, with the Jacobians, over exp(plane(u)) times the density of x given θ.
+user's own density, with the Jacobians, over exp(plane(u)) times the density of x given θ. Only
+where that density's log-gamma functions have cancelled, or it overflows far from its mass, does the
+reading of a dispersion stand in for it.
 """
 
 import dataclasses
@@ -25,6 +27,9 @@ from jaxmc.measures.product import flatten
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import unflatten
 from jaxmc.tracing.problem import Problem
+
+# A proposal whose log ratio is this far below 0 is never accepted, so its density may overflow.
+_NEGLIGIBLE = 50.0
 
 
 class _State(NamedTuple):
@@ -83,6 +88,9 @@ class Scaled:
             x, log_jacobian = ridges.point(problem, outer, inner)
             value = log_joint(problem, x)
             height = (plane.slope * offset).sum() + log_density
+            if structure.dispersed:
+                least = plane.top + height - axes.log_jacobian(structure, list(u)) - _NEGLIGIBLE
+                value = ridges.unless_garbled(value, problem, outer, inner, least)
             ratio = (value - plane.top) + (
                 log_jacobian + axes.log_jacobian(structure, list(u)) - height
             )
@@ -120,11 +128,17 @@ class Scaled:
             height += given.least_log_density(inner) - log_jacobian
             reading = ridges.log_density(outer, inner) - log_jacobian
             overflows = (jnp.abs(given.log_weights) > axes.MOST_LOG_WEIGHT).any()
+            overflows |= ridges.is_garbled(outer, singly=True)
             height = jnp.where((cell < 0) | (plane.top == -jnp.inf), -jnp.inf, height)
             reading = jnp.where(cell < 0, -jnp.inf, reading)
             beyond = (u < self.planes.low.min(0)) & (low == -jnp.inf)
             beyond |= (u > self.planes.high.max(0)) & (high == jnp.inf)
             blind = jnp.where(cell < 0, beyond.any(), overflows | jnp.isinf(inner).any())
-            return Claims(height, reading=reading, blind=blind, slack=ridges.slack)
+            found = Claims(height, reading=reading, blind=blind, slack=ridges.slack)
+            if not structure.dispersed:
+                return found
+            # Where the draws follow the reading, it must not be too high either.
+            follows = ridges.is_garbled(outer) & ((low < theta) & (theta < high)).all()
+            return found._replace(squeeze=jnp.where(follows, reading - 2 * ridges.slack, -jnp.inf))
 
         return jax.vmap(at)(x, u, signs, locate([u, signs], ends, self.report.regions))

@@ -16,7 +16,7 @@ from jaxmc.draws import Status
 from jaxmc.envelopes import causes
 from jaxmc.envelopes.bids import Bid, Request, Risk
 from jaxmc.envelopes.causes import LOW_ACCEPTANCE, OPEN_TAIL, Cause
-from jaxmc.envelopes.latent import axes
+from jaxmc.envelopes.latent import axes, dispersed
 from jaxmc.envelopes.latent.cells import Cell, Cost, Inside, Setting
 from jaxmc.envelopes.latent.curves import Curves
 from jaxmc.envelopes.latent.envelope import Scaled
@@ -112,6 +112,8 @@ class Scales:
 
     @functools.cached_property
     def inside(self) -> Inside:
+        if self.structure.dispersed:
+            return dispersed.Dispersed.of(self.structure, self.draws)
         if self.structure.bent:
             return Curves(self.floor)
         if self.structure.only_priors and not concavity.has_concave_term(self.structure):
@@ -257,5 +259,7 @@ def bid(request: Request) -> Bid:
     if not structure.bent and not usual:  # The cells are made for scales.
         risk = Risk.SLIGHT if len(structure.inner) > 1 else Risk.HIGH
     account = f"boxes in {request.problem.names(structure.outer)}, and {method.inside.account}"
+    if structure.dispersed:
+        return dispersed.bid(request, method, f"{account} in the rest")
     setup = 2000 + (300 if structure.bent else 100) * 4.0 ** len(structure.outer)
     return with_risk(request, Bid(method, f"{account} in the rest", risk, setup, 1.2, obstacle))

@@ -10,6 +10,7 @@ where c_r is a row's leverage. A term that is left out adds its supremum in plac
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -103,7 +104,9 @@ def build(
     start: Array,
     effort: Effort,
     floor: bool,
+    lines: Callable | None = None,
 ) -> Bound:
+    """`lines` may stand in for `hulls.enclose`. It takes the fit in place of the terms."""
     settings = effort.tolerance, effort.points
     fit, shapes, converged, why_not = guess.fit(ridges, quadratic, shapes, start, *settings)
     kept = shapes.kept
@@ -111,7 +114,7 @@ def build(
         fit, kept = guess.pruned(ridges, quadratic, shapes, fit, effort.tile)
     margin, balanced = charge(ridges, quadratic, fit)
     cause = jnp.where(converged & balanced, 0, why_not)
-    hull = hulls.build(ridges, shapes, fit, effort.resolution)
+    hull = hulls.build(ridges, shapes, fit, effort.resolution, lines)
     found, log_masses = maps.build(hull, jnp.where(kept, fit.leverages, 1), effort.resolution)
     # A map that is never used must still be finite, as it is multiplied by a leverage of 0.
     found = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 1), found)

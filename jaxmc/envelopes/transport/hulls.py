@@ -6,6 +6,7 @@ two knots is cut again into equal segments. Beyond the outer knots the segments 
 and the last reaches 2⁶⁰ deviations. All heights are of g(t + s v) - λ s v, which is c times G.
 """
 
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -127,7 +128,13 @@ def enclose(
     return jax.vmap(on_segment)(start, stop, anchor, shares)
 
 
-def build(ridges: RidgeSum, shapes: Shapes, fit: Fit, resolution: Resolution) -> Hull:
+def build(
+    ridges: RidgeSum,
+    shapes: Shapes,
+    fit: Fit,
+    resolution: Resolution,
+    lines_of: Callable | None = None,
+) -> Hull:
     t, s = arguments(ridges, fit.centre), fit.deviations
     knots, dtype, (count,) = barrier(_knots(ridges, shapes, fit, t, resolution)), t.dtype, t.shape
     cuts = np.linspace(0, 1, resolution.segments + 1, dtype=dtype)[None, :, None]
@@ -164,7 +171,8 @@ def build(ridges: RidgeSum, shapes: Shapes, fit: Fit, resolution: Resolution) ->
     ].astype(dtype)
     anchor = start + jnp.where(shares[:, None] > 0, shares[:, None] * (stop - start), 0)
     start, stop, anchor = barrier((start, stop, anchor))
-    g = barrier(enclose(ridges, start, stop, anchor, jnp.asarray(shares)))
+    segments = start, stop, anchor, jnp.asarray(shares)
+    g = barrier(lines_of(fit, *segments) if lines_of else enclose(ridges, *segments))
 
     t, s, tilts = t[None], s[None], fit.tilts[None]
     # A slope within rounding of the tilt is that of a term that has become linear.
