@@ -47,8 +47,8 @@ _ENOUGH_ACCEPTANCE = 0.97
 
 NO_BOUND = Cause(
     Status.OUT_OF_STEPS,
-    "With {regions} regions, a stretch of {place} still has no finite bound. Give that "
-    "coordinate ends that leave out absurd values, or use float64.",
+    "With {regions} boxes, a range of {place} still has no finite bound. Centre and scale the "
+    "covariates, or truncate its prior so as to leave out absurd values.",
 )
 
 

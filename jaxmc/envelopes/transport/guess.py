@@ -40,6 +40,8 @@ _LEAST_DECAY = 0.2
 _NEWTON_CHANGE, _MATCHING_CHANGE = 100.0, 5.0
 # Matching takes at least this share of a step, and assumes at least this `_Moments.bend`.
 _LEAST_DAMPING, _LEAST_BEND = 0.25, 0.15
+# A line search goes at most so many plain steps. Matching leaves at most this of the gradient.
+_LONGEST_SEARCH, _MOST_LEFT, _NO_SQUARE = 1e3, 1e-3, 1e-30
 # This far below its peak, exp(G) adds nothing to a moment.
 _UNDERFLOW = 60.0
 _NORMAL_ENTROPY = 0.5 * math.log(math.tau * math.e)
@@ -236,6 +238,23 @@ def _moments(v: Array, widths: Array, heights: Array) -> _Moments:
     return _Moments(jnp.clip(mean, -3, 3), variance, trend, bend, excess)
 
 
+def _balancing_step(quadratic: Quadratic, factor: Array, gradient: Array) -> tuple[Array, Array]:
+    """A step in z that cancels the sites' `gradient`, and the most that it leaves of an entry.
+
+    A step s changes the gradient by -(I - U) s, where U is the precision of the rows without a
+    tilt. U is near I along a direction that the data leave open, as from an intercept to the
+    groups' effects. What the plain step leaves lies there, and a line search removes it.
+    """
+    if quadratic.tilted is None:
+        return gradient, jnp.zeros((), gradient.dtype)
+    rows = jnp.where(quadratic.tilted[:, None], 0, matmul(quadratic.rows, factor))
+    left = matmul(matmul(rows, gradient), rows)
+    change = left - matmul(matmul(rows, left), rows)
+    square = (left**2).sum()
+    length = square / jnp.maximum((left * change).sum(), square / _LONGEST_SEARCH + _NO_SQUARE)
+    return gradient + length * left, jnp.abs(left - length * change).max()
+
+
 class _Matching(NamedTuple):
     fit: Fit
     mismatch: Array  # about what the envelope would still gain, in nats
@@ -284,15 +303,16 @@ def _match_moments(
             precisions=jnp.where(kept, p, 0), tilts=jnp.where(kept, tilts, old.tilts)
         )
         fit, rows, gradient = _whiten(ridges, quadratic, sites)
-        moves = matmul(rows, gradient)
+        step, left = _balancing_step(quadratic, fit.factor, gradient)
+        moves = matmul(rows, step)
         share = _share_of_step(ridges, shapes, t, moves)
         tilts = fit.tilts - share * fit.precisions * moves
-        fit = fit._replace(centre=fit.centre + share * matmul(fit.factor, gradient), tilts=tilts)
+        fit = fit._replace(centre=fit.centre + share * matmul(fit.factor, step), tilts=tilts)
         least, most = tilt_range(_LEAST_DECAY / 8 * p * s)
         balanced = (share == 1) & (~kept | ((least <= tilts) & (tilts <= most))).all()
         gained = state.mismatch - mismatch
         stalled = (jnp.abs(gained) < tolerance / 4 + mismatch / 50) & (state.rounds > 4)
-        done = (mismatch < tolerance) | stalled
+        done = ((mismatch < tolerance) | stalled) & (left < _MOST_LEFT)
         return _Matching(fit, mismatch, damping, balanced, balanced & done, state.rounds + 1)
 
     def unfinished(state: _Matching) -> Array:

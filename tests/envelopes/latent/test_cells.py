@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.nn import log_sigmoid
 from jax.scipy.stats import norm
 from scipy import special, stats
 
@@ -62,6 +63,23 @@ def test_a_plane_is_above_the_marginal_and_its_floor_below(inner):
         assert gaps.min() > -1e-4 * (1 + abs(truth).max())
         assert widths[at] > 0.05 or low < 0 or gaps.max() < 0.2
         assert found.log_floor[at] < truth.max() + np.log(high - low)
+
+
+def test_far_cells_of_a_logistic_hierarchy_are_bounded_with_raw_covariates():
+    """There the effects can stand in for the intercept, which only its prior then holds."""
+    rng = np.random.default_rng(0)
+    group, year = np.arange(120) % 6, np.float32(rng.uniform(60, 80, 120))
+    signs = np.float32(np.sign(rng.logistic(size=120) + (year - 70) / 3))
+
+    def log_density(p):
+        logits = p["a"] + p["b"] * year + p["u"][group]
+        return norm.logpdf(p["u"], 0, jnp.exp(p["s"])).sum() + log_sigmoid(signs * logits).sum()
+
+    free = Box(jnp.full(6, -jnp.inf), jnp.inf)
+    base = {"a": Normal(0.0, 100.0), "b": Normal(0.0, 1.0), "s": Normal(0.0, 1.0), "u": free}
+    inner = Mixed(False, Effort.of(8, 1000))
+    found = bound_cells(Target(log_density, base), inner, [[6, 7], [7, 9], [9, 40]])
+    assert np.isfinite(found.log_mass).all()
 
 
 def test_a_weight_that_changes_sign_inside_a_cell_leaves_it_unbounded():
