@@ -48,6 +48,7 @@ class Overflow(DataError):
 _HAZARDS = {
     "overflow": (Overflow, "Compute it in floats, or enable jax_enable_x64."),
     "index": (DataError, "Count from 0, and give the axis an entry for every index."),
+    "label": (None, "If it stands for a missing label, as in pandas, drop or mask those rows."),
 }
 
 
@@ -236,6 +237,8 @@ def _report_hazard(kind: str, program: Closure, visits: list[tuple[dict, Ours, d
                 continue
             if (changed := ~np.isclose(rows, other.rows[name], 1e-9, 0, equal_nan=True)).any():
                 message = f"The site {name!r}{_row(changed)[1]} depends on {hazards[kind]}"
+                if error is None:  # It may be meant.
+                    return _warn(f"{message}. {remedy}")
                 if of_data:
                     raise error(f"{message}. {remedy}")
                 return _warn(f"{message}, at some values of the latent sites. {remedy}")
@@ -245,16 +248,29 @@ def _refuse(key: _Key, rule: _Rule, cause: str = "") -> NoReturn:
     raise DataError(f"{_breach(key, rule)} {cause}Correct the data, or mask the row.")
 
 
+def _finite(data: Any) -> Any:
+    is_float = isinstance(data, np.ndarray) and data.dtype.kind == "f"
+    return np.where(np.isfinite(data), data, 1) if is_float else data
+
+
+def _refuse_infinite_data(program: Closure, x: dict, found: list[Ours]) -> None:
+    """Refuses a site that has no density at any point, and would have one with finite data."""
+    for name, rows in found[0].rows.items():
+        if rows is None or any(np.isfinite(ours.rows[name]).all() for ours in found):
+            continue
+        if np.isfinite(Evaluator()(program, x, _finite).rows[name]).all():
+            raise DataError(
+                f"The site {name!r} has no finite log density{_row(~np.isfinite(rows))[1]}, as it "
+                "is computed from data that are NaN or infinite, such as the logarithm of 0. "
+                "Correct the data, or mask the row."
+            )
+
+
 def _refuse_nan_data(reference: Closure, values: dict, rules: list[dict]) -> None:
     """Refuses a row that breaks a rule at every point, and would not with finite data."""
-
-    def finite(data: Any) -> Any:
-        is_float = isinstance(data, np.ndarray) and data.dtype.kind == "f"
-        return np.where(np.isfinite(data), data, 1) if is_float else data
-
     for key, rule in rules[0].items():
         if np.any(rule.broken) and (always := np.all([at[key].broken for at in rules], 0)).any():
-            blamed = always & ~Evaluator()(reference, values, finite)[1][key].broken
+            blamed = always & ~Evaluator()(reference, values, _finite)[1][key].broken
             if blamed.any():
                 cause = "It is computed from data that are NaN or infinite. "
                 _refuse(key, rule._replace(broken=blamed), cause)
@@ -333,6 +349,7 @@ def check(call: inputs.Call, program: Closure, latents: dict[str, Any], points: 
     for key, rule in broken.items():
         _warn_of_doubtful(key, rule, found)
     _refuse_nan_data(reference, found[0].values, rules)
+    _refuse_infinite_data(program, points[0], found)
     for name in found[0].rows:
         if all(key.site != name for key in broken):
             _compare(name, found, rows)

@@ -98,8 +98,15 @@ def calls(model: Callable[..., Any], arguments: Arguments) -> Iterator[Call]:
     yield Call(model, arguments, _Level.ARRAY, eager=True)
 
 
+def _holds_mixed_numbers(leaf: Any) -> bool:
+    """As does the matrix of a data frame that has both floats and flags."""
+    is_boxed = isinstance(leaf, np.ndarray) and leaf.dtype == object
+    kinds = set(map(type, leaf.flat)) if is_boxed else set()
+    return len(kinds) > 1 and kinds <= {bool, int, float}
+
+
 def intact(arguments: Arguments) -> Arguments:
-    """The arguments, with floats for the integers that JAX would wrap around."""
+    """The arguments, with floats for integers that JAX would wrap, and for numbers as objects."""
     for path, leaf in jax.tree.leaves_with_path(arguments):
         name = f"The model's argument {jax.tree_util.keystr(path[1:])}"
         require_unmasked(leaf, name)
@@ -112,7 +119,7 @@ def intact(arguments: Arguments) -> Arguments:
     def convert(leaf: Any) -> Any:
         if type(leaf) is int:
             return float(leaf) if wraps(np.asarray(leaf)) else leaf
-        return leaf.astype(float) if wraps(leaf) else leaf
+        return leaf.astype(float) if wraps(leaf) or _holds_mixed_numbers(leaf) else leaf
 
     return _map(convert, arguments)
 

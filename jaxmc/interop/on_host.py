@@ -39,13 +39,15 @@ def _known(value: Any, aval: Any) -> Any:
 class Evaluator:
     """Notes where JAX silently makes up a result, and can make up another to see if that matters.
 
-    The two hazards are "index", for an entry that is not there, and "overflow" of an int32.
+    The hazards are "index", for an entry that is not there, "overflow" of an int32, and "label",
+    for a -1 in the data that is used as an index.
     """
 
     def __init__(self, altered: str | None = None) -> None:
         self.altered = altered
         self.hazards: dict[str, str] = {}  # the first of each kind, in words
         self.work = 0  # about in nanoseconds
+        self._data: list = []
 
     def __call__(self, fn: Closure, x: dict[str, Any], edit: Callable = lambda a: a) -> PyTree:
         """`fn(x)`, after `edit` of each array that it holds."""
@@ -53,6 +55,7 @@ class Evaluator:
         held = zip((*fn.consts, *fn.args), (*jaxpr.constvars, *jaxpr.invars[len(x) :]), strict=True)
         with np.errstate(all="ignore"):
             data, count = [edit(_known(value, var.aval)) for value, var in held], len(fn.consts)
+            self._data = [own for own in data if isinstance(own, np.ndarray) and own.size > 2]
             inputs = [*data[:count], *(x[name] for name in sorted(x)), *data[count:]]
             results = jaxprs.interpret(jaxpr, inputs, self._equation, _known)
             return jax.tree.unflatten(fn.program.out_tree, results)
@@ -92,8 +95,17 @@ class Evaluator:
                 result = np.asarray(rule(*operands, **params), np.float64 if double else aval.dtype)
             except np.linalg.LinAlgError:
                 result = np.asarray(np.nan)
+        if name == "select_n" and aval.dtype.kind == "i" and self._wraps_a_label(*operands):
+            self.hazards.setdefault("label", "the index -1, which picks the last entry")
+            result = np.where(operands[0] & (self.altered == "label"), 0, result)
         self.work += 10_000 + sum(x.size for x in (result, *operands))
         return [result if result.shape == aval.shape else np.broadcast_to(result, aval.shape)]
+
+    def _wraps_a_label(self, which: Any, index: Any, *_: Any) -> bool:
+        """Whether a select is JAX's for negative indices, on an array of the data with a -1."""
+        if which.dtype != bool or index.min(initial=0) != -1 or (which != (index < 0)).any():
+            return False
+        return any(np.array_equal(own.ravel(), index.ravel()) for own in self._data)
 
     def _compiled(self, eqn: Any, operands: list) -> list:
         with jax.ensure_compile_time_eval():

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 X = np.array([0.5, -1.0, 2.0, 0.0])
 COUNTS = np.array([2, 0, 3, 1])
 HOLED = np.array([0.5, 1.0, np.nan, 2.0])
+LOGS, LABELS = np.array([-np.inf, -np.inf, 1.0, 2.0]), np.array([0, 1, -1, 2])
 
 
 def build(family, y, *data):
@@ -47,6 +48,7 @@ def by_group(b, group):
         (lambda b, s: dist.Normal(b, s), [X, X], "scale is -1 in row 1 "),
         (lambda b, g: dist.ZeroInflatedPoisson(g, jnp.exp(b)), [COUNTS, 12.0], "gate is 12"),
         (lambda b, x: dist.Bernoulli(logits=b * x), [X > 0, HOLED], "logits is nan in row 2,"),
+        (lambda b, x: dist.Bernoulli(logits=b * x), [X > 0, LOGS], "no finite .* logarithm of 0"),
         (by_group, [X, COUNTS], "in row 2 depends on the index 3 into an axis of size 3"),
         (lambda b: by_group(b, 5), [X], "index 5"),
         (lambda b: dist.Normal(b * jnp.arange(10**5, 10**5 + 4) ** 2), [X], "10000000000"),
@@ -99,6 +101,8 @@ def calls_log_prob(p):
         (lambda: jaxmc.from_numpyro(calls_log_prob, 30.0), "invalid probs"),
         (lambda: build(lambda b: dist.Normal(b * X), X[:, None]), "'seen'.* every pair"),
         (lambda: build(lambda b: by_group(b, b.astype(int)), X), "'seen'.* index.* some values"),
+        (lambda: build(by_group, X, LABELS), "'seen' in row 2 depends on the index -1"),
+        (lambda: build(by_group, X, LABELS.astype(np.int8)), "missing label"),
         (lambda: build(lambda b: dist.Bernoulli(1 + b**2), 1), "'seen'.* probs is"),
         (lambda: build(lambda b: dist.Exponential(jnp.exp(b)), X**2), "'seen'.* 0 in row 3"),
     ],
@@ -136,6 +140,14 @@ def test_padding_that_a_mask_hides_may_hold_anything():
     np.testing.assert_allclose(log_likelihood(target), expected, 1e-5)
 
 
+def test_a_minus_one_is_no_missing_label_under_a_mask_or_as_a_number():
+    masked = build(lambda b, group: by_group(b, group).mask(group != -1), X, LABELS)
+    expected = stats.norm.logpdf(X, 0.7 * LABELS)
+    np.testing.assert_allclose(log_likelihood(masked), expected[LABELS >= 0].sum(), 1e-5)
+    signed = build(lambda b, sign: by_group(b, (sign + 1) // 2), X, np.array([1, -1, -1, 1]))
+    assert np.isfinite(log_likelihood(signed))
+
+
 def test_counts_may_be_fractional_without_validation():
     target = build(lambda b: dist.Bernoulli(logits=b, validate_args=False), 0.25)
     np.testing.assert_allclose(log_likelihood(target), 0.25 * 0.7 - np.log1p(np.exp(0.7)), 1e-5)
@@ -161,10 +173,12 @@ def test_a_density_that_is_not_numpyros_is_refused(monkeypatch):
 def test_pandas_columns_and_frames():
     pd = pytest.importorskip("pandas")
     frame = pd.DataFrame({"x": X, "n": COUNTS}, index=[9, 2, 4, 0])
+    dummies = frame.assign(n=X > 0)
     ways = [
         (lambda b, x: dist.Normal(x * b), frame.x, X),
         (lambda b, rows: dist.Normal(b * rows.x + b * rows["n"]), frame, X + COUNTS),
         (lambda b, rows: dist.Normal(rows @ jnp.full(2, b)), frame, X + COUNTS),
+        (lambda b, rows: dist.Normal(rows @ jnp.full(2, b)), dummies.to_numpy(), X + (X > 0)),
         (lambda b, x: dist.Normal(b * x.std()), frame.x, X.std(ddof=1)),
     ]
     for family, data, slope in ways:

@@ -39,7 +39,7 @@ def test_every_result_is_jaxs(lenient):
     evaluate = Evaluator()
     found, expected = evaluate(program, {"a": A.astype(float)}), jax.jit(many)({"a": A}, AT)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-4, 1e-5), found, expected)
-    assert not evaluate.hazards
+    assert list(evaluate.hazards) == ["label"]  # AT has a -1
 
 
 def test_only_what_needs_an_unknown_is_unknown():
