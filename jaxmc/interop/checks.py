@@ -22,9 +22,9 @@ from numpyro.util import find_stack_level
 from jaxmc.arguments import DataError
 from jaxmc.draws import is_concrete
 from jaxmc.interop import coordinates, inputs, patches, sites
-from jaxmc.interop.on_host import Evaluator
 from jaxmc.interop.sites import Site
 from jaxmc.tracing.closure import Closure
+from jaxmc.tracing.on_host import Evaluator
 from jaxmc.xla import blas
 
 # After two points, another is taken only while the work is below this many nanoseconds.

@@ -7,6 +7,7 @@ A pole at an end of the support has no finite bound, and these changes remove it
     Weibull(s, k)    v = exp(u)        log k + t - exp(t),  with t = k (u - log s)
     Beta(a, b)       v = sigmoid(u)    a log sigmoid(u) + b log sigmoid(-u) - log B(a, b)
     Dirichlet(a)     stick breaking    Σ a_i log v_i(u) - log B(a)
+    LKJ(2, η)        ρ = tanh(u)       2 η log sech(u) + the log density at ρ = 0
 
 Each is written in u, because v rounds to the end of its support where u still has mass. A
 transformed distribution, such as LogNormal, takes the coordinate of its base distribution.
@@ -215,7 +216,19 @@ def _in_increments(fn: Any, u: Array) -> Point:
     return _in_identity(fn, jnp.cumsum(u, -1))
 
 
+def _in_correlation(fn: Any, u: Array) -> Point:
+    """numpyro's bijector for a 2 × 2 LKJ, without the index arrays that would hide its entries."""
+    room = 1 - float(jnp.finfo(u.dtype).eps)
+    rho, log_sech = jnp.clip(jnp.tanh(u), -room, room), math.log(2) - jnp.logaddexp(u, -u)[..., 0]
+    rows = [jnp.ones_like(u), jnp.zeros_like(u)], [rho, jnp.sqrt(1 - rho**2)]
+    value = jnp.stack([jnp.concatenate(row, -1) for row in rows], -2)
+    at_zero = fn.log_prob(jnp.eye(2, dtype=u.dtype))
+    return Point(value, at_zero + 2 * fn.concentration * log_sech, 2 * log_sech)
+
+
 def _in_bijector(fn: Any, u: Array) -> Point:
+    if has_log_prob_of(fn, dist.LKJCholesky) and fn.dimension == 2:
+        return _in_correlation(fn, u)
     bijector = biject_to(fn.support)
     value = bijector(u)
     log_jacobian = bijector.log_abs_det_jacobian(u, value)

@@ -20,13 +20,13 @@ from jaxmc.arguments import DataError
 from jaxmc.draws import concrete, is_concrete
 from jaxmc.interop import checks, coordinates, inputs, observations, patches, sites
 from jaxmc.interop.coordinates import Kind
-from jaxmc.interop.on_host import Evaluator
 from jaxmc.interop.sites import Site
 from jaxmc.measures import Base, Box, Integers
 from jaxmc.measures.product import Product
 from jaxmc.samplers.readout import at_points
 from jaxmc.target import Target
 from jaxmc.tracing.closure import Closure
+from jaxmc.tracing.on_host import Evaluator
 
 
 class _Latent(NamedTuple):

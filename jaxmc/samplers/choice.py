@@ -27,6 +27,7 @@ from jaxmc.envelopes.bids import Bid, Request, Risk
 from jaxmc.envelopes.boxes import partition
 from jaxmc.envelopes.causes import Cause
 from jaxmc.envelopes.latent import refine as latent
+from jaxmc.envelopes.latent.effects import method as mixed
 from jaxmc.envelopes.progress import Progress
 from jaxmc.envelopes.protocol import Envelope, Method, Report
 from jaxmc.envelopes.running import Candidate, Outcome
@@ -42,11 +43,12 @@ METHODS = {
     "Boxes": partition.bid,
     "Transport": compressed.where_tall(transport.bid),
     "Boxes in the scales": compressed.where_tall(latent.bid),
+    "Mixed models": mixed.bid,
     "Shells": shells.bid,
 }
 
 _MOST_REGIONS = 1 << 22
-# Every envelope holds a square matrix of this size, which takes a gigabyte.
+# Every envelope but a mixed model's holds a square matrix of this size, which takes a gigabyte.
 _MOST_COORDINATES = 1 << 14
 _MANY_DRAWS, _TRACED_RUNS = 100_000, 10
 # With a smaller budget of proposals there is no second method, and the default is never smaller.
@@ -64,8 +66,11 @@ def ranked(request: Request) -> list[Bid]:
     if (few := searches.bid(request)).method is not None:
         return [few]
     if request.size > _MOST_COORDINATES:
+        if (grouped := mixed.bid(request)).method is not None:
+            return [grouped]
         raise ValueError(
             f"The base has {request.size:,} coordinates, and the limit is {_MOST_COORDINATES:,}. "
+            f"Only a linear mixed model may have more, but {grouped.account}. "
             "If parts of it are independent, vmap a sampler over them. Otherwise use NUTS."
         )
     many = request.draws * (1 if request.eager else _TRACED_RUNS) >= _MANY_DRAWS

@@ -96,7 +96,8 @@ def explain(target: Target, num_draws: int = 1000) -> str:
     if obstacle:
         where = f" (see {problem.names(coordinates)})" if coordinates else ""
         obstacles.append(f"{obstacle[0].upper()}{obstacle[1:]}{where}.")
-    obstacles += filter(None, (bid(request).obstacle for bid in choice.METHODS.values()))
+    bids = order if order and order[0].alone else [bid(request) for bid in choice.METHODS.values()]
+    obstacles += filter(None, (bid.obstacle for bid in bids))
     if refused:
         rows["Method"] = "None: `sample` will refuse this target."
     else:

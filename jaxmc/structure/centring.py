@@ -28,6 +28,12 @@ class Model(NamedTuple):
     point: Node
     log_jacobians: tuple[Node, ...] = ()  # the parts of `output` that are not the user's
     rescaled: Coordinates = frozenset()
+    before: "Model | None" = None  # that rescaling
+
+    @property
+    def as_written(self) -> Node:
+        """The log density in the user's own coordinates."""
+        return self.output if self.before is None else self.before.as_written
 
 
 def _is_homogeneous(dependence: Dependences, root: Node) -> bool:
@@ -128,4 +134,5 @@ def centred(
         point,
         (*model.log_jacobians, log_jacobian),
         model.rescaled | frozenset(rescaled.tolist()),
+        model,
     )

@@ -221,7 +221,7 @@ def bid(request: Request) -> Bid:
     """Boxes serve any density with a bound, at a cost that is exponential in its coordinates."""
     problem, size, structure = request.problem, request.size, request.finding.structure
     beyond, far_beyond = size > REACH_OF_BOXES, size > 2 * REACH_OF_BOXES
-    coupled = structure is not None and not structure.bent
+    coupled = structure is not None and (not structure.bent or len(structure.outer) > _EASY)
     if far_beyond and coupled and request.count and request.max_regions is None:
         return Bid(None, f"it has {size} coordinates, and they reach about {REACH_OF_BOXES}")
     capacity, operations = request.max_regions, math.inf

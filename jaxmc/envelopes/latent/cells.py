@@ -6,7 +6,7 @@ plane bounds log ∫ f(θ, x) |dθ / du| dx. The *shell* is where u is beyond `R
 negligible.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from jax import Array
 from jaxmc.draws import PyTree
 from jaxmc.envelopes.latent.axes import Roots
 from jaxmc.envelopes.planes import Plane
+from jaxmc.structure import ridge_sum
 from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import Structure
@@ -79,12 +80,23 @@ class Inside(Protocol):
     def account(self) -> str:
         """How it samples x, for `explain`."""
 
+    def read(self, structure: Structure, problem: Problem) -> Any:
+        """The model's arrays, which the other members get as `ridges`.
+
+        In place of a `RidgeSum`, they need those of its members that `Scales` and `Scaled` use.
+        """
+        return ridge_sum.of(structure, problem)
+
     def setting(self, ridges: RidgeSum, problem: Problem, roots: Roots) -> Setting: ...
 
     def bound(
         self, ridges: RidgeSum, setting: Setting, root: Roots, ends: Array, log_z: Array
     ) -> Cell:
         """The cell on a `[2, D]` box in one root. `log_z` is the estimate so far."""
+
+    def inherit(self, half: Cell, whole: Plane, root: Roots) -> Cell:
+        """A new cell, given the plane of the one that it was cut from."""
+        return half
 
     def given(self, ridges: RidgeSum, kept: PyTree, outer: Outer) -> Conditional: ...
 

@@ -24,6 +24,7 @@ from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.protocol import Claims, Proposals, Report, block_for, variates
 from jaxmc.envelopes.ridges import log_joint, status_of
 from jaxmc.measures.product import flatten
+from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import unflatten
 from jaxmc.tracing.problem import Problem
@@ -32,12 +33,21 @@ from jaxmc.tracing.problem import Problem
 _NEGLIGIBLE = 50.0
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     cell: Array  # [block]
     uniforms: Array  # [D, block]
     y: Array  # [d, block], standard normal
     point: Array  # [D + d, block], the user's coordinates once `log_ratio` has found them
     counts: Array  # [block], false if the lookup thins it out, whatever its density is
+
+
+class Place(NamedTuple):
+    """A proposal's θ. A log density there is (density - top) + rest above its cell's plane."""
+
+    outer: Outer
+    kept: PyTree
+    top: Array
+    rest: Array
 
 
 @jax.tree_util.register_dataclass
@@ -70,30 +80,31 @@ class Scaled:
         )
         point = jnp.zeros((problem.base.size, len(numbers)), dtype)
         cell = self.lookup.pick(bits)
-        return Proposals(_State(cell, uniforms, y, point, u < self.lookup.kept[cell]), u, wait)
+        return Proposals(State(cell, uniforms, y, point, u < self.lookup.kept[cell]), u, wait)
 
-    def log_ratio(self, problem: Problem, state: _State) -> tuple[Array, Array, _State]:
-        ridges, structure = self.ridges, self.ridges.structure
+    def place(self, picked: Array, uniforms: Array) -> Place:
+        is_spare = picked == len(self.signs)
+        cell = jnp.where(is_spare, self.lookup.table[0], picked)
+        own = self.planes, self.signs, self.kept
+        plane, signs, kept = jax.tree.map(lambda a: a[cell], own)
+        corner, *fall = planes.descent(plane)
+        offset = planes.descend(uniforms, jnp.zeros_like(corner), *fall)
+        offset = jnp.clip(offset, plane.low - corner, plane.high - corner)
+        structure = self.ridges.structure
+        outer = axes.outer_near(structure, corner, offset, signs)
+        rest = axes.log_jacobian(structure, list(corner + offset)) - (plane.slope * offset).sum()
+        return Place(outer, kept, plane.top, rest)
 
+    def log_ratio(self, problem: Problem, state: State) -> tuple[Array, Array, State]:
         def one(picked: Array, uniforms: Array, y: Array) -> tuple[Array, Array, Array]:
-            is_spare = picked == len(self.signs)
-            cell = jnp.where(is_spare, self.lookup.table[0], picked)
-            own = self.planes, self.signs, self.kept
-            plane, signs, kept = jax.tree.map(lambda a: a[cell], own)
-            corner, *fall = planes.descent(plane)
-            offset = planes.descend(uniforms, jnp.zeros_like(corner), *fall)
-            offset = jnp.clip(offset, plane.low - corner, plane.high - corner)
-            u, outer = corner + offset, axes.outer_near(structure, corner, offset, signs)
-            inner, log_density, solved = self.inside.given(ridges, kept, outer).draw(y)
-            x, log_jacobian = ridges.point(problem, outer, inner)
+            outer, kept, top, rest = self.place(picked, uniforms)
+            inner, log_density, solved = self.inside.given(self.ridges, kept, outer).draw(y)
+            x, log_jacobian = self.ridges.point(problem, outer, inner)
             value = log_joint(problem, x)
-            height = (plane.slope * offset).sum() + log_density
-            if structure.dispersed:
-                least = plane.top + height - axes.log_jacobian(structure, list(u)) - _NEGLIGIBLE
-                value = ridges.unless_garbled(value, problem, outer, inner, least)
-            ratio = (value - plane.top) + (
-                log_jacobian + axes.log_jacobian(structure, list(u)) - height
-            )
+            if self.ridges.structure.dispersed:
+                least = top + log_density - rest - _NEGLIGIBLE
+                value = self.ridges.unless_garbled(value, problem, outer, inner, least)
+            ratio = (value - top) + (log_jacobian + rest - log_density)
             ratio += jnp.log(self.lookup.kept[picked])
             return ratio, status_of(value, solved), flatten(x)
 
@@ -103,7 +114,7 @@ class Scaled:
         ratio, status = jnp.where(void, -jnp.inf, ratio), jnp.where(void, 0, status)
         return ratio, status, state._replace(point=point)
 
-    def points(self, problem: Problem, state: _State) -> PyTree:
+    def points(self, problem: Problem, state: State) -> PyTree:
         return unflatten(problem, state.point.T)
 
     def claims(self, problem: Problem, points: PyTree) -> Claims:
@@ -128,7 +139,8 @@ class Scaled:
             height += given.least_log_density(inner) - log_jacobian
             reading = ridges.log_density(outer, inner) - log_jacobian
             overflows = (jnp.abs(given.log_weights) > axes.MOST_LOG_WEIGHT).any()
-            overflows |= ridges.is_garbled(outer, singly=True)
+            if structure.dispersed:
+                overflows |= ridges.is_garbled(outer, singly=True)
             height = jnp.where((cell < 0) | (plane.top == -jnp.inf), -jnp.inf, height)
             reading = jnp.where(cell < 0, -jnp.inf, reading)
             beyond = (u < self.planes.low.min(0)) & (low == -jnp.inf)

@@ -29,7 +29,7 @@ from jaxmc.envelopes.transport import solve
 from jaxmc.envelopes.transport.bound import Effort
 from jaxmc.measures.product import flatten
 from jaxmc.search.limits import MARGIN
-from jaxmc.structure import concavity, ridge_sum
+from jaxmc.structure import concavity
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import Structure
 from jaxmc.tracing.problem import Problem
@@ -130,7 +130,7 @@ class Scales:
 
     def start(self, problem: Problem) -> _Refinement:
         """The roots, with no bound yet, and room for the other cells."""
-        ridges, inside = ridge_sum.of(self.structure, problem), self.inside
+        ridges, inside = self.inside.read(self.structure, problem), self.inside
         roots, together = axes.roots(ridges, problem), self.cost.together
         count, zero = len(roots.low), jnp.zeros((), roots.low.dtype)
         capacity = max(self.max_cells or inside.capacity(ridges), 2 * count, together)
@@ -140,7 +140,8 @@ class Scales:
         cells = jax.tree.map(lambda a: jnp.broadcast_to(a, (capacity, *a.shape)), blank)
         low, high = roots.low[which], roots.high[which]
         live = (np.arange(capacity) < count) & (low < high).all(1)
-        plane = cells.plane._replace(low=low, high=high, slope=jnp.zeros_like(low))
+        top = jnp.where(live, jnp.inf, zero)
+        plane = cells.plane._replace(low=low, high=high, slope=jnp.zeros_like(low), top=top)
         cells = cells._replace(plane=plane, log_mass=jnp.where(live, jnp.inf, none))
         first = jnp.full(together, capacity, np.int32).at[0].set(jnp.argmax(live).astype(np.int32))
         outlook = _Outlook(first, none, none, zero, jnp.int32(-1), jnp.bool(False))
@@ -176,18 +177,21 @@ class Scales:
         boxes, which = jnp.stack([lows, highs], 1), jnp.tile(state.root_of[at], 2)
         places = jnp.where(jnp.tile(live, 2), jnp.concatenate([at, fresh]), capacity)
 
-        def bound(box: Array, which: Array) -> Cell:
-            root = state.roots.at(which)
-            return self.inside.bound(state.ridges, state.setting, root, box, state.outlook.log_z)
+        wholes = jax.tree.map(lambda leaf: leaf[jnp.tile(at, 2)], old.plane)
+
+        def bound(half: Array) -> Cell:
+            root, whole = state.roots.at(which[half]), jax.tree.map(lambda a: a[half], wholes)
+            known = state.ridges, state.setting, root, boxes[half], state.outlook.log_z
+            return self.inside.inherit(self.inside.bound(*known), whole, root)
 
         def add_half(half: Array, cells: Cell) -> Cell:
             write = functools.partial(lax.dynamic_update_index_in_dim, index=places[half], axis=0)
-            return jax.tree.map(write, cells, bound(boxes[half], which[half]))
+            return jax.tree.map(write, cells, bound(half))
 
         if together == 1:  # Its loops and branches would all run under `vmap`.
             new = lax.fori_loop(0, 2, add_half, old)
         else:
-            halves = jax.vmap(bound)(boxes, which)
+            halves = jax.vmap(bound)(jnp.arange(2 * together, dtype=np.int32))
             new = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), old, halves)
         root_of, used = state.root_of.at[places].set(which, mode="drop"), live.sum(dtype=np.int32)
         outlook = _outlook(new, state.roots.at(root_of), together)
@@ -230,7 +234,7 @@ class Scales:
         return Scaled(self.inside, ridges, found.plane, signs, found.kept, lookup, typical, known)
 
 
-def _limit(structure: Structure) -> str:
+def limit(structure: Structure) -> str:
     """The limit that a structure misses, or an empty string."""
     outer, inner = len(structure.outer), len(structure.inner)
     if outer > MOST_OUTER:
@@ -246,8 +250,8 @@ def bid(request: Request) -> Bid:
     structure = request.finding.structure
     if structure is None or not structure.outer:
         return Bid(None, "no few outer coordinates leave a ridge sum")
-    if limit := _limit(structure):
-        return Bid(None, limit, obstacle=f"{limit.capitalize()}: fix or share some.")
+    if missed := limit(structure):
+        return Bid(None, missed, obstacle=f"{missed.capitalize()}: fix or share some.")
     if request.selects_boxes and not structure.bent:
         return Bid(None, "max_regions selects boxes")
     settings = request.draws, request.max_steps, request.count is None, request.max_regions

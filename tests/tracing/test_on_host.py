@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxmc.interop.on_host import Evaluator
 from jaxmc.tracing.closure import Closure
+from jaxmc.tracing.on_host import Evaluator
 
 A = np.random.default_rng(0).normal(size=(3, 4)).astype(np.float32)
 AT = np.array([[2, 0], [-1, 1], [1, 1]], np.int32)

@@ -26,6 +26,7 @@ _LONG_SCAN = 2000
 
 _RULES = numpy_rules.RULES | numpy_rules.without_parameters(
     {"erf": special.erf, "erfc": special.erfc, "lgamma": special.gammaln, "logistic": special.expit}
+    | {"add_any": np.add}
 )
 
 
@@ -60,7 +61,7 @@ class Evaluator:
             results = jaxprs.interpret(jaxpr, inputs, self._equation, _known)
             return jax.tree.unflatten(fn.program.out_tree, results)
 
-    def _call(self, closed: Any, inputs: Sequence) -> list:
+    def call(self, closed: Any, inputs: Sequence) -> list:
         jaxpr, consts = compat.open_jaxpr(closed)
         known = (_known(c, var.aval) for c, var in zip(consts, jaxpr.constvars, strict=True))
         return jaxprs.interpret(jaxpr, [*known, *inputs], self._equation, _known)
@@ -70,9 +71,9 @@ class Evaluator:
             return [None] * len(eqn.outvars)
         name, params, aval = eqn.primitive.name, eqn.params, eqn.outvars[0].aval
         if name in compat.CALLS:
-            return self._call(compat.callee(params)[0], operands)
+            return self.call(compat.callee(params)[0], operands)
         if name == "cond":
-            return self._call(params["branches"][int(operands[0])], operands[1:])
+            return self.call(params["branches"][int(operands[0])], operands[1:])
         if name == "scan" and 0 < params["length"] * len(params["jaxpr"].eqns) < _LONG_SCAN:
             return self._scan(operands, params)
         indexing: dict[str, Callable] = {"gather": self._gather, "dynamic_slice": self._window}
@@ -119,7 +120,7 @@ class Evaluator:
         order = -1 if params["reverse"] else 1
         for step in range(params["length"])[::order]:
             rows = [x[step, ...] for x in operands[fixed + carried :]]
-            results = self._call(params["jaxpr"], [*operands[:fixed], *carry, *rows])
+            results = self.call(params["jaxpr"], [*operands[:fixed], *carry, *rows])
             carry = results[:carried]
             outputs.append(results[carried:])
         columns = zip(*outputs[::order], strict=True)
@@ -164,3 +165,11 @@ class Evaluator:
         gone = (*dims.collapsed_slice_dims, *dims.operand_batching_dims)
         found = np.squeeze(found, tuple(rank + axis for axis in gone))
         return np.moveaxis(found, range(rank, found.ndim), dims.offset_dims)
+
+
+def run(fn: Callable, types: Sequence, values: Sequence) -> PyTree:
+    """`fn` of some arrays, as a program for arguments of these types."""
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*types)
+    operands = [_known(value, own) for value, own in zip(values, types, strict=True)]
+    with np.errstate(all="ignore"):
+        return jax.tree.unflatten(jax.tree.structure(shapes), Evaluator().call(closed, operands))
