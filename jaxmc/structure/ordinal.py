@@ -33,6 +33,7 @@ from jaxmc.symbolic.numpy_rules import RULES
 
 # A sum of more arrays than this is not taken apart.
 _MOST_PARTS = 32
+_BLOCK = 64  # rows
 
 
 class _Part(NamedTuple):
@@ -81,6 +82,18 @@ def _apart(values: Array) -> Array:
     """The same values, as an array of its own. A copy would count as a function of its source, so
     one form from each row of a table would make terms of the whole table."""
     return lax.cumsum(values[None], 0)[0]
+
+
+def _look_up(table: Array, index: Array) -> Array:
+    """`table[index]`, or 0 for -1. Each block of rows reads a copy of its own.
+
+    The weight of an entry is then added up by blocks. Row by row, float32 would lose its digits.
+    """
+    block = max(_BLOCK, len(table))
+    copies = jnp.broadcast_to(
+        jnp.pad(_apart(table), (0, 1)), (-(-index.size // block), len(table) + 1)
+    )
+    return copies[jnp.arange(index.size, dtype=np.int32).reshape(index.shape) // block, index]
 
 
 def _read(values: Array, index: np.ndarray) -> Array:
@@ -192,8 +205,8 @@ class Categories:
                     parts.append(part._replace(at=index))
         return parts if 0 < len(parts) <= _MOST_PARTS else whole
 
-    def _cancelled(self, upper: Node, lower: Node) -> list[_Part]:
-        """The parts of a - b, which hold wherever both are finite."""
+    def _cancelled(self, upper: Node, lower: Node) -> tuple[list[_Part], np.ndarray]:
+        """The parts of a - b, which hold wherever both are finite, and where one is surely not."""
         parts = self._parts(upper) + [p._replace(sign=-p.sign) for p in self._parts(lower)]
         unused = np.zeros(upper.shape, bool)
         for part in parts:
@@ -204,7 +217,7 @@ class Categories:
                 equal = parts[i].at == parts[j].at
                 for k in (i, j):
                     parts[k] = parts[k]._replace(at=np.where(equal, -1, parts[k].at))
-        return [part for part in parts if (part.at >= 0).any()]
+        return [part for part in parts if (part.at >= 0).any()], unused
 
     def _table(self, parts: list[_Part], like: Node) -> tuple[Node, Node]:
         """The sum of some parts as a flat table, and each element's place in it."""
@@ -250,7 +263,9 @@ class Categories:
     def _gap(self, node: Node) -> _Gap:
         if node not in self._gaps:
             graph, ends = self.graph, self._ends(node)
-            table, places = self._table(self._cancelled(*ends), node)
+            parts, infinite = self._cancelled(*ends)
+            table, places = self._table(parts, node)
+            places = graph.trace(lambda i, k: jnp.where(k, -1, i), places, graph.table(infinite))
             # With 0 for the argument of each σ, only the pads are left.
             zeros = {t: self._full(0, t) for x, t in self._arguments.items() if _sigmoid(x)}
             pads = (graph.substitute(t, zeros, lambda x: x.varies) for t in ends)
@@ -292,7 +307,7 @@ class Categories:
                 )
 
             logs = graph.trace(with_steps, logs, scales, vector)
-        return graph.trace(lambda logs, i: jnp.pad(_apart(logs), (0, 1))[i], logs, index)
+        return graph.trace(_look_up, logs, index)
 
     def factored(self, reach: Reach, positive: Sequence[bool]) -> Node:
         """The log density, rewritten. The `positive` coordinates are those that may be gaps."""

@@ -99,6 +99,18 @@ def test_what_pads_the_chances_must_be_0_or_1(top, holds):
     assert read(problem, np.ones((1, 4)))[1].ends.all() == holds
 
 
+def test_the_weights_of_many_rows_keep_their_digits():
+    y, weights = np.ones(400_000, np.int32), np.full(400_000, 1.1, np.float32)
+
+    def log_density(c, y, weights):
+        return (weights * ORDERED["numpyro"](c, jnp.zeros(len(y)), y)).sum()
+
+    problem = Problem.of(Target(log_density, Normal(jnp.zeros(2), 1.0), (y, weights)), "")
+    structure = split.find(problem).structure
+    found = jax.jit(lambda problem: ridge_sum.of(structure, problem).weights)(problem)
+    np.testing.assert_allclose(max(map(np.max, found)), weights.sum(dtype=np.float64), rtol=3e-6)
+
+
 RATING = np.minimum(Y, 2)
 
 
