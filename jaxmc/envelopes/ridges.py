@@ -73,6 +73,11 @@ _MISREAD = (
         "The log density takes differences of cumulative chances, and pads those with a number "
         f"other than 0 or 1. Pad them with these, or {_SMALL}.",
     ),
+    Cause(
+        Status.OUT_OF_STEPS,
+        "The log density subtracts the largest logit inside a logsumexp, and does not add it back "
+        f"with the same weight. Use jax.nn.log_softmax or jax.nn.logsumexp, or {_SMALL}.",
+    ),
 )
 
 

@@ -32,6 +32,7 @@ from jaxmc.envelopes.progress import Progress
 from jaxmc.envelopes.protocol import Envelope, Method, Report
 from jaxmc.envelopes.running import Candidate, Outcome
 from jaxmc.envelopes.shells import method as shells
+from jaxmc.envelopes.shells import softmax
 from jaxmc.envelopes.transport import envelope as transport
 from jaxmc.samplers import searches
 from jaxmc.samplers.entry import MAX_STEPS, search
@@ -45,6 +46,7 @@ METHODS = {
     "Boxes in the scales": compressed.where_tall(latent.bid),
     "Mixed models": mixed.bid,
     "Shells": shells.bid,
+    "Shells for a softmax": softmax.bid,
 }
 
 _MOST_REGIONS = 1 << 22

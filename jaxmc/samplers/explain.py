@@ -87,7 +87,10 @@ def explain(target: Target, num_draws: int = 1000) -> str:
     order = choice.ranked(request)
     rows = {"Coordinates": f"{problem.names(range(request.size))}; {request.size:,} in all."}
     structure, obstacle, coordinates, *_ = request.finding
-    if structure or obstacle:
+    if structure is None and request.finding.softmax is not None:
+        obstacle, softmax = "", _count(request.finding.softmax[1].rows, "row")
+        rows["Structure"] = f"A softmax of linear forms with {softmax}, beside a ridge sum."
+    elif structure or obstacle:
         found = structure and _structure(problem, structure)
         rows["Structure"] = found or "None that an envelope can use."
     fault = _unbounded_operation(problem) if problem.given_bound is None else ""

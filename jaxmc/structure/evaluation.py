@@ -93,8 +93,12 @@ class Evaluation:
     def _coefficient(self, node: Node) -> Array:
         return monomials.coefficient(node, self.values)
 
-    def leaf_weights(self) -> dict[Place, Array]:
-        """By how much each element of each leaf counts in the result, apart from its monomial."""
+    def leaf_weights(self, forward: bool = False) -> dict[Place, Array]:
+        """By how much each element of each leaf counts in the result, apart from its monomial.
+
+        A transposed product adds rows one by one, and loses the digits of many tied ones. With
+        `forward`, each coordinate's linear weight takes a pass that adds up as the program does.
+        """
         terms = self.structure.terms
         leaves = terms.leaves("general", "dispersed", "square", "product", "linear")
 
@@ -123,8 +127,12 @@ class Evaluation:
             result = found.get(terms.root)
             return jnp.zeros((), self.dtype) if result is None else result.astype(self.dtype)
 
-        weights = jax.grad(total)([jnp.zeros(x.shape, x.dtype) for x, _ in leaves])
-        return dict(zip(leaves, weights, strict=True))
+        zeros = {leaf: jnp.zeros(leaf.node.shape, leaf.node.dtype) for leaf in leaves}
+        weights = dict(zip(leaves, jax.grad(total)(list(zeros.values())), strict=True))
+        if forward and (plain := Place(self.structure.vector, ONE)) in weights:
+            axes = jnp.eye(plain.node.size, dtype=self.dtype)
+            weights[plain] = jax.lax.map(lambda x: total([*(zeros | {plain: x}).values()]), axes)
+        return weights
 
     def rest(self) -> Array:
         """The result without its leaves: all of it that depends on θ alone."""

@@ -32,7 +32,9 @@ class Graph(graph.Graph):
         #: The arguments that are known to hold a NaN or an infinity.
         self.gappy: set[Node] = set()
         #: By kind, the tests on data that must be true in every element.
-        self.conditions: dict[str, list[Node]] = {"nonnegative": [], "finite": [], "ends": []}
+        self.conditions: dict[str, list[Node]] = {
+            kind: [] for kind in ("nonnegative", "finite", "ends", "shifts")
+        }
         self._presumed: dict[Node, Node] = {}  # the test that a literal stands for
         self._logs_of: dict[Node, list[Node]] = {}
         self._affine: dict[Node, bool] = {}

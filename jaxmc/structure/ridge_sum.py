@@ -62,6 +62,7 @@ class Conditions(NamedTuple):
     finite: Array  # the linear forms that the program tests for NaN or infinity
     curved: Array  # a linear term that θ multiplies has no part along which its quadratic is flat
     ends: Array  # what cumulative chances are padded with is 0 or 1
+    shifts: Array  # what is subtracted from the logits of a softmax is added back
 
 
 @jax.tree_util.register_dataclass
@@ -442,14 +443,14 @@ def _slack(structure: Structure, arguments: Values) -> Array:
     return jnp.minimum(2 * jnp.finfo(dtype).eps * jnp.sqrt(sum(squares, jnp.zeros((), dtype))), 1)
 
 
-def of(structure: Structure, problem: Problem) -> RidgeSum:
-    """The arrays of a structure, for the values of a problem."""
+def of(structure: Structure, problem: Problem, forward: bool = False) -> RidgeSum:
+    """The arrays of a structure, for the values of a problem. `forward` is for `leaf_weights`."""
     arguments = Values(
         dict(zip(structure.arguments, map(jnp.asarray, jax.tree.leaves(problem)), strict=True))
     )
     data = [arguments(node) for node in structure.data]
     origin, terms = Evaluation(structure, data), structure.terms
-    weights, dtype = origin.leaf_weights(), origin.dtype
+    weights, dtype = origin.leaf_weights(forward), origin.dtype
     own, zero = np.array(structure.own_terms, int), jnp.zeros(len(structure.inner), dtype)
     squares = terms.leaves("square")
 
@@ -536,7 +537,7 @@ def of(structure: Structure, problem: Problem) -> RidgeSum:
         constant,
         blur,
         _slack(structure, arguments),
-        Conditions(holds("nonnegative"), holds("finite"), curved, holds("ends")),
+        Conditions(holds("nonnegative"), holds("finite"), curved, holds("ends"), holds("shifts")),
         ([weights[leaf] for leaf in structure.dispersed], offsets) if structure.dispersed else None,
         None,
     )

@@ -17,12 +17,13 @@ from jaxmc import bounds
 from jaxmc.draws import is_concrete
 from jaxmc.measures import Box, Normal
 from jaxmc.measures.base import Base, is_discrete
-from jaxmc.structure import nans, ordinal, power_laws, steps
+from jaxmc.structure import nans, ordinal, power_laws, softmax, steps
 from jaxmc.structure.centring import Model, centred
 from jaxmc.structure.dependence import Coordinates, Dependences, Reach
 from jaxmc.structure.expansion import Atom
 from jaxmc.structure.formulas import Formula
 from jaxmc.structure.graph import Graph
+from jaxmc.structure.softmax import Sums
 from jaxmc.structure.terms import Dispersion, Obstacle, Place, Terms
 from jaxmc.symbolic import monomials, operations, powers
 from jaxmc.symbolic.node import Node, ancestry
@@ -224,6 +225,8 @@ class Finding(NamedTuple):
     obstacle: str = ""
     coordinates: tuple[int, ...] = ()  # that the obstacle concerns
     is_fault: bool = False  # of the reader itself, which then says nothing about the target
+    #: If the log density subtracts some logsumexps from a ridge sum: that sum, and those.
+    softmax: "tuple[Structure, Sums] | None" = None
 
 
 def _terms(dependence: Dependences, model: Model, dispersion: Dispersion | None) -> Terms:
@@ -465,6 +468,23 @@ def _as_ordinal(
     return Finding(dataclasses.replace(finding.structure, logged=change or ()))
 
 
+def _as_softmax(problem: Problem, ends: Ends, gappy: tuple[bool, ...]) -> Finding:
+    """With two classes it is an ordinary structure. Its conditions need a graph of their own."""
+    graph = Graph()
+    arguments, model = _read(graph, problem, gappy)
+    if (found := softmax.read(graph, model.output, model.point)) is None:
+        return Finding(None)
+    (output, sums), reach = found, Reach(graph, model.point)
+    rest = _search(arguments, reach, model._replace(output=output), ends).structure
+    if not sums.blocks:
+        return Finding(rest)
+    if rest is None or rest.outer:
+        return Finding(None)
+    # The linear terms balance the logsumexps. A prior that absorbed them would have no peak.
+    apart = Terms(rest.dependence, rest.model.output)
+    return Finding(None, softmax=(dataclasses.replace(rest, terms=apart), sums))
+
+
 @functools.lru_cache(maxsize=64)
 def _find(tree: Any, types: tuple, ends: Ends, gappy: tuple[bool, ...], rules: int) -> Finding:
     problem, graph = jax.tree.unflatten(tree, types), Graph()
@@ -481,6 +501,12 @@ def _find(tree: Any, types: tuple, ends: Ends, gappy: tuple[bool, ...], rules: i
                     return other
                 finding = finding if plain or other.structure else other
             graph.conditions = conditions
+            if outer and softmax.may_have_sums(graph, model.output):
+                other = _as_softmax(problem, ends, gappy)
+                if other.structure is not None and len(other.structure.outer) < outer:
+                    return other
+                if other.softmax is not None:
+                    return finding._replace(softmax=other.softmax)
             from_zero = frozenset(np.flatnonzero(ends.from_zero).tolist())
             factors = power_laws.factors(reach, model.output, from_zero) if outer else None
             law = None if factors is None else _as_power_law(problem, factors, ends, gappy)

@@ -12,6 +12,8 @@ from jaxmc.symbolic.graph import Graph
 from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.symbolic.values import Values
 
+_FEW = 64
+
 
 def slopes(graph: Graph, node: Node, vector: Node, directions: Any) -> list[Node]:
     """An affine node at the origin, and its slopes along the rows of `directions`, rows last."""
@@ -93,7 +95,9 @@ def weights(graph: Graph, output: Node, sources: Sequence[Node]) -> list[Node]:
                 )
         return found[output]
 
-    gradient: Callable = jax.grad(total)
+    # A transposed gather adds its rows one by one, and loses the digits of a few, long sums.
+    is_small = sum(x.size for x in sources) <= _FEW
+    gradient: Callable = (jax.jacfwd if is_small else jax.grad)(total)
 
     def of_data(*values: Any) -> list:
         zeros = [jnp.zeros(x.shape, x.dtype) for x in sources]

@@ -2,13 +2,28 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.nn import one_hot, sigmoid
+from jax.nn import log_softmax, logsumexp, one_hot, sigmoid, softmax
 from scipy import integrate, interpolate
 
+from jaxmc.structure import ridge_sum, split
+from jaxmc.symbolic.values import Values
 from tests import laws
+
+
+def read_softmax(problem, x):
+    """The log density as it is read, and the conditions of that reading."""
+    structure, sums = split.find(problem).softmax
+    leaves = map(jnp.asarray, jax.tree.leaves(problem))
+    values = Values(dict(zip(structure.arguments, leaves, strict=True)))
+    ridges = ridge_sum.of(structure, problem)
+    total = ridges.log_density(None, x)
+    for weights, offsets, directions in (map(values, block) for block in sums.blocks):
+        total -= jnp.where(weights == 0, 0, weights * logsumexp(directions @ x + offsets, -1)).sum()
+    return total, ridges.conditions
 
 
 def assert_marginals(columns, log_density, ends, nodes=49):
@@ -73,8 +88,46 @@ ORDERED = {
     "infinite ends": lambda c, eta, y: between(
         jnp.concatenate([jnp.array([-np.inf]), c, jnp.array([np.inf])]), eta, y
     ),
+    "a table with infinite ends": lambda c, eta, y: jnp.log(
+        own(jnp.diff(table(jnp.pad(c, 1, constant_values=(-np.inf, np.inf)), eta)), y)
+    ),
     "far ends": lambda c, eta, y: between(jnp.r_[-1e4, c, 1e4], eta, y),
     "masks": by_masks,
     "survival": by_survival,
     "columns": by_columns,
+}
+
+
+def shifted_by_hand(t, y):
+    t = t - jax.lax.stop_gradient(t.max(1, keepdims=True))
+    return own(t, y) - jnp.log(jnp.exp(t).sum(1))
+
+
+def with_reference(total):
+    return lambda t, y: own(t, y) - t[:, 0] - total(t[:, 1:] - t[:, :1])
+
+
+def counts(y):
+    return one_hot(y, 3)
+
+
+# Of three logits in each row, and the outcomes.
+UNORDERED = {
+    "numpyro": lambda t, y: dist.Categorical(logits=t).log_prob(y),
+    "probs": lambda t, y: dist.Categorical(probs=softmax(t), validate_args=False).log_prob(y),
+    "multinomial": lambda t, y: dist.Multinomial(1, logits=t, validate_args=False).log_prob(
+        counts(y)
+    ),
+    "multinomial probs": lambda t, y: dist.Multinomial(
+        1, probs=softmax(t), validate_args=False
+    ).log_prob(counts(y)),
+    "log_softmax": lambda t, y: (counts(y) * log_softmax(t)).sum(1),
+    "logsumexp": lambda t, y: own(t, y) - logsumexp(t, 1),
+    "classes first": lambda t, y: own(log_softmax(t.T, 0).T, y),
+    "log of softmax": lambda t, y: jnp.log(own(softmax(t), y)),
+    "quotient": lambda t, y: jnp.log(own(jnp.exp(t), y) / jnp.exp(t).sum(1)),
+    "shifted by hand": shifted_by_hand,
+    "one plus": with_reference(lambda t: jnp.log(1 + jnp.exp(t).sum(1))),
+    "softplus": with_reference(lambda t: jax.nn.softplus(logsumexp(t, 1))),
+    "columns": with_reference(lambda t: jnp.log(1 + jnp.exp(t[:, 0]) + jnp.exp(t[:, 1]))),
 }

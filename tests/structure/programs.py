@@ -140,6 +140,11 @@ ORDINAL = (
     lambda np, t, k, d: rating(np, t, k, d) - t**2,
     lambda np, t, k, d: d.size * np.log(sigmoid(np, k - t) - sigmoid(np, -t)) - t**2,
 )
+# In these k is a logit.
+SOFTMAX = (
+    lambda np, t, k, d: d.code * (t - np.log(np.exp(t) + np.exp(k * d.x) + d.size)),
+    lambda np, t, k, d: np.where(d.seen, np.log(np.exp(k) / (1 + np.exp(k) + np.exp(t))), -t / 3),
+)
 TERMS = (
     lambda np, t, k, d: -(((d.y - t) / k) ** 2) / 2 - np.log(k),
     lambda np, t, k, d: -((d.y - t) ** 2 / k**2 + np.log(k**2)) / 2,
@@ -164,6 +169,7 @@ TERMS = (
     lambda np, t, k, d: np.where(d.seen, np.log(cloglog(np, t, d)), -np.exp(t)),
     lambda np, t, k, d: d.code * np.log1p(-cloglog(np, np.minimum(t, 2.0), d)) - t**2,
     *ORDINAL,
+    *SOFTMAX,
     *DISPERSED,
 )
 WALLS = (

@@ -14,13 +14,14 @@ from jaxmc import Normal, Status, Target
 from jaxmc.envelopes import audit, running
 from jaxmc.envelopes.latent.refine import MOST_OUTER, Scales
 from jaxmc.envelopes.logarithms import InLogarithms
+from jaxmc.envelopes.shells.softmax import Softmax
 from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.measures.product import flatten
 from jaxmc.structure import power_laws, ridge_sum, split
 from jaxmc.structure.evaluation import Outer
 from jaxmc.tracing.problem import Problem
 from tests.bounds import quick
-from tests.structure import programs
+from tests.structure import categories, programs
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -37,10 +38,13 @@ def reading(choices):
     problem = Problem.of(program.target(data), "")
     finding, points = split.find(problem), points_of(program, 200)
     assert not finding.is_fault, finding.obstacle
-    if (structure := finding.structure) is None:
+    if (structure := finding.structure) is None and finding.softmax is None:
         return "no structure"
 
     def read(x, problem=problem):
+        if finding.softmax is not None:
+            found, conditions = categories.read_softmax(problem, x)
+            return found, True, conditions
         stretch = 0
         if structure.logged:
             problem = power_laws.in_logs(problem, structure.logged)
@@ -66,11 +70,14 @@ def reading(choices):
 def envelope(seed, datasets=3):
     """The bracket holds log Z, and the height is above the density, with no help from the audit."""
     program, outcomes = programs.Program(seed), []
-    structure = split.find(Problem.of(program.target(programs.data(0)), "")).structure
+    finding = split.find(Problem.of(program.target(programs.data(0)), ""))
+    structure, sums = finding.softmax or (finding.structure, None)
     if structure is None or len(structure.outer) > MOST_OUTER:
         return ["no structure"]
     method, points = (Scales if structure.outer else Transport), points_of(program, 2000)
-    method = method(structure, 1000, 100_000, True)
+    method = (
+        Softmax(structure, sums, 100_000, True) if sums else method(structure, 1000, 100_000, True)
+    )
     method = InLogarithms(method, structure.logged) if structure.logged else method
 
     @jax.jit
@@ -109,7 +116,8 @@ def test_every_dispersion(term, scale, mean, base):
 
 @pytest.mark.parametrize("term", range(len(programs.TERMS) - len(programs.DISPERSED)))
 def test_every_term(term):
-    scale = 11 if programs.TERMS[term] in programs.ORDINAL else 2
+    scales = dict.fromkeys(programs.ORDINAL, 11) | dict.fromkeys(programs.SOFTMAX, 0)
+    scale = scales.get(programs.TERMS[term], 2)
     assert reading([scale, (0, 2, 3, 4, 5)[term % 5], term, 0, 0, 0, 0]) != "no structure"
 
 

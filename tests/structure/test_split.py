@@ -150,7 +150,7 @@ def test_a_fourth_scale_is_found_too():
     assert len(split.find(crossed_effects(4)).structure.outer) == 4
 
 
-def test_a_softmax_has_no_structure():
+def test_a_softmax_is_no_ridge_sum():
     problem = problem_of(lambda w, x: jax.nn.log_softmax(x @ w.reshape(4, 5))[:, 0].sum(), 20)
     assert split.find(problem).structure is None
 

@@ -9,7 +9,7 @@ from jaxmc.symbolic.matching import match, spread
 from jaxmc.symbolic.node import Node
 
 
-def _shift(x: Node, axes: tuple[int, ...]) -> tuple[Node, Node, tuple[int, ...]] | None:
+def shift_of(x: Node, axes: tuple[int, ...]) -> tuple[Node, Node, tuple[int, ...]] | None:
     """If `x` is `a - m` for an `m` that is the same along `axes`: `a`, `m` and the axes of `m`."""
     if x.op != "sub" or x.inputs[0].shape != x.shape:
         return None
@@ -30,7 +30,7 @@ def _normalizes(total: Node, op: str, x: Node) -> int | None:
 
 
 def _log_softmax(graph: BoundGraph, x: Node, axis: int) -> Node:
-    shift = _shift(x, (axis,))
+    shift = shift_of(x, (axis,))
     return graph.make("log_softmax", shift[0] if shift else x, axis=axis)
 
 
@@ -48,11 +48,11 @@ def _weighted(total: Node) -> tuple[Node, Node | None, tuple[int, ...]] | None:
 
 
 @rewrite("add")
-def _unshifted(graph: BoundGraph, node: Node) -> Node | None:
+def unshifted(graph: BoundGraph, node: Node) -> Node | None:
     """`logsumexp(a - m) + m` is `logsumexp(a)`."""
     for total, added in (node.inputs, node.inputs[::-1]):
         core, placed = spread(total)
-        if not (parts := _weighted(core)) or not (shift := _shift(parts[0], parts[2])):
+        if not (parts := _weighted(core)) or not (shift := shift_of(parts[0], parts[2])):
             continue
         (a, m, m_axes), (_, weights, axes) = shift, parts
         kept = _kept_axes(a, axes)

@@ -232,13 +232,14 @@ def bid(request: Request) -> Bid:
         operations = MOST_OPERATIONS / (2 if second else 1)
     risk = Risk.HIGH if beyond else Risk.MODERATE if size > _EASY else Risk.NONE
     advice = f"Boxes seldom reach beyond {REACH_OF_BOXES} coordinates: consider NUTS."
+    unread = structure is None and request.finding.softmax is None
     return Bid(
         Boxes(int(capacity), request.draws, request.max_steps, operations),
         "boxes in every coordinate",
         Risk.HOPELESS if far_beyond else risk,
         setup=100 * 4.0 ** min(size, 64),
         each=0.3 * 1.5 ** min(size, 64),  # The squeeze settles most proposals.
-        obstacle=advice * (beyond and structure is None and not problem.base.discrete),
+        obstacle=advice * (beyond and unread and not problem.base.discrete),
         bounds_whole=True,
     )
 

@@ -5,6 +5,7 @@ weak logarithmic barrier keeps it off the base's ends, and its slope becomes par
 last ones whiten by the envelope's own precision, which in turn depends on the rows' lengths.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -88,10 +89,8 @@ def _within_walls(others: Others, x: Array, step: Array) -> Array:
     return step / (shares / _TO_WALL).max(initial=1)
 
 
-def advance(regression: Regression, fit: Fit) -> Fit:
-    searching, others, size = fit.whitenings == 0, regression.others, len(fit.centre)
-    x, eps = jnp.where(searching, fit.centre + fit.step, fit.centre), jnp.finfo(fit.step.dtype).eps
-    radius = jnp.where(searching, 0, radial.radii(size).astype(x.dtype)[radial.WHITENED])
+def _of_rows(regression: Regression, x: Array, factor: Array, radius: Array) -> tuple:
+    """Their value, gradient and least precision within the radius, and the size of what cancels."""
 
     def visit(chunk: Chunk) -> tuple:
         line = chunk.linear * chunk.arguments
@@ -100,7 +99,15 @@ def advance(regression: Regression, fit: Fit) -> Fit:
         sums = chunk.sum(line - curve), chunk.gradient(), gram
         return (sums, chunk.sum(jnp.abs(line) + jnp.abs(curve))), None
 
-    (sums, magnitude), _ = regression.over_rows(x, fit.factor, visit)
+    return regression.over_rows(x, factor, visit)[0]
+
+
+def advance(regression: Regression, fit: Fit, of_rows: Callable[..., tuple] = _of_rows) -> Fit:
+    searching, others, size = fit.whitenings == 0, regression.others, len(fit.centre)
+    x, eps = jnp.where(searching, fit.centre + fit.step, fit.centre), jnp.finfo(fit.step.dtype).eps
+    radius = jnp.where(searching, 0, radial.radii(size).astype(x.dtype)[radial.WHITENED])
+
+    sums, magnitude = of_rows(regression, x, fit.factor, radius)
     value, gradient, gram = map(jnp.add, sums, regression.gaussian_part(x, fit.factor))
     own, tilts, roots = _of_others(others, x, fit.factor)
     value += own

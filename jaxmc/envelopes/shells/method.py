@@ -121,7 +121,7 @@ def _level(regression: Regression, centre: Array) -> Array:
     return total + (ridges.rest() - ridges.slack)
 
 
-def _log_mass_inside(precision: Array, radius: float) -> Array:
+def log_mass_inside(precision: Array, radius: float) -> Array:
     """At most log ∫ exp(ρ · z - zᵀ P z / 2) over a ball, for any ρ, since cosh ≥ 1."""
     size, values = len(precision), radial.spectra(precision)
     share = gammainc(jnp.asarray(size / 2, values.dtype), values[0] * radius**2 / 2)
@@ -176,7 +176,7 @@ class Shells(Method):
         log_volume = jnp.log(diagonal(factor)).sum()
         log_mass, floor = level + (log_volume + envelope.log_mass), jnp.full_like(level, -jnp.inf)
         if self.floor:
-            inside = _log_mass_inside(precisions[-1], known_radii[radial.WHITENED])
+            inside = log_mass_inside(precisions[-1], known_radii[radial.WHITENED])
             floor = level + (log_volume + inside + lifts.below[radial.WHITENED])
         loss = envelope.log_mass + log_volume - fit.log_volume - len(centre) * LOG_ROOT_TAU
         loss = jnp.maximum(loss, 0)
