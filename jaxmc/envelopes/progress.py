@@ -22,7 +22,7 @@ class Progress:
     def refined(self, regions: Any, log_acceptance: Any) -> None:
         """A method that has no acceptance rate yet counts its passes over the data."""
         if math.isnan(log_acceptance):
-            return self._show("set-up", None, int(regions), "passes", "")
+            return self._show("envelope", None, int(regions), "passes", "over the rows")
         rate = math.exp(min(float(log_acceptance), 0.0))
         return self._show("envelope", None, int(regions), "regions", f"acceptance about {rate:.2g}")
 
@@ -40,6 +40,7 @@ class Progress:
                 self._bar.set_postfix_str(self._bar.postfix.replace("compiling", "ready"))
                 self._bar.close()
             self._bar, self._stage = tqdm(desc=stage, total=total, unit=f" {unit}"), stage
+        self._bar.unit = f" {unit}"
         self._bar.set_postfix_str(note, refresh=False)
         self._bar.update(done - self._bar.n)
         self._bar.refresh()

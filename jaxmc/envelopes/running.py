@@ -229,7 +229,9 @@ def _stream(
     stream = start()
     if np.asarray(stream.status):
         return stream
-    return in_slices(thin, stream, start, show, solver.count * each)
+    # Where a proposal is cheap, the acceptance rate sets the work.
+    tries = 1.0 if evaluation else math.exp(min(50.0, -float(envelope.report.log_acceptance)))
+    return in_slices(thin, stream, start, show, solver.count * each * tries)
 
 
 def _thin_eagerly(solver: _Thin, inputs: tuple, each: float, bar: Progress) -> Outcome:

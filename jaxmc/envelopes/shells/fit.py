@@ -129,8 +129,8 @@ def advance(regression: Regression, fit: Fit, of_rows: Callable[..., tuple] = _o
     new = select(better, stepped, fit._replace(step=_SHORTER * fit.step))
     found = (better & (decrement < _CONVERGED) & (moved < 1)) | (new.close_steps >= _CLOSE_STEPS)
     found |= (fit.steps >= _MOST_STEPS) | (new.value == -np.inf)
-    new = new._replace(steps=fit.steps + 1, whitenings=found.astype(np.int32))
+    new = new._replace(whitenings=found.astype(np.int32))
 
     count = jnp.where(sound & (moved > _SETTLED), fit.whitenings + 1, _MOST_WHITENINGS + 1)
     whitened = fit._replace(factor=jnp.where(sound, factor, fit.factor), whitenings=count)
-    return select(searching, new, whitened)
+    return select(searching, new, whitened)._replace(steps=fit.steps + 1)

@@ -141,7 +141,7 @@ class Shells(Method):
     def pace(self, problem: Problem) -> Pace:
         count, size = self.structure.general_count, problem.base.size
         together = tuning.current().fit(count * size, tuning.current().envelopes)
-        return Pace(together, _PASSES * count * (size**2 + 100), 100 * size**2 + 2000)
+        return Pace(together, _PASSES * count * (size**2 + 100), 10 * size**2 + 2000)
 
     def start(self, problem: Problem) -> _State:
         regression = Regression.of(ridge_sum.of(self.structure, problem))
