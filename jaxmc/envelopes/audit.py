@@ -37,6 +37,8 @@ _LEAST_MISS, _SHARE_OF_DEPTH = 0.01, 1e-3
 _DEEPEST = 1e10
 # Further down than this, a density of 0 may be an underflow, and says nothing against a floor.
 _SHALLOW = 30.0
+# Nor against a reading that the draws follow from here down: log(1 - p) is -inf 17 nats below 0.
+_ROUNDS_TO_ONE = 12.0
 # The proposals that a kept envelope tries, and how many of them show the density's rounding.
 _PILOT, _ROUNDED = 256, 8
 # It takes at least this many points. More must fit this many operations of the density.
@@ -112,21 +114,22 @@ def _judge(problem: Problem, envelope: Envelope, x: PyTree, found: Rounding) -> 
     def above(claim: Array) -> Array:
         return jnp.where(known & (value > bottom) & (value - claim > room), value - claim, 0)
 
-    def below(claim: Array) -> Array:
+    def below(claim: Array, depth: float = _SHALLOW) -> Array:
         """A density that is NaN counts as no mass."""
         least = jnp.where(jnp.isnan(value), -jnp.inf, value)
-        misses = jnp.where(least > bottom, claim - least > room, claim > highest - _SHALLOW)
+        misses = jnp.where(least > bottom, claim - least > room, claim > highest - depth)
         return jnp.where(~jnp.isnan(prior) & misses & (claim > least), least - claim, 0)
 
     misses, report = above(claims.height), envelope.report
     lower, upper = report.log_bounds
-    if claims.squeeze is not None:
-        misses = jnp.where(known & (misses == 0), below(claims.squeeze), misses)
     if claims.reading is not None:
         # A reading that is NaN counts as no mass. One that is too high spoils only the floor.
         reading = jnp.where(jnp.isnan(claims.reading), -jnp.inf, claims.reading)
         misses = jnp.maximum(misses, above(reading))
         lower = jnp.where(below(reading - 2 * claims.slack).any(), -jnp.inf, lower)
+    if claims.squeeze is not None:  # Its misses are negative, so they come after the maximum.
+        depth = _SHALLOW if claims.reading is None else _ROUNDS_TO_ONE
+        misses = jnp.where(known & (misses == 0), below(claims.squeeze, depth), misses)
     at = jnp.argmax(jnp.where(misses != 0, jnp.maximum(value, bottom), -jnp.inf))
     witness = Witness(jax.tree.map(lambda leaf: leaf[at], x), misses[at])
     report = report._replace(log_bounds=(lower, upper), witness=witness)
@@ -146,7 +149,9 @@ def examine(
     One batch serves both, so that the audit compiles no further copy of the density.
     """
     own = probes.points(problem, envelope.typical, count)
-    found = rounding.at_points(problem, jax.tree.map(lambda *a: jnp.concatenate(a), own, others))
+    both = jax.tree.map(lambda *a: jnp.concatenate(a), own, others)
+    # An envelope that knows its own rounding never calls the density, and owes nothing to its sums.
+    found = rounding.at_points(problem, both, as_written=envelope.report.rounding is None)
     report = _judge(problem, envelope, own, jax.tree.map(lambda leaf: leaf[:count], found))
     return report, jax.tree.map(lambda leaf: leaf[count:], found)
 

@@ -14,7 +14,7 @@ written, so the error is also measured, between x and a neighbouring float.
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +26,7 @@ from jax.extend.core import Literal
 from jaxmc import tuning
 from jaxmc.draws import PyTree, Status
 from jaxmc.measures.product import finest
-from jaxmc.tracing.closure import Closure
+from jaxmc.tracing.long_products import in_blocks
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import compat, jaxprs
 
@@ -197,7 +197,7 @@ def _norm(arrays: list[Array], dtype: Any) -> Array:
 
 
 def _effects(
-    density: Closure, leaves: list[Array], dtype: Any, constants: bool, wary: bool = False
+    density: Callable, leaves: list[Array], dtype: Any, constants: bool, wary: bool = False
 ) -> tuple[list[Array], dict[int, Array]]:
     """Each ∂f/∂δ, and the gradient by the number of the leaf."""
     reals = {i: leaf for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)}
@@ -221,7 +221,7 @@ def _effects(
     return jax.tree.leaves(effects), slopes
 
 
-def _at_point(density: Closure, x: PyTree, dtype: Any) -> Rounding:
+def _at_point(density: Callable, x: PyTree, dtype: Any) -> Rounding:
     """The rounding of `density` at `x`."""
     # A neighbouring float shows what a gradient cannot: a peak that is narrower than the spacing.
     # The signs alternate, since a difference of two coordinates may be what is narrow.
@@ -272,10 +272,14 @@ def at_most(problem: Problem, points: PyTree) -> Array:
     return lax.map(lambda x: _all_effects(problem, x).sum(), points).max() / DEVIATION
 
 
-def at_points(problem: Problem, points: PyTree) -> Rounding:
-    """The rounding of the log density at points with a leading axis."""
+def at_points(problem: Problem, points: PyTree, as_written: bool = True) -> Rounding:
+    """The rounding of the log density at points with a leading axis.
+
+    If not `as_written`, its long products are added up with more care than a call of it takes.
+    """
     count = len(jax.tree.leaves(points)[0])
-    at_point = functools.partial(_at_point, problem.density, dtype=problem.base.float_dtype)
+    density = problem.density if as_written else in_blocks(problem.density)
+    at_point = functools.partial(_at_point, density, dtype=problem.base.float_dtype)
     if count == 1:
         return jax.tree.map(lambda a: a[None], at_point(jax.tree.map(lambda a: a[0], points)))
     if count * problem.elements <= 16 * tuning.current().pass_elements:

@@ -1,7 +1,10 @@
 """Draws from tall regressions in two coordinates, against quadrature in float64.
 
 Their rows repeat a few patterns, so that the reference is cheap. jaxmc does not know that.
+A wider one with distinct rows is held to Stein's identities.
 """
+
+import re
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +15,7 @@ from scipy import special
 
 import jaxmc
 from jaxmc import Status
-from jaxmc.envelopes import running
+from jaxmc.envelopes import audit, running
 from jaxmc.envelopes.logarithms import InLogarithms
 from jaxmc.envelopes.shells.method import Shells
 from jaxmc.envelopes.shells.regression import Regression
@@ -227,3 +230,61 @@ def test_a_huge_number_that_stands_for_no_limit_leaves_the_rounding_known():
     method = Shells(split.find(problem).structure, 1000)
     report = jax.jit(lambda p: running.build_row(method, p).report)(problem)
     assert report.status == 0 and report.rounding < 1e-3
+
+
+def test_a_million_repeated_rows_work_in_float32_and_the_set_up_shows_its_passes(capsys):
+    """As it is written, the log density is off by thousands of nats."""
+
+    def log_density(w, x, y):
+        return y @ (x @ w) - jax.nn.softplus(x @ w).sum()
+
+    case = (20.3, 40.7, 70.1), (500_000, 300_000, 200_000), (150_000, 93_000, 66_000)
+    target = jaxmc.Target(log_density, PRIOR, args=groups(*case))
+    draws = jaxmc.sample(KEY, target, (20_000,), progress=True)
+    Quadrature(lambda w: log_logistic(w, *case) + log_prior(w), draws.value).check(draws.value)
+    assert draws.steps.mean() < 1.2
+    assert re.search(r"envelope: [1-9]\d* passes.*20000/20000", capsys.readouterr().err, re.S)
+
+
+def test_distinct_raw_rows_with_padding_meet_steins_identities():
+    """For the score s and any c, the means of s and of (w - c) sᵀ + I are 0."""
+    rng, rows = np.random.default_rng(0), 5000
+    x = np.c_[np.ones(rows), rng.uniform(20, 70, rows), rng.lognormal(size=(rows, 3))]
+    x = np.float32(np.c_[x, np.arange(rows) < 12])
+    y = np.float32(rng.logistic(size=rows) < x @ [-5, 0.03, 0.1, -0.2, 0, 1])
+    used = np.arange(rows) < rows - 300
+
+    def log_density(w):
+        return jnp.where(used, jax.nn.log_sigmoid((2 * y - 1) * (x @ w)), 0).sum()
+
+    problem = Problem.of(jaxmc.Target(log_density, jaxmc.Normal(jnp.zeros(6), 2.5)), "")
+    method = Shells(split.find(problem).structure, 1000)
+    draws = running.draw(method, KEY, problem, (10_000,), 1000).draws
+    assert not draws.status.any()
+    w = np.asarray(draws.value, np.float64)
+    scores = [(used * (y - special.expit(own @ x.T))) @ x - own / 6.25 for own in np.split(w, 50)]
+    root = np.linalg.cholesky(np.cov(w.T))
+    scores, z = np.concatenate(scores) @ root, np.linalg.solve(root, (w - w.mean(0)).T).T
+    laws.assert_mean(scores, 0)
+    laws.assert_mean(z[:, :, None] * scores[:, None], -np.eye(6))
+
+
+def test_the_audit_ties_the_rows_to_the_users_function():
+    """No proposal calls that function, so a reading that is off either way must void the draws."""
+    x, y = groups((-1.0, 0.0, 2.0), (2000, 2000, 1000), (7, 8, 6))
+    problem = Problem.of(jaxmc.Target(logistic, PRIOR, args=(x, y)), "")
+    built = running.build(Shells(split.find(problem).structure, 1000), problem)
+
+    def hiding(w, what):
+        value, row = logistic(w, x, y), logistic(w, x[-1:], y[-1:])
+        one_more_row, one_less = value + row, value - row
+        clipped, walled = jnp.maximum(value, -300.0), jnp.where(w[1] < 0, -jnp.inf, value)
+        rounded = jnp.where(value < logistic(built.centre, x, y) - 15, -jnp.inf, value)
+        return jnp.stack([value, rounded, one_more_row, one_less, clipped, walled])[what]
+
+    def examine(what):
+        other = Problem.of(jaxmc.Target(hiding, PRIOR, (what,)), "")
+        return audit.examine(other, built, audit.size(other, 1000), jnp.zeros((0, 2)))[0].status
+
+    statuses = jax.jit(jax.vmap(examine))(jnp.arange(6))
+    assert statuses.tolist() == [0, 0] + [Status.BOUND_VIOLATED] * 4
