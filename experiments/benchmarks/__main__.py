@@ -21,6 +21,7 @@ NAMES = [
     "scaling",
     "many_draws",
     "regression",
+    "rows",
     "categorical",
     "tokens",
     "gradient_cost",
@@ -28,6 +29,8 @@ NAMES = [
     "networks",
     "round_trips",
 ]
+#: The pages can do without these, so `--only` does not measure them just because they are missing.
+OPTIONAL = {"rows"}
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -39,13 +42,14 @@ def main(arguments: list[str] | None = None) -> None:
     path = options.docs / "benchmarks.json"
     stored = json.loads(path.read_text("utf-8")) if path.exists() else {}
     for name in NAMES:
-        if options.only is None or name in options.only or name not in stored:
+        needed = name not in stored and name not in OPTIONAL
+        if options.only is None or name in options.only or needed:
             print(f"Measuring {name}", flush=True)
             rows = importlib.import_module(f"experiments.benchmarks.{name}").measure()
             stored[name] = {"hardware": report.hardware(), "rows": rows}
             path.write_text(json.dumps(stored, indent=1) + "\n", "utf-8")
-    results = {name: stored[name]["rows"] for name in NAMES}
-    machines = report.machines({name: stored[name]["hardware"] for name in NAMES})
+    results = {name: stored[name]["rows"] for name in NAMES if name in stored}
+    machines = report.machines({name: stored[name]["hardware"] for name in results})
     print(report.write(results, machines, options.docs))
     if (front := options.docs.parent / "README.md").exists():
         front.write_text(readme.updated(front.read_text("utf-8"), stored), "utf-8")

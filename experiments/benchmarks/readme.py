@@ -25,6 +25,8 @@ def _verdict(speedups: list[float]) -> str:
 
 def _first_answers(results: dict[str, list[dict]]) -> str:
     groups = {row["model"]: [row] for row in results["first_answer"]}
+    for row in [row for row in results.get("rows", []) if "nuts_seconds" in row][-1:]:
+        groups[f"Logistic regression, {row['rows']:,} rows"] = [row]
     small = results["nonlinear"]
     groups[f"{len(small)} small nonlinear models: curves, mixtures, time series"] = small
     rows = [
@@ -42,7 +44,8 @@ def _first_answers(results: dict[str, list[dict]]) -> str:
 
 def _rates(results: dict[str, list[dict]]) -> str:
     nuts, fewest = "NUTS's effective draws", min(row["draws"] for row in results["regression"])
-    tasks = [("The models above, but the nonlinear ones", nuts, results["first_answer"])]
+    first = results["first_answer"]
+    tasks = [(f"The first {len(first)} models above", nuts, first)]
     tasks += [
         (f"{fewest:,} draws from a logistic regression, {row['dim']} unknowns", nuts, [row])
         for row in results["regression"]

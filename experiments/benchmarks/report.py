@@ -99,6 +99,47 @@ def plot(results: dict[str, list[dict]], path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
+def plot_rows(rows: list[dict], path: Path) -> None:
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2, sharex=True)
+    lines = [
+        (left, "jaxmc_seconds", "C0o-", "jaxmc, 4,000 draws with compilation"),
+        (left, "nuts_seconds", "C1o-", "NUTS, the same"),
+        (left, "setup_seconds", "C0s--", "jaxmc, the set-up once compiled"),
+        (right, "jaxmc", "C0o-", None),
+    ]
+    for axes, name, style, label in lines:
+        points = [(row["rows"], row[name]) for row in rows if name in row]
+        axes.semilogx(*zip(*points, strict=True), style, label=label)
+    left.set(xlabel="rows", ylabel="seconds", yscale="log", title="The first answer")
+    left.legend(frameon=False)
+    right.set(xlabel="rows", ylabel="draws per second", title="Once the envelope is built")
+    right.set_ylim(0, 1.15 * max(row["jaxmc"] for row in rows))
+    right.yaxis.set_major_formatter(lambda value, _: number(value))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=130)
+
+
+def _many_rows(rows: list[dict] | None, docs: Path) -> str:
+    """That section's table and plot."""
+    if rows is None:
+        return "No figures are stored: `make benchmarks ONLY=rows` measures them."
+    plot_rows(rows, docs / "figures" / "rows.png")
+    columns: dict = {
+        "Rows": "rows",
+        "jaxmc, first call, s": "jaxmc_seconds",
+        "NUTS, first call, s": "nuts_seconds",
+        "Ratio of times": "time_ratio",
+        "NUTS, effective draws": "nuts_effective",
+        "Peak memory, GB": "peak_gb",
+        "Set-up, s": "setup_seconds",
+        "Draws/s": "jaxmc",
+        "Acceptance": "acceptance",
+    }
+    picture = "![Time and the rate of draws against the number of rows](figures/rows.png)"
+    return f"{table(rows, columns)}\n\n{picture}"
+
+
 def write(results: dict[str, list[dict]], measured_on: str, docs: Path) -> str:
     """Write the page and its figure into `docs`, and return the page."""
     layouts: dict[str, dict] = {
@@ -226,6 +267,7 @@ def write(results: dict[str, list[dict]], measured_on: str, docs: Path) -> str:
         },
     }
     fields = {name: table(results[name], columns) for name, columns in layouts.items()}
+    fields["rows"] = _many_rows(results.get("rows"), docs)
     weighed = [row for row in results["many_draws"] if "peer_weight" in row]
     fields["weights"] = table(
         weighed,
