@@ -115,9 +115,11 @@ RATING = np.minimum(Y, 2)
 
 
 def in_numpyro():
+    """The prior on the log step is vague, so its bound is loose where the step nears 0."""
+
     def model(x, y):
         ordered = dist.transforms.OrderedTransform()
-        prior = dist.TransformedDistribution(dist.Normal(0, 1.5).expand([2]), ordered)
+        prior = dist.TransformedDistribution(dist.Normal(0, 10).expand([2]), ordered)
         w, cuts = numpyro.sample("w", dist.Normal(0, 1)), numpyro.sample("cuts", prior)
         numpyro.sample("y", dist.OrderedLogistic(w * x, cuts), obs=y)
 
@@ -125,7 +127,7 @@ def in_numpyro():
         return value["cuts"][:, 0], jnp.log(jnp.diff(value["cuts"])[:, 0]), value["w"]
 
     def log_prior(first, log_step):
-        return stats.norm.logpdf(first, 0, 1.5) + stats.norm.logpdf(log_step, 0, 1.5)
+        return stats.norm.logpdf(first, 0, 10) + stats.norm.logpdf(log_step, 0, 10)
 
     return jaxmc.from_numpyro(model, X, RATING), coordinates, log_prior
 
@@ -149,7 +151,7 @@ def as_a_function():
 def test_ratings_against_quadrature(model):
     target, coordinates, log_prior = model()
     assert "draws, a transport envelope" in jaxmc.explain(target)
-    draws = jaxmc.sample(jax.random.key(0), target, (2000,))
+    draws = jaxmc.sample(jax.random.key(0), target, (2000,), max_steps=200)
     assert draws.steps.mean() < 1.5
 
     def log_density(first, log_step, w):

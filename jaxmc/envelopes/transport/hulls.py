@@ -33,6 +33,8 @@ _SPREAD = 2.0
 # A tail's first tangent touches at this share of its segment.
 _FIRST_TOUCH = 0.1
 _PAST_KINK = 1.001
+# The k-th spare cut leaves this share, to the power k², of the way to a wall.
+_TO_WALL = 0.03
 
 
 class Resolution(NamedTuple):
@@ -155,9 +157,14 @@ def build(
         # A segment that straddles a wall counts in full, so one is cut at the wall.
         walls = jnp.stack([shapes.low, shapes.high])[:, None]
         beyond = (tails - walls) * width > 0
-        first = beyond[:, 1:-1] & ~beyond[:, :-2]
+        # The cuts beyond it move inside, and close in on it, since a bound may blow up there.
+        gaps = jnp.where(beyond, jnp.inf, jnp.abs(tails - walls)).min(1, keepdims=True)
+        moved = beyond[:, 1:-1] & ~beyond[:, :1]
+        ranks = moved.astype(dtype).cumsum(1)
+        shares = jnp.where(ranks == ranks[:, -1:], 0, _TO_WALL ** (ranks**2))
+        near = walls - jnp.sign(width) * gaps * shares
         tails = jnp.concatenate(
-            [tails[:, :1], jnp.where(first, walls, tails[:, 1:-1]), tails[:, -1:]], 1
+            [tails[:, :1], jnp.where(moved, near, tails[:, 1:-1]), tails[:, -1:]], 1
         )
 
     # Far out a term may overflow and have no tangent, so each tail also has the one at its knot.
