@@ -266,18 +266,6 @@ def _structure(
     return dataclasses.replace(structure, terms=joined)
 
 
-def _is_strained(found: Structure) -> bool:
-    """Whether a dispersion, if there is one, would be the better reading.
-
-    It is if many coordinates are outer, or if one alone multiplies a form in others, as in k · t.
-    """
-    reach = found.dependence.reach
-    products = (leaf.node for leaf in found.terms.leaves("product"))
-    pairs = (sorted(map(reach, x.inputs), key=len) for x in products if x.op == "mul")
-    crossed = any(len(a) == 1 and a.isdisjoint(b) for a, b in pairs)
-    return crossed or len(found.outer) > min(_FEW_OUTER, len(found.inner))
-
-
 def _with_dispersion(
     arguments: list[Node], reach: Reach, model: Model, ends: Ends
 ) -> Structure | None:
@@ -512,7 +500,7 @@ def _find(tree: Any, types: tuple, ends: Ends, gappy: tuple[bool, ...], rules: i
             law = None if factors is None else _as_power_law(problem, factors, ends, gappy)
             if law is not None and len(law.outer) < outer:
                 return Finding(law)
-            usable = plain is not None and not _is_strained(plain)
+            usable = plain is not None and len(plain.outer) <= min(_FEW_OUTER, len(plain.inner))
             dispersed = None if usable else _with_dispersion(arguments, reach, model, ends)
             return Finding(dispersed) if dispersed else finding
         except Exception as error:
