@@ -274,19 +274,20 @@ class Dispersed(Inside):
 
 
 def bid(request: Request, method: Any, account: str) -> Bid:
-    """In a few coordinates boxes go first, unless log-gammas of an endless dispersion cancel.
+    """In a few coordinates boxes go first, unless log-gammas of counts cancel at 0 or at infinity.
 
     They also do for an envelope that is kept, as only theirs has a lower end to its bracket.
     """
     structure, size = method.structure, request.size
     counts = any(own.op == "multiset" for own in _parts(structure))
-    endless = counts and not structure.ends.closed[structure.outer[0]]
-    if (size <= _FEW and not endless) or (size <= _FEW + 1 and request.count is None):
+    (i,) = structure.outer
+    cancels = counts and (structure.ends.from_zero[i] or not structure.ends.closed[i])
+    if (size <= _FEW and not cancels) or (size <= _FEW + 1 and request.count is None):
         return Bid(method, account, Risk.SLIGHT, setup=1e5, each=20)
     if size > _BEYOND_BOXES:
         return Bid(method, account, setup=1000, each=0.5, alone=True)
     # A curve of a curve of t is seldom concave.
     curves = [own for own in _parts(structure) if own.is_curve_of_t]
     nested = any(x.is_curve_of_t for own in curves for x in own.within[1:])
-    risk = Risk.SLIGHT if nested and not endless else Risk.NONE
+    risk = Risk.SLIGHT if nested and not cancels else Risk.NONE
     return Bid(method, account, risk, setup=1000, each=0.5, patience=PATIENCE)

@@ -166,5 +166,15 @@ def test_boxes_keep_a_small_model():
     assert "draws, boxes in every coordinate" in jaxmc.explain(target)
 
 
+def test_boxes_do_not_go_first_for_counts_whose_terms_have_poles_at_zero():
+    name = "negative binomial"
+
+    def log_density(p):
+        return FAMILIES[name].plain(X @ p["w"], p["k"], data(name)).sum()
+
+    target = Target(log_density, {"k": Box(0.0, 10.0), "w": Normal(jnp.zeros(2), 1.0)})
+    assert "draws, boxes in k" in jaxmc.explain(target)
+
+
 def test_it_lowers_for_accelerators():
     lowering.for_accelerators(lambda key: jaxmc.sample(key, wide_target("negative binomial")), KEY)
