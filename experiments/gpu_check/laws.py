@@ -79,15 +79,15 @@ def logistic_regression() -> Law:
     return Law(lambda key: jaxmc.sample(key, target, (DRAWS,)).value, lambda w: test(w @ axes.T))
 
 
-def hierarchy() -> Law:
-    """Three rows in each of eight groups. Given the spread s, a group's mean is N(0, s² + 1/3)."""
-    group, y = np.arange(24) // 3, np.float32(2 * np.sin(np.arange(24) / 2))
-    means = y.reshape(8, 3).mean(1, keepdims=True)
+def hierarchy(groups: int = 8) -> Law:
+    """Three rows in each group. Given the spread s, a group's mean is N(0, s² + 1/3)."""
+    group, y = np.arange(3 * groups) // 3, np.float32(2 * np.sin(np.arange(3 * groups) / 2))
+    means = y.reshape(groups, 3).mean(1, keepdims=True)
 
     def log_likelihood(x: dict) -> Array:
         return -((y - x["spread"] * x["effects"][group]) ** 2).sum() / 2
 
-    base = {"spread": jaxmc.Box(0.1, 5.0), "effects": jaxmc.Normal(np.zeros(8), 1.0)}
+    base = {"spread": jaxmc.Box(0.1, 5.0), "effects": jaxmc.Normal(np.zeros(groups), 1.0)}
     target = jaxmc.Target(log_likelihood, base)
     test = by_quadrature(
         lambda s: stats.norm.logpdf(means, 0, (s**2 + 1 / 3) ** 0.5).sum(0), 0.1, 5
@@ -136,6 +136,39 @@ def many_normal_rows() -> Law:
     target, squares = jaxmc.Target(log_density, base, (y,)), len(y) * np.float64(y).var()
     test = follows(lambda s: stats.chi2.sf(squares / s**2, len(y) - 1))
     return Law(lambda key: jaxmc.sample(key, target, (DRAWS,)).value["s"], test)
+
+
+def softmax() -> Law:
+    """300, 200 and 100 rows of three classes in each of four groups. Their chances are Betas."""
+    x, y = np.eye(4, dtype=np.float32)[np.arange(2400) % 4], np.repeat([0, 1, 2], [1200, 800, 400])
+
+    def log_chances(w: Array, x: Array) -> Array:
+        return jax.nn.log_softmax(jnp.pad(x @ w, ((0, 0), (1, 0))))
+
+    base = jaxmc.Box(np.full((4, 2), -np.inf), np.inf)
+    target = jaxmc.Target(lambda w: log_chances(w, x)[np.arange(len(y)), y].sum(), base)
+    test = follows(stats.beta(300, 300).cdf)
+    return Law(
+        lambda key: jaxmc.sample(key, target, (DRAWS,)).value,
+        lambda w: test(1 / (1 + np.exp(w).sum(-1))),
+    )
+
+
+def unknown_dispersion() -> Law:
+    """Ten gammas of the shape k in each of eight groups. A flat log mean integrates out."""
+    y = np.float32(np.random.default_rng(0).gamma(3, size=(10, 8)))
+
+    def log_density(x: dict) -> Array:
+        scale = jnp.exp(x["log mean"])[None] / x["k"]
+        return jax.scipy.stats.gamma.logpdf(y, x["k"], scale=scale).sum()
+
+    def log_marginal(k: np.ndarray) -> np.ndarray:
+        shares = np.log(np.float64(y) / y.sum(0)).sum()
+        return 8 * (special.gammaln(10 * k) - 10 * special.gammaln(k)) + k * shares
+
+    base = {"k": jaxmc.Box(0.5, 20.0), "log mean": jaxmc.Box(np.full(8, -np.inf), np.inf)}
+    target, test = jaxmc.Target(log_density, base), by_quadrature(log_marginal, 0.5, 20)
+    return Law(lambda key: jaxmc.sample(key, target, (DRAWS,)).value["k"], test)
 
 
 def estimated(estimator: Callable, value: float, slope: float) -> Law:
@@ -272,6 +305,9 @@ def catalogue() -> dict[str, Law]:
         "sample, logistic hierarchy": logistic_hierarchy(),
         "sample, shells": many_trials(),
         "sample, many normal rows": many_normal_rows(),
+        "sample, a mixed model": hierarchy(300),
+        "sample, a softmax": softmax(),
+        "sample, an unknown dispersion": unknown_dispersion(),
         "sample, network": network(),
         "envelope": Law(lambda key: jaxmc.envelope(normal()).sample(key, (DRAWS,)).value, NORMAL),
         "astar_fixed_depth": searched(jaxmc.astar_fixed_depth, depth=40),
