@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy import special
 
 from jaxmc.draws import PyTree, concrete
 from jaxmc.symbolic import numpy_rules
@@ -24,10 +23,12 @@ from jaxmc.xla import compat, jaxprs
 _LONG_SCAN = 2000
 
 
-_RULES = numpy_rules.RULES | numpy_rules.without_parameters(
-    {"erf": special.erf, "erfc": special.erfc, "lgamma": special.gammaln, "logistic": special.expit}
-    | {"add_any": np.add}
-)
+@functools.cache
+def _rules() -> dict[str, Callable]:
+    from scipy import special  # It would slow `import jaxmc`.
+
+    own = {"erf": special.erf, "erfc": special.erfc, "lgamma": special.gammaln}
+    return numpy_rules.RULES | numpy_rules.without_parameters(own | {"logistic": special.expit})
 
 
 def _known(value: Any, aval: Any) -> Any:
@@ -77,7 +78,7 @@ class Evaluator:
         if name == "scan" and 0 < params["length"] * len(params["jaxpr"].eqns) < _LONG_SCAN:
             return self._scan(operands, params)
         indexing: dict[str, Callable] = {"gather": self._gather, "dynamic_slice": self._window}
-        rule = indexing.get(name, _RULES.get(name))
+        rule = indexing.get(name, _rules().get(name))
         if rule is None or not all(isinstance(x.dtype, np.dtype) for x in (aval, *operands)):
             return self._compiled(eqn, operands)
         if aval.dtype == np.int32:
