@@ -1,7 +1,6 @@
 """The normaliser, means and the entropy of a target."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple, Self
 
@@ -17,9 +16,10 @@ from jaxmc.autodiff.scores import has_density
 from jaxmc.batching.rows import Rows, configured_jit, solve_one
 from jaxmc.draws import PyTree, Status
 from jaxmc.estimators import averages, race
-from jaxmc.estimators.gradients import Inputs, Quantity, ScoreRule, averaged
+from jaxmc.estimators.gradients import Inputs, Quantity, ScoreRule, averager
 from jaxmc.samplers import choice
 from jaxmc.samplers.entry import MAX_STEPS, check
+from jaxmc.structure import split
 from jaxmc.target import Target
 from jaxmc.tracing import rounding
 from jaxmc.tracing.closure import Closure
@@ -195,6 +195,12 @@ def entropy(
     return Estimate(value, stderr, status)
 
 
+def _garbles(problem: Problem) -> split.Structure | None:
+    """The structure, if it has log-gamma functions of a dispersion."""
+    structure = split.find(problem).structure if problem.base.size > 1 else None
+    return structure if structure is not None and structure.log_shapes else None
+
+
 def _estimate(
     quantity: Quantity,
     key: Array,
@@ -208,10 +214,12 @@ def _estimate(
     outcome = choice.draw(key, problem, (as_count(budget[0], "num_draws"),), *budget[1:])
     if throw:
         check(outcome, problem)
+    reads = quantity == "entropy" and outcome.log_mass is not None and _garbles(problem)
     problem = problem._replace(readout=None)
+    rule = ScoreRule(quantity, _garbles(problem) if reads else None)
     drawn = race.of(outcome.draws, outcome.log_mass, unbiased)
-    values, errors, moments = _summarise(quantity, *lax.stop_gradient((problem, fn)), drawn)
-    values = with_derivative(ScoreRule(quantity), values, Inputs(problem, fn, drawn, moments))
+    values, errors, moments = _summarise(rule, *lax.stop_gradient((problem, fn)), drawn)
+    values = with_derivative(rule, values, Inputs(problem, fn, drawn, moments))
     return values, errors, drawn.status.max()
 
 
@@ -220,6 +228,7 @@ class _Average:
     """Solves rows of `(problem, fn, points)`."""
 
     quantity: Quantity
+    dispersed: split.Structure | None
 
     def __call__(self, rows: Rows) -> list[averages.Moments]:
         problem, fn, points = rows.first()
@@ -229,7 +238,7 @@ class _Average:
 
         def average(inputs: tuple) -> list[averages.Moments]:
             problem, fn, points = inputs
-            terms = functools.partial(averaged, self.quantity, problem, fn)
+            terms = averager(self.quantity, self.dispersed, problem, fn)
             return averages.moments(terms, points, elements)
 
         count = len(jax.tree.leaves(points)[0])
@@ -247,13 +256,13 @@ class _Rounding:
 
 
 @configured_jit
-def _summarise(quantity: Quantity, problem: Problem, fn: Closure | None, drawn: race.Race) -> tuple:
-    moments, pairs = [], []
+def _summarise(rule: ScoreRule, problem: Problem, fn: Closure | None, drawn: race.Race) -> tuple:
+    quantity, moments, pairs = rule.quantity, [], []
     if quantity == "log_normalizer":
         first = jax.tree.map(lambda leaf: leaf[0], drawn.points)
         pairs = [(drawn.log_z, drawn.variance + solve_one(_Rounding(), (problem, first)) ** 2)]
     else:
-        moments = solve_one(_Average(quantity), (problem, fn, drawn.points))
+        moments = solve_one(_Average(quantity, rule.dispersed), (problem, fn, drawn.points))
         pairs = [(moment.mean, moment.variance) for moment in moments]
     if quantity == "entropy":
         pairs = [(drawn.log_z - mean, drawn.variance + variance) for mean, variance in pairs]

@@ -10,6 +10,7 @@ gets the control variate of `stein.py`.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax
@@ -23,6 +24,10 @@ from jaxmc.draws import PyTree
 from jaxmc.estimators import averages, stein
 from jaxmc.estimators.averages import Moments
 from jaxmc.estimators.race import Race
+from jaxmc.measures.product import flatten
+from jaxmc.structure import ridge_sum
+from jaxmc.structure.evaluation import Outer
+from jaxmc.structure.split import Structure
 from jaxmc.tracing.closure import Closure
 from jaxmc.tracing.problem import Problem
 
@@ -60,6 +65,28 @@ def averaged(quantity: Quantity, problem: Problem, fn: Closure | None, x: PyTree
     return [as_float(leaf) for leaf in jax.tree.leaves(fn(x))]
 
 
+def averager(
+    quantity: Quantity, dispersed: Structure | None, problem: Problem, fn: Closure | None
+) -> Callable[[PyTree], list[Array]]:
+    """`averaged` of a point. The entropy of a `dispersed` structure takes log f as its draws do.
+
+    That is from the reading, where a large dispersion has garbled the user's function.
+    """
+    if dispersed is None:
+        return functools.partial(averaged, quantity, problem, fn)
+    ridges = ridge_sum.of(dispersed, problem)
+    holds = functools.reduce(jnp.logical_and, ridges.conditions)
+
+    def terms(x: PyTree) -> list[Array]:
+        value, theta = scores.log_joint(problem, x), flatten(x)[dispersed.outer[0]]
+        outer = Outer([theta], [jnp.log(jnp.abs(theta))])
+        inner, _ = ridges.inner_of(problem, outer, flatten(x))
+        read = ridges.unless_garbled(value, problem, outer, inner, jnp.full_like(value, -jnp.inf))
+        return [jnp.where(holds, read, value) - _stretch(problem, fn, x)]
+
+    return terms
+
+
 def _moves(problem: Problem, moving: Problem) -> bool:
     """Whether the density depends on a moving parameter, apart from its walls."""
     graph = Flow.of(
@@ -71,6 +98,7 @@ def _moves(problem: Problem, moving: Problem) -> bool:
 @dataclasses.dataclass(frozen=True)
 class ScoreRule:
     quantity: Quantity
+    dispersed: Structure | None = None
     shares_work = False
 
     def _walls(self, inputs: Inputs, moving: Inputs) -> Walls:
@@ -98,7 +126,7 @@ class ScoreRule:
     def surrogate(self, inputs: Inputs, moving: Inputs) -> list[Array]:
         problem, fn, race, moments = inputs
         count, walls = len(race.status), self._walls(inputs, moving)
-        fixed = functools.partial(averaged, self.quantity, *lax.stop_gradient((problem, fn)))
+        fixed = averager(self.quantity, self.dispersed, *lax.stop_gradient((problem, fn)))
 
         def terms(x: PyTree) -> list[Array]:
             # The mean of the other draws, which is independent of this one, is this far below.

@@ -11,6 +11,7 @@ from scipy import integrate, special, stats
 import jaxmc
 from jaxmc import Box, Normal, Status, Target
 from jaxmc.envelopes.latent import axes, dispersed, lines
+from jaxmc.estimators.gradients import averager
 from jaxmc.structure import ridge_sum, split
 from jaxmc.tracing.problem import Problem
 from tests import laws, lowering
@@ -107,6 +108,24 @@ def test_negative_binomial_counts_that_are_spread_or_all_but_poisson(no_boxes, l
         draws = jaxmc.sample(KEY, target, (DRAWS,))
         assert_posterior(draws, name, y, stats.halfcauchy(scale=20).logpdf, most=16)
     assert draws.value["k"].max() > 2e4  # where float32 has lost the likelihood as it is spelled
+
+
+def test_an_entropy_takes_the_density_from_the_reading_where_it_is_garbled(lenient):
+    family, y = FAMILIES["negative binomial"], data("negative binomial")
+
+    def log_density(p):
+        return family.in_numpyro(X @ p["w"], p["k"], y).sum()
+
+    base = {"k": Box(0.0, jnp.inf), "w": Box(jnp.full(2, -jnp.inf), jnp.inf)}
+    problem = Problem.of(Target(log_density, base), "")
+    structure = split.find(problem).structure
+    k, w = np.float32([2, 1e5, 1e7, 1e10]), np.float32([0.7, 0.4])
+
+    def terms(k):
+        return averager("entropy", structure, problem, None)({"k": k, "w": w})[0]
+
+    truth = family.reference(np.float64(X @ w), np.float64(k)[:, None], np.float64(y)).sum(1)
+    np.testing.assert_allclose(jax.jit(jax.vmap(terms))(k), truth, atol=1e-3)
 
 
 def test_beta_binomial(no_boxes, lenient):
