@@ -27,8 +27,8 @@ class Envelope(NamedTuple):
     def log_normalizer_bounds(self) -> tuple[Array, Array]:
         """`(lower, upper)` that surely hold log Z.
 
-        `lower` may be -inf with a user's `bound`, and in a large model with walls or with
-        heavy-tailed priors on its coefficients.
+        `lower` may be -inf with a user's `bound`, in a linear mixed model, with an unknown
+        dispersion, and in a large model with walls or heavy-tailed priors on its coefficients.
         """
         message = "A bracket has no useful derivative. Use jaxmc.log_normalizer, or stop_gradient."
         return forbid_gradient(self.partition.report.log_bounds, self.problem, message)

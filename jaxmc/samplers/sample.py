@@ -21,7 +21,7 @@ def sample(
     """Exact, independent draws, by the fastest method for this target and number of draws.
 
     A few draws from a small target come from `astar`. Otherwise an envelope is built and thinned:
-    transport for regressions and hierarchies, and boxes for the rest. `explain` says which.
+    from the structure of a regression or hierarchy, or else of boxes. `explain` says which.
 
     Args:
         key: a random key.
