@@ -35,7 +35,7 @@ else
 	$(PYTEST) $(TESTS)
 endif
 
-# Lint, types, what only traces, and one test of the law for each envelope.
+# Lint, types, what only traces, and a test of the law for boxes, transport and scales.
 quick: lint $(VENV)/has-test
 	$(PYTEST) tests/test_package.py tests/test_program_size.py tests/structure/test_split.py \
 		tests/interop/test_explain.py $(LAWS)

@@ -41,7 +41,7 @@ _REMEDIES = {
         "target easier: fewer dimensions, a narrower base or a tighter bound."
     ),
     Status.BOUND_VIOLATED: (
-        "The log density at a point was above the bound of its region, so the bound is too low. "
+        "The log density at a point was above the bound of its box, so the bound is too low. "
         "Correct `bound` (or a rule you registered), or leave it out to have one derived."
     ),
     Status.INVALID_DENSITY: (

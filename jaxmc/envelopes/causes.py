@@ -70,10 +70,10 @@ _EASIER = (
 )
 OPEN_TAIL = Cause(
     Status.OUT_OF_STEPS,
-    "With {regions} regions the envelope could not exclude mass far out along {place}, so no "
+    "With {regions} boxes the envelope could not exclude mass far out along {place}, so no "
     "proposal was made. Give that coordinate finite ends or a prior with light tails. " + _EASIER,
 )
 LOW_ACCEPTANCE = Cause(
     Status.OUT_OF_STEPS,
-    "With {regions} regions the envelope reached an acceptance rate {rate}. " + _EASIER,
+    "With {regions} boxes the envelope reached an acceptance rate {rate}. " + _EASIER,
 )

@@ -12,7 +12,7 @@ class Progress:
         self._bar: Any = None
 
     def __enter__(self) -> "Progress":
-        self._show("envelope", None, 0, "regions", "compiling")
+        self._show("envelope", None, 0, "boxes", "compiling")
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -24,7 +24,7 @@ class Progress:
         if math.isnan(log_acceptance):
             return self._show("envelope", None, int(regions), "passes", "over the rows")
         rate = math.exp(min(float(log_acceptance), 0.0))
-        return self._show("envelope", None, int(regions), "regions", f"acceptance about {rate:.2g}")
+        return self._show("envelope", None, int(regions), "boxes", f"acceptance about {rate:.2g}")
 
     def drawn(self, count: int, done: Any, proposed: Any) -> None:
         rate = int(done) / max(1.0, float(proposed))

@@ -30,7 +30,7 @@ def test_progress_and_the_length_of_slices_change_no_draw(capsys, monkeypatch):
     monkeypatch.setattr(pacing, "_SLICE_SECONDS", 0.0)
     chex.assert_trees_all_equal(quiet, jaxmc.sample(KEY, target(), (200_000,), progress=True))
     shown = capsys.readouterr().err
-    assert shown.index("regions") < shown.index("200000/200000") and "acceptance" in shown
+    assert shown.index("boxes") < shown.index("200000/200000") and "acceptance" in shown
 
 
 def test_under_a_trace_progress_adds_no_callback():

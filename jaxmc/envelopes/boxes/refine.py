@@ -66,7 +66,7 @@ _MOST_UNBOUNDED = 1024
 
 NO_BOUND = Cause(
     Status.OUT_OF_STEPS,
-    "With {regions} regions, the derived bound was still infinite on a box that had been cut more "
+    "With {regions} boxes, the derived bound was still infinite on a box that had been cut more "
     "than 40 times, furthest out along {place}. Give the coordinates ends that leave out absurd "
     "values, pass a finite `bound`, or use an MCMC method such as NUTS.",
 )

@@ -43,7 +43,8 @@ _COLLINEAR_ULPS = 16
 
 DENSE_LIMIT = (
     "the fixed effects and the levels of crossed factors but the largest form one dense block, and "
-    "the limit is about 10 million for its size squared times the number of all effects"
+    "the limit is about 10 million for its size squared times the number of all effects, and 130 "
+    "million for its size times the rows"
 )
 _ELSE = "Use an MCMC method such as NUTS."
 SEVERAL_LEVELS = Cause(
