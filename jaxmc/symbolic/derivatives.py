@@ -80,8 +80,8 @@ def weights(graph: Graph, output: Node, sources: Sequence[Node]) -> list[Node]:
     factors = (x for node, own in path.items() for i, x in enumerate(node.inputs) if i not in own)
     data = list(dict.fromkeys(x for x in factors if not x.varies))
 
-    def total(values: list, given: dict[Node, Any]) -> Any:
-        found = dict(zip(sources, values, strict=True))
+    def total(values: list, known: tuple) -> Any:
+        found, given = dict(zip(sources, values, strict=True)), dict(zip(data, known, strict=True))
 
         def operand(x: Node, is_linear: bool) -> Any:
             return found.get(x, jnp.zeros(x.shape, x.dtype)) if is_linear else given[x]
@@ -101,6 +101,6 @@ def weights(graph: Graph, output: Node, sources: Sequence[Node]) -> list[Node]:
 
     def of_data(*values: Any) -> list:
         zeros = [jnp.zeros(x.shape, x.dtype) for x in sources]
-        return gradient(zeros, dict(zip(data, values, strict=True)))
+        return gradient(zeros, values)
 
     return graph.trace_all(of_data, data)
