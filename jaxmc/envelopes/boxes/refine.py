@@ -101,6 +101,7 @@ class Refinement(NamedTuple):
     work: Array  # [], the operations that the bounds have taken
     wary: Array  # [], whether the density has overflowed at a trial point
     face: Array  # [], a tilted axis with an end at which a probe has no finite bound, or -1
+    pole: Array  # [], whether the density itself is infinite at an end
 
 
 def _shell_shares(parts: Parts, whitening: Whitening, cell: Cell) -> Array:
@@ -181,13 +182,31 @@ def _ordinary(whitening: Whitening) -> Array:
     )
 
 
-def _first_status(problem: Problem, parts: Parts, whitening: Whitening) -> Array:
-    """Bad parameters, or a density that is NaN at an ordinary point, as it is for NaN data."""
-    z = _ordinary(whitening)
+def _has_faces(parts: Parts) -> bool:
+    return parts.size > 1 and not parts.rest
+
+
+def _first_look(problem: Problem, parts: Parts, whitening: Whitening) -> tuple[Array, Array]:
+    """The status, and whether the density is infinite where an axis has an end.
+
+    A density that is NaN at an ordinary point, as it is for NaN data, is invalid.
+    """
     rest = parts.rest.ordinary_point() if parts.rest else []
-    valid = problem.log_density(proposals.point(parts, whitening, z, rest)) < jnp.inf
+    points = _ordinary(whitening)[None]
+    if _has_faces(parts):
+        sides = (whitening.low, whitening.shell_low), (whitening.high, whitening.shell_high)
+        own = np.eye(parts.size, dtype=bool)
+        faces = (jnp.where(own & jnp.isinf(shell)[None], end[None], points) for end, shell in sides)
+        points = jnp.concatenate([points, *faces])
+
+    def at(z: Array, on_face: Array) -> Array:
+        x = parts.join(whitening.to_x(z), rest)
+        return problem.log_density(select(on_face, x, parts.base.inside(x)))
+
+    values = jax.vmap(at)(points, np.arange(len(points)) > 0)
     status = problem.base.status()
-    return jnp.where((status == 0) & ~valid, Status.INVALID_DENSITY.value, status)
+    invalid = (status == 0) & ~(values[0] < jnp.inf)
+    return jnp.where(invalid, Status.INVALID_DENSITY.value, status), (values == jnp.inf).any()
 
 
 def _probes(whitening: Whitening, root: Cell, count: int) -> tuple[Cell, Array]:
@@ -245,7 +264,7 @@ def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinem
     one = jax.make_jaxpr(_assess)(problem, whitening, state.wary, root, state.wary, np.uint32(0))
     each_bound = count_operations(one.jaxpr)
 
-    has_faces = parts.size > 1 and not parts.rest
+    has_faces = _has_faces(parts)
 
     def cut(
         state: Refinement, slots: Array, live: Array, tries: Array, probing: Array
@@ -290,6 +309,7 @@ def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinem
             state.work + 2.0 * together * each_bound,
             state.wary | (voids.any() & ~probing),
             face,
+            state.pole,
         )
 
     slots, worthwhile = most_wasteful(state.priority, most, state.total.estimate)
@@ -340,17 +360,19 @@ def start(problem: Problem, whitening: Whitening, capacity: int) -> Refinement:
         jnp.full((len(Masses._fields), capacity), -jnp.inf, parts.float_dtype).at[0, 0].set(jnp.inf)
     )
     packed = packing.pack(jax.tree.map(lambda leaf: leaf[None], root))
+    status, pole = _first_look(problem, parts, whitening)
     return Refinement(
         jnp.broadcast_to(packed, (capacity, packed.shape[1])),
         jnp.zeros((capacity, 3 * parts.size), parts.float_dtype),
         masses,
         priority,
         jnp.int32(1),
-        _first_status(problem, parts, whitening),
+        status,
         Masses(*masses[:, 0]),
         jnp.zeros((), parts.float_dtype),
         jnp.bool(False),
         jnp.int32(-1),
+        pole,
     )
 
 
@@ -380,7 +402,7 @@ def restarted(
 def status(state: Refinement) -> Array:
     """Whether draws from this envelope can be certified."""
     outcomes = {
-        Status.UNBOUNDED: _is_improper(state.total),
+        Status.UNBOUNDED: _is_improper(state.total) | (state.pole & _has_open_face(state)),
         Status.ZERO_MASS: state.total.upper == -jnp.inf,
         Status.OUT_OF_STEPS: ~_covers_everything(state) | has_no_bound(state.priority.max()),
     }
