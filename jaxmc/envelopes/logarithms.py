@@ -39,7 +39,14 @@ class Exponentiated:
         return self.envelope.pass_size(in_logs(problem, self.logged), draws)
 
     def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals:
-        return self.envelope.propose(in_logs(problem, self.logged), seed, numbers)
+        """No squeeze may reject a proposal beyond the floats of x before `log_ratio` sees it."""
+        of_u = in_logs(problem, self.logged)
+        found = self.envelope.propose(of_u, seed, numbers)
+        if found.squeeze is None:
+            return found
+        judged = jax.vmap(self._change(problem).in_floats)(self.envelope.points(of_u, found.state))
+        least, most = found.squeeze
+        return found._replace(squeeze=(jnp.where(judged, least, 0), jnp.where(judged, most, 1)))
 
     def log_ratio(self, problem: Problem, state: PyTree) -> tuple[Array, Array, PyTree | None]:
         """A proposal beyond the floats of x cannot be judged, and to drop it would cut the tail."""

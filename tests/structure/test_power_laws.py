@@ -8,6 +8,8 @@ from scipy import integrate, special
 
 import jaxmc
 from jaxmc import Box, Normal, Status, Target
+from jaxmc.envelopes.logarithms import Exponentiated
+from jaxmc.envelopes.protocol import Proposals
 from jaxmc.structure import power_laws, ridge_sum, split
 from jaxmc.structure.evaluation import Outer
 from jaxmc.tracing.problem import Problem
@@ -91,6 +93,21 @@ def test_mass_below_the_floats_is_not_dropped():
     target = Target(log_density, {"a": Box(0.0, 3.0), "c": Box(0.0, jnp.inf)})
     draws = jax.jit(lambda: jaxmc.sample(KEY, target, (1000,)))()
     assert (draws.status == Status.UNBOUNDED.value).all()
+
+
+def test_no_squeeze_drops_a_proposal_below_the_floats():
+    """There the user's density is 0, so a squeeze that is made from it would reject unseen."""
+
+    class Rejecting:
+        def propose(self, *_):
+            return Proposals(None, None, None, (jnp.zeros(2), jnp.zeros(2)))
+
+        def points(self, *_):
+            return jnp.array([[0.0], [-200.0]])
+
+    problem = Problem.of(Target(lambda x: -x.sum(), Box(jnp.zeros(1), jnp.inf)), "")
+    squeeze = Exponentiated(Rejecting(), None, None, (True,)).propose(problem, None, None).squeeze
+    np.testing.assert_array_equal(squeeze, [[0, 0], [0, 1]])
 
 
 def test_a_base_of_a_million_coordinates_is_refused():
