@@ -37,7 +37,7 @@ def test_the_baseline_builds_and_runs_beside_jaxmc():
     assert row["cpp"] > 0 and 4 < row["steps"] < 9
 
 
-def test_tables_round_to_three_digits():
+def test_tables_round_to_two_digits():
     rows = [{"a": 1234567.0, "b": 12345.0}, {"a": 0.012345, "b": None}, {"a": 1234.5, "b": 20000}]
     lines = report.table(rows, {"A": "a", "B": "b"}).splitlines()
-    assert lines[2:] == ["| 1.23 M | 12.3 k |", "| 0.0123 |  |", "| 1,230 | 20,000 |"]
+    assert lines[2:] == ["| 1.2 M | 12 k |", "| 0.012 |  |", "| 1,200 | 20,000 |"]
