@@ -203,7 +203,7 @@ def _first_look(problem: Problem, parts: Parts, whitening: Whitening) -> tuple[A
         x = parts.join(whitening.to_x(z), rest)
         return problem.log_density(select(on_face, x, parts.base.inside(x)))
 
-    values = jax.vmap(at)(points, np.arange(len(points)) > 0)
+    values = jax.vmap(at)(points, jnp.asarray(np.arange(len(points)) > 0))
     status = problem.base.status()
     invalid = (status == 0) & ~(values[0] < jnp.inf)
     return jnp.where(invalid, Status.INVALID_DENSITY.value, status), (values == jnp.inf).any()
