@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammainc
 
-from jaxmc import tuning
 from jaxmc.draws import Status, is_concrete
 from jaxmc.envelopes import causes
 from jaxmc.envelopes.bids import Bid, Request, Risk
@@ -19,17 +17,15 @@ from jaxmc.envelopes.causes import LOW_ACCEPTANCE, Cause
 from jaxmc.envelopes.logarithms import InLogarithms
 from jaxmc.envelopes.protocol import Method, Pace, Round
 from jaxmc.envelopes.ridges import report, term, unless_failed
+from jaxmc.envelopes.shells import assembly, radial
 from jaxmc.envelopes.shells import fit as fitting
-from jaxmc.envelopes.shells import radial
 from jaxmc.envelopes.shells.chunks import over_rows
 from jaxmc.envelopes.shells.envelope import Raced
 from jaxmc.envelopes.shells.fit import Fit
 from jaxmc.envelopes.shells.race import Race
-from jaxmc.envelopes.shells.radial import Bound, Radial
 from jaxmc.envelopes.shells.reading import UnreadError
 from jaxmc.envelopes.shells.regression import Chunk, Regression
 from jaxmc.envelopes.shells.rows import Rows
-from jaxmc.gaussian.factor import LOG_ROOT_TAU, diagonal
 from jaxmc.structure import ridge_sum
 from jaxmc.structure.power_laws import in_logs
 from jaxmc.structure.split import Structure
@@ -48,8 +44,6 @@ MOST_WIDTH = 16
 # In nats: counts whose rounding is above this are treated as that many rows.
 _BLURRED = 2e-3
 _RACED_SHELLS = 6
-# About how many passes over the rows the set-up takes.
-_PASSES = 20
 
 NOT_CONCAVE = Cause(
     Status.OUT_OF_STEPS,
@@ -121,15 +115,6 @@ def _level(regression: Regression, centre: Array) -> Array:
     return total + (ridges.rest() - ridges.slack)
 
 
-def log_mass_inside(precision: Array, radius: float) -> Array:
-    """At most log ∫ exp(ρ · z - zᵀ P z / 2) over a ball, for any ρ, since cosh ≥ 1."""
-    size, values = len(precision), radial.spectra(precision)
-    share = gammainc(jnp.asarray(size / 2, values.dtype), values[0] * radius**2 / 2)
-    # Rounding the eigenvalues of -P down rounds those of P up.
-    found = size * LOG_ROOT_TAU - jnp.log(-radial.spectra(-precision)).sum() / 2 + jnp.log(share)
-    return jnp.where(found < jnp.inf, found, -jnp.inf)
-
-
 @dataclasses.dataclass(frozen=True)
 class Shells(Method):
     """With `floor`, it also bounds log Z from below."""
@@ -140,8 +125,7 @@ class Shells(Method):
 
     def pace(self, problem: Problem) -> Pace:
         count, size = self.structure.general_count, problem.base.size
-        together = tuning.current().fit(count * size, tuning.current().envelopes)
-        return Pace(together, _PASSES * count * (size**2 + 100), 10 * size**2 + 2000)
+        return assembly.pace(count, size, 10 * size**2 + 2000)
 
     def start(self, problem: Problem) -> _State:
         regression = Regression.of(ridge_sum.of(self.structure, problem))
@@ -151,10 +135,7 @@ class Shells(Method):
         return state._replace(fit=fitting.advance(*state))
 
     def progress(self, problem: Problem, state: _State) -> Round:
-        """Its regions are passes over the rows, and it knows no acceptance rate until the last."""
-        fit = state.fit
-        spent = fit.steps.astype(np.float32) * (self.pace(problem).setup / _PASSES)
-        return Round(fit.unfinished, spent, fit.steps, jnp.float32(np.nan))
+        return assembly.progress(state.fit, self.pace(problem).setup)
 
     def finish(self, problem: Problem, state: _State) -> Raced:
         regression, fit = state
@@ -165,27 +146,15 @@ class Shells(Method):
         level, gradient, curvature = regression.gaussian_part(centre, factor)
         level += _level(regression, centre)
 
-        lifts = others.lifts(centre, factor, tilts, known_radii)
-        tilted = jnp.stack([tilts] * shells + [lifts.tail_tilts])
-        gradients = matmul(tilted, matmul(others.directions, factor))
-        gradients += (gradient + survey.gradient)[None]
-        precisions = survey.precisions + curvature[None]
-        envelope = Radial.of(Bound(radii, precisions[:shells], gradients, lifts.above))
+        gradient, precisions = gradient + survey.gradient, survey.precisions + curvature[None]
+        envelope, log_volume, log_floor, loss, finite, undetermined = assembly.assemble(
+            others, fit, known_radii, gradient, precisions, self.floor
+        )
         race, is_whole = Race.of(ridges.rows, rows, radii[:_RACED_SHELLS])
+        log_mass = level + (log_volume + envelope.log_mass)
+        floor = jnp.full_like(level, -jnp.inf) if log_floor is None else level + log_floor
 
-        log_volume = jnp.log(diagonal(factor)).sum()
-        log_mass, floor = level + (log_volume + envelope.log_mass), jnp.full_like(level, -jnp.inf)
-        if self.floor:
-            inside = log_mass_inside(precisions[-1], known_radii[radial.WHITENED])
-            floor = level + (log_volume + inside + lifts.below[radial.WHITENED])
-        loss = envelope.log_mass + log_volume - fit.log_volume - len(centre) * LOG_ROOT_TAU
-        loss = jnp.maximum(loss, 0)
-
-        # A tail that holds nearly all the mass has closed by rounding alone.
-        in_tail = jax.tree.map(lambda leaf: leaf[-1], envelope.planes).log_mass()
-        undetermined = ~envelope.closed | (in_tail > envelope.lookup.log_mass - 0.01)
-        widest = jnp.argmax(_widths(regression, factor))
-        finite = jnp.isfinite(others.values(others.arguments(centre)).sum() + lifts.above.sum())
+        widest = assembly.widest(fitting.column_norms(regression), factor)
         cause = causes.first(
             NOT_CONCAVE.where(~reading.concave.all(), jnp.argmin(reading.concave)),
             CONVEX.where(~ridges.is_concave()),
@@ -203,12 +172,6 @@ class Shells(Method):
             (centre, factor, level, ridges.slack),
         )
         return Raced(*frame, curvature, others, tilts, envelope, race, log_mass, typical, known)
-
-
-def _widths(regression: Regression, factor: Array) -> Array:
-    """`[d]`, how far each coordinate's deviation moves the rows. A column of zeros comes first."""
-    norms = fitting.column_norms(regression)
-    return jnp.where(norms > 0, norms * jnp.sqrt((factor**2).sum(1)), jnp.inf)
 
 
 def _rounding(regression: Regression, fit: Fit, survey: _Survey, rows: Rows, whole: Array) -> Array:

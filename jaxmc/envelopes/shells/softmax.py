@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxmc import noise, tuning
@@ -26,17 +25,16 @@ from jaxmc.envelopes import causes
 from jaxmc.envelopes.bids import REACH_OF_BOXES, Bid, Request, Risk
 from jaxmc.envelopes.causes import Cause
 from jaxmc.envelopes.protocol import Claims, Method, Pace, Proposals, Report, Round, block_for
-from jaxmc.envelopes.ridges import log_joint, report, status_of, unless_failed
+from jaxmc.envelopes.ridges import PATIENCE, log_joint, report, status_of, unless_failed
+from jaxmc.envelopes.shells import assembly, radial
 from jaxmc.envelopes.shells import fit as fitting
-from jaxmc.envelopes.shells import radial
 from jaxmc.envelopes.shells.fit import Fit
 from jaxmc.envelopes.shells.logits import Expansion, Logits
-from jaxmc.envelopes.shells.method import CONVEX, NO_BOUND, log_mass_inside
+from jaxmc.envelopes.shells.method import CONVEX, NO_BOUND
 from jaxmc.envelopes.shells.others import Others
-from jaxmc.envelopes.shells.radial import Bound, Proposed, Radial
+from jaxmc.envelopes.shells.radial import Proposed, Radial
 from jaxmc.envelopes.shells.reading import Reading
 from jaxmc.envelopes.shells.regression import MOST_OTHERS, Regression
-from jaxmc.gaussian.factor import LOG_ROOT_TAU, diagonal
 from jaxmc.measures.product import flatten
 from jaxmc.structure import ridge_sum
 from jaxmc.structure.softmax import Sums
@@ -49,14 +47,10 @@ from jaxmc.xla.fusion import matmul
 MOST_SLOPES = 1 << 26
 # With this many rows it is safer than boxes in a few coordinates.
 _MANY_ROWS = 1000
-# With more proposals than this for a draw, it gives way to boxes within their reach.
-_PATIENCE = 250
 # The value at the centre, and the slope of the linear terms, are off by fewer roundings than this.
 _ULPS = 4
 # In nats. With more rounding in the slope, the coefficients are too wide for their covariates.
 _MOST_DRIFT = 8
-# About how many passes over the rows the set-up takes.
-_PASSES = 20
 # A product with fewer proposals than this is slow for each.
 _FEWEST = 16
 
@@ -176,8 +170,7 @@ class Softmax(Method):
 
     def pace(self, problem: Problem) -> Pace:
         count, size = self.sums.logits, problem.base.size
-        together = tuning.current().fit(count * size, tuning.current().envelopes)
-        return Pace(together, _PASSES * count * (size**2 + 100), count * (size + 30))
+        return assembly.pace(count, size, count * (size + 30))
 
     def start(self, problem: Problem) -> _State:
         model = _Model.of(self.structure, self.sums, problem)
@@ -194,9 +187,7 @@ class Softmax(Method):
         return state._replace(fit=fitting.advance(model.rest, state.fit, of_rows))
 
     def progress(self, problem: Problem, state: _State) -> Round:
-        fit = state.fit
-        spent = fit.steps.astype(np.float32) * (self.pace(problem).setup / _PASSES)
-        return Round(fit.unfinished, spent, fit.steps, jnp.float32(np.nan))
+        return assembly.progress(state.fit, self.pace(problem).setup)
 
     def finish(self, problem: Problem, state: _State) -> Judged:
         model, fit = state
@@ -214,29 +205,15 @@ class Softmax(Method):
         slack = ridges.slack + _ULPS * eps * jnp.abs(jnp.nan_to_num(level, neginf=0))
         drift = _ULPS * eps * jnp.sqrt(jnp.sum(model.linear_size(factor) ** 2)) * radii
 
-        lifts = others.lifts(centre, factor, tilts, known_radii)
-        tilted = jnp.stack([tilts] * shells + [lifts.tail_tilts])
-        gradients = matmul(tilted, matmul(others.directions, factor))
-        gradients += (gradient + rows.gradient)[None]
-        precisions, above = rows.precisions + curvature[None], jnp.append(drift, drift[-1])
-        envelope = Radial.of(Bound(radii, precisions[:shells], gradients, lifts.above + above))
-
-        log_volume = jnp.log(diagonal(factor)).sum()
+        gradient, precisions = gradient + rows.gradient, rows.precisions + curvature[None]
+        envelope, log_volume, log_floor, loss, finite, undetermined = assembly.assemble(
+            others, fit, known_radii, gradient, precisions, self.floor, drift
+        )
         log_mass = level + (slack + log_volume + envelope.log_mass)
-        floor = jnp.full_like(level, -jnp.inf)
-        if self.floor:
-            inside = log_mass_inside(precisions[-1], known_radii[radial.WHITENED])
-            below = lifts.below[radial.WHITENED] - drift[radial.WHITENED]
-            floor = level + (log_volume + inside + below - slack)
-        loss = envelope.log_mass + log_volume - fit.log_volume - len(centre) * LOG_ROOT_TAU
-        loss = jnp.maximum(loss, 0)
+        floor = jnp.full_like(level, -jnp.inf) if log_floor is None else level + (log_floor - slack)
 
-        norms, weights = model.column_norms(), jnp.concatenate([b.weights for b in model.blocks])
-        widest = jnp.argmax(jnp.where(norms > 0, norms * jnp.sqrt((factor**2).sum(1)), jnp.inf))
-        finite = jnp.isfinite(others.values(others.arguments(centre)).sum() + lifts.above.sum())
-        # A tail that holds nearly all the mass has closed by rounding alone.
-        in_tail = jax.tree.map(lambda leaf: leaf[-1], envelope.planes).log_mass()
-        undetermined = ~envelope.closed | (in_tail > envelope.lookup.log_mass - 0.01)
+        weights = jnp.concatenate([b.weights for b in model.blocks])
+        widest = assembly.widest(model.column_norms(), factor)
         undetermined |= drift[0] > _MOST_DRIFT
         cause = causes.first(
             NEGATIVE_WEIGHT.where((weights < 0).any(), jnp.argmax(weights < 0)),
@@ -272,6 +249,6 @@ def bid(request: Request) -> Bid:
         Risk.NONE if sums.rows >= _MANY_ROWS else Risk.SLIGHT,
         setup=10_000,
         each=3,
-        patience=_PATIENCE,
+        patience=PATIENCE,
         alone=size > REACH_OF_BOXES and request.max_regions is None,
     )
