@@ -132,14 +132,18 @@ class Structure:
         """The leaves that add a function of θ and t to the general terms on their basis."""
         return {place: step.formula for place, step in self.terms.steps.items() if step.formula}
 
+    @property
+    def dispersed_parts(self) -> list[Formula]:
+        """Those formulas, and all the formulas within them."""
+        return [own for whole in self.dispersed.values() for own in whole.within]
+
     def _logs_in(self, *ops: str) -> list[tuple[Atom, float]]:
         return list(dict.fromkeys(x for own in self.dispersed.values() for x in own.logs_in(*ops)))
 
     @property
     def log_factors(self) -> list[tuple[Atom, float]]:
         """The logarithm of each factor in θ of a dispersed leaf, as an atom and its multiple."""
-        parts = [own for whole in self.dispersed.values() for own in whole.within]
-        power = 2 if any(own.op in ("square", "log_ndtr") for own in parts) else 1
+        power = 2 if any(own.op in ("square", "log_ndtr") for own in self.dispersed_parts) else 1
         return [(atom, power * c) for atom, c in self._logs_in("exp", "scaled_softplus")]
 
     @property

@@ -49,7 +49,6 @@ from jaxmc.envelopes.transport.fit import Fit, arguments
 from jaxmc.gaussian.factor import LOG_ROOT_TAU, Quadratic, diagonal
 from jaxmc.search.limits import MARGIN
 from jaxmc.structure.evaluation import Outer
-from jaxmc.structure.formulas import Formula
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import Structure
 from jaxmc.tracing.problem import Problem
@@ -116,10 +115,6 @@ class _Inner(NamedTuple):
     estimates: Array  # [3], of the log of the integral over x, at the ends and the middle
 
 
-def _parts(structure: Structure) -> list[Formula]:
-    return [own for whole in structure.dispersed.values() for own in whole.within]
-
-
 def _quadratic(ridges: RidgeSum) -> Quadratic:
     return ridges.quadratic(ridges.gaussians().targets)
 
@@ -151,7 +146,8 @@ class Dispersed(Inside):
     @staticmethod
     def of(structure: Structure, draws: float) -> "Dispersed":
         effort = Effort.of(len(structure.inner), draws)
-        if any(own.op in ("multiset", "remainder") and own.on_t for own in _parts(structure)):
+        parts = structure.dispersed_parts
+        if any(own.op in ("multiset", "remainder") and own.on_t for own in parts):
             effort = effort._replace(resolution=effort.resolution._replace(tail_ends=_FINE_TAILS))
         return Dispersed(effort)
 
@@ -279,7 +275,7 @@ def bid(request: Request, method: Any, account: str) -> Bid:
     They also do for an envelope that is kept, as only theirs has a lower end to its bracket.
     """
     structure, size = method.structure, request.size
-    counts = any(own.op == "multiset" for own in _parts(structure))
+    counts = any(own.op == "multiset" for own in structure.dispersed_parts)
     (i,) = structure.outer
     cancels = counts and (structure.ends.from_zero[i] or not structure.ends.closed[i])
     if (size <= _FEW and not cancels) or (size <= _FEW + 1 and request.count is None):
@@ -287,7 +283,7 @@ def bid(request: Request, method: Any, account: str) -> Bid:
     if size > _BEYOND_BOXES:
         return Bid(method, account, setup=1000, each=0.5, alone=True)
     # A curve of a curve of t is seldom concave.
-    curves = [own for own in _parts(structure) if own.is_curve_of_t]
+    curves = [own for own in structure.dispersed_parts if own.is_curve_of_t]
     nested = any(x.is_curve_of_t for own in curves for x in own.within[1:])
     risk = Risk.SLIGHT if nested and not cancels else Risk.NONE
     return Bid(method, account, risk, setup=1000, each=0.5, patience=PATIENCE)

@@ -103,8 +103,9 @@ class Span(NamedTuple):
 def span(ridges: RidgeSum, signs: Array, ends: Array, anchor: Array) -> Span:
     """Of the cell with these `[2, 1]` ends."""
     structure = ridges.structure
-    parts = (own for whole in structure.dispersed.values() for own in whole.within)
-    atoms = sorted({own.atom for own in parts if own.atom and own.atom.on_outer})
+    atoms = sorted(
+        {own.atom for own in structure.dispersed_parts if own.atom and own.atom.on_outer}
+    )
 
     def of_outer(u: list[Array]) -> tuple[Array, list[Array], list[Array]]:
         outer = axes.outer_at(structure, u, signs)
