@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxmc.structure import split
@@ -11,6 +12,8 @@ from jaxmc.tracing.problem import Problem
 
 #: Boxes in every coordinate reach about this many. Up to there `max_regions` selects them.
 REACH_OF_BOXES = 12
+#: A square matrix of this size takes a gigabyte.
+MOST_DENSE = 1 << 14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,3 +64,18 @@ class Bid(NamedTuple):
     patience: float = math.inf  # with more proposals for a draw, it gives way to another method
     bounds_whole: bool = False  # whether it needs a derived bound on the whole log density
     alone: bool = False  # whether any other method would take too long to be worth a second try
+
+
+Bidder = Callable[[Request], Bid]
+
+
+def dense(bid: Bidder) -> Bidder:
+    """For a method that holds a square matrix: it declines a larger target without reading it."""
+
+    @functools.wraps(bid)
+    def own(request: Request) -> Bid:
+        if request.size > MOST_DENSE:
+            return Bid(None, f"it has more than {MOST_DENSE:,} coordinates")
+        return bid(request)
+
+    return own

@@ -12,7 +12,6 @@ shows whether the lift was enough. With unknown scales, `latent.levelled` keeps 
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,10 +21,9 @@ from jax import Array
 
 from jaxmc import noise
 from jaxmc.draws import PyTree, Status
-from jaxmc.envelopes.bids import Bid, Request
+from jaxmc.envelopes.bids import Bid, Bidder, Request
 from jaxmc.envelopes.latent import levelled
-from jaxmc.envelopes.logarithms import InLogarithms
-from jaxmc.envelopes.protocol import Claims, Method, Pace, Proposals, Report, Round
+from jaxmc.envelopes.protocol import Claims, Proposals, Report, Wrapper
 from jaxmc.measures import Box
 from jaxmc.measures.product import Product, flatten
 from jaxmc.structure.evaluation import Outer
@@ -112,35 +110,21 @@ class Rejudged:
 
 
 @dataclasses.dataclass(frozen=True)
-class Compressed(Method):
-    method: Method
+class Compressed(Wrapper):
+    """Judges the envelope of a method for ridge sums in this way."""
 
-    def start(self, problem: Problem) -> Any:
-        state = self.method.start(problem)
-        if type(getattr(state, "ridges", None)) is not RidgeSum:
-            return state
-        return state._replace(ridges=levelled.of(state.ridges, state.setting.origin, state.roots))
+    def offset(self, ridges: Any) -> Array:
+        """What the envelope's ridge sum lacks of log f."""
+        return jnp.zeros_like(ridges.constant)
 
-    def refine(self, problem: Problem, state: Any) -> Any:
-        return self.method.refine(problem, state)
-
-    def pace(self, problem: Problem) -> Pace:
-        return self.method.pace(problem)
-
-    def progress(self, problem: Problem, state: Any) -> Round:
-        return self.method.progress(problem, state)
-
-    def finish(self, problem: Problem, state: Any) -> Any:
+    def finish(self, problem: Problem, state: Any) -> Rejudged:
         built: Any = self.method.finish(problem, state)
-        if not isinstance(ridges := getattr(built, "ridges", None), RidgeSum):
-            return built
+        ridges, offset = built.ridges, self.offset(built.ridges)
         outer, inner, log_jacobian = _coordinates(ridges, problem, flatten(built.typical))
         level = ridges.log_density(outer, inner) - log_jacobian - ridges.slack
         log_weights, targets = ridges.gaussians(outer)
         quadratic, eps = ridges.quadratic(targets).weighted(log_weights), jnp.finfo(level.dtype).eps
         size = jnp.abs(ridges.rest(outer)) + (quadratic.residuals(inner) ** 2).sum() / 2
-        offset = ridges.level if isinstance(ridges, levelled.Levelled) else jnp.zeros_like(level)
-        offset = jnp.where(jnp.isfinite(offset), offset, 0)  # Otherwise it has found no mode.
         lift = jnp.where(size < jnp.inf, _LIFT_ULPS * eps * size, 0)
         # The factorisation is exact for columns that are off by a rounding. And within a deviation
         # of a scale, the terms of n rows change by about √n.
@@ -156,16 +140,30 @@ class Compressed(Method):
         return Rejudged(built, offset, level, lift, built.typical, known)
 
 
-def where_tall(bid: Callable[[Request], Bid]) -> Callable[[Request], Bid]:
-    """The bid of a method for ridge sums, judged in this way if there are many normal rows."""
+@dataclasses.dataclass(frozen=True)
+class CompressedScales(Compressed):
+    """The same for boxes in some scales, whose cells bound a `Levelled` sum."""
+
+    def start(self, problem: Problem) -> Any:
+        state = self.method.start(problem)
+        return state._replace(ridges=levelled.of(state.ridges, state.setting.origin, state.roots))
+
+    def offset(self, ridges: levelled.Levelled) -> Array:
+        """One that is not finite has found no mode."""
+        return jnp.where(jnp.isfinite(ridges.level), ridges.level, 0)
+
+
+def where_tall(bid: Bidder, judged: type[Compressed]) -> Bidder:
+    """The bid of a method for ridge sums, `judged` in this way if there are many normal rows."""
 
     def own(request: Request) -> Bid:
-        found, structure = bid(request), request.finding.structure
-        if found.method is None or structure is None or isinstance(found.method, InLogarithms):
+        found = bid(request)
+        structure = request.finding.structure if found.method else None
+        if structure is None or structure.logged:
             return found
         rows = sum(leaf.node.size for leaf in structure.terms.leaves("square"))
         few = max(structure.general_count, request.size) <= _MOST_OTHERS
         serves = rows >= FEWEST_ROWS and few and not (structure.bent or structure.dispersed)
-        return found._replace(method=Compressed(found.method)) if serves else found
+        return found._replace(method=judged(found.method)) if serves else found
 
     return own

@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxmc import noise
 from jaxmc.draws import PyTree, Status
-from jaxmc.envelopes.protocol import Claims, Envelope, Method, Pace, Proposals, Report, Round
-from jaxmc.structure.power_laws import Change, in_logs
+from jaxmc.envelopes.protocol import Claims, Envelope, Proposals, Report, Wrapper
+from jaxmc.structure.power_laws import Change
 from jaxmc.tracing.problem import Problem
 
 
@@ -33,14 +33,14 @@ class Exponentiated:
         return self.envelope.log_mass
 
     def _change(self, problem: Problem) -> Any:
-        return in_logs(problem, self.logged).density
+        return self.logged(problem).density
 
     def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
-        return self.envelope.pass_size(in_logs(problem, self.logged), draws)
+        return self.envelope.pass_size(self.logged(problem), draws)
 
     def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals:
         """No squeeze may reject a proposal beyond the floats of x before `log_ratio` sees it."""
-        of_u = in_logs(problem, self.logged)
+        of_u = self.logged(problem)
         found = self.envelope.propose(of_u, seed, numbers)
         if found.squeeze is None:
             return found
@@ -50,20 +50,20 @@ class Exponentiated:
 
     def log_ratio(self, problem: Problem, state: PyTree) -> tuple[Array, Array, PyTree | None]:
         """A proposal beyond the floats of x cannot be judged, and to drop it would cut the tail."""
-        of_u = in_logs(problem, self.logged)
+        of_u = self.logged(problem)
         ratio, status, new = self.envelope.log_ratio(of_u, state)
         u = self.envelope.points(of_u, state if new is None else new)
         judged = jax.vmap(self._change(problem).in_floats)(u)
         return ratio, jnp.where(judged, status, np.int32(Status.UNBOUNDED)), new
 
     def points(self, problem: Problem, state: PyTree) -> PyTree:
-        u = self.envelope.points(in_logs(problem, self.logged), state)
+        u = self.envelope.points(self.logged(problem), state)
         return jax.vmap(self._change(problem).point)(u)
 
     def claims(self, problem: Problem, points: PyTree) -> Claims:
         change = self._change(problem)
         u = jax.vmap(change.inverse)(points)
-        found = self.envelope.claims(in_logs(problem, self.logged), u)
+        found = self.envelope.claims(self.logged(problem), u)
         shift = jax.vmap(change.log_jacobian)(u)
         blind = ~jax.vmap(change.in_floats)(u) | jnp.isinf(shift)
         blind = blind if found.blind is None else blind | found.blind
@@ -72,26 +72,16 @@ class Exponentiated:
 
 
 @dataclasses.dataclass(frozen=True)
-class InLogarithms(Method):
+class InLogarithms(Wrapper):
     """Runs a method on the target in u."""
 
-    method: Method
     logged: Change
 
-    def start(self, problem: Problem) -> Any:
-        return self.method.start(in_logs(problem, self.logged))
-
-    def refine(self, problem: Problem, state: Any) -> Any:
-        return self.method.refine(in_logs(problem, self.logged), state)
-
-    def pace(self, problem: Problem) -> Pace:
-        return self.method.pace(in_logs(problem, self.logged))
-
-    def progress(self, problem: Problem, state: Any) -> Round:
-        return self.method.progress(in_logs(problem, self.logged), state)
+    def inner(self, problem: Problem) -> Problem:
+        return self.logged(problem)
 
     def finish(self, problem: Problem, state: Any) -> Exponentiated:
-        of_u: Any = in_logs(problem, self.logged)
+        of_u: Any = self.logged(problem)
         built = self.method.finish(of_u, state)
         typical = of_u.density.point(built.typical)
         return Exponentiated(built, typical, built.report, self.logged)

@@ -8,6 +8,7 @@ nowhere below f. Its race has rate B. Keeping each proposal x with probability
 leaves the race of f (Lemma 8 of the paper), whose points are independent draws.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple, Protocol
 
@@ -143,6 +144,29 @@ class Method(Protocol):
 
     def progress(self, problem: Problem, state: Any) -> Round:
         return Round(jnp.bool(False), jnp.zeros(()), jnp.int32(1), jnp.zeros(()))
+
+
+@dataclasses.dataclass(frozen=True)
+class Wrapper:
+    """A `Method` whose rounds are those of another, and which has its own `finish`."""
+
+    method: Method
+
+    def inner(self, problem: Problem) -> Problem:
+        """The problem that the other method sees."""
+        return problem
+
+    def start(self, problem: Problem) -> Any:
+        return self.method.start(self.inner(problem))
+
+    def refine(self, problem: Problem, state: Any) -> Any:
+        return self.method.refine(self.inner(problem), state)
+
+    def pace(self, problem: Problem) -> Pace:
+        return self.method.pace(self.inner(problem))
+
+    def progress(self, problem: Problem, state: Any) -> Round:
+        return self.method.progress(self.inner(problem), state)
 
 
 def block_for(draws: int) -> int:

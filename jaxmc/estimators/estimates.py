@@ -15,11 +15,11 @@ from jaxmc.autodiff.rule import with_derivative
 from jaxmc.autodiff.scores import has_density
 from jaxmc.batching.rows import Rows, configured_jit, solve_one
 from jaxmc.draws import PyTree, Status
+from jaxmc.envelopes.latent.dispersed import Mending
 from jaxmc.estimators import averages, race
 from jaxmc.estimators.gradients import Inputs, Quantity, ScoreRule, averager
 from jaxmc.samplers import choice
 from jaxmc.samplers.entry import MAX_STEPS, check
-from jaxmc.structure import split
 from jaxmc.target import Target
 from jaxmc.tracing import rounding
 from jaxmc.tracing.closure import Closure
@@ -195,12 +195,6 @@ def entropy(
     return Estimate(value, stderr, status)
 
 
-def _garbles(problem: Problem) -> split.Structure | None:
-    """The structure, if it has log-gamma functions of a dispersion."""
-    structure = split.find(problem).structure if problem.base.size > 1 else None
-    return structure if structure is not None and structure.log_shapes else None
-
-
 def _estimate(
     quantity: Quantity,
     key: Array,
@@ -214,9 +208,9 @@ def _estimate(
     outcome = choice.draw(key, problem, (as_count(budget[0], "num_draws"),), *budget[1:])
     if throw:
         check(outcome, problem)
-    reads = quantity == "entropy" and outcome.log_mass is not None and _garbles(problem)
+    reads = quantity == "entropy" and outcome.log_mass is not None
     problem = problem._replace(readout=None)
-    rule = ScoreRule(quantity, _garbles(problem) if reads else None)
+    rule = ScoreRule(quantity, Mending.of(problem) if reads else None)
     drawn = race.of(outcome.draws, outcome.log_mass, unbiased)
     values, errors, moments = _summarise(rule, *lax.stop_gradient((problem, fn)), drawn)
     values = with_derivative(rule, values, Inputs(problem, fn, drawn, moments))
@@ -228,7 +222,7 @@ class _Average:
     """Solves rows of `(problem, fn, points)`."""
 
     quantity: Quantity
-    dispersed: split.Structure | None
+    mending: Mending | None
 
     def __call__(self, rows: Rows) -> list[averages.Moments]:
         problem, fn, points = rows.first()
@@ -238,7 +232,7 @@ class _Average:
 
         def average(inputs: tuple) -> list[averages.Moments]:
             problem, fn, points = inputs
-            terms = averager(self.quantity, self.dispersed, problem, fn)
+            terms = averager(self.quantity, self.mending, problem, fn)
             return averages.moments(terms, points, elements)
 
         count = len(jax.tree.leaves(points)[0])
@@ -262,7 +256,7 @@ def _summarise(rule: ScoreRule, problem: Problem, fn: Closure | None, drawn: rac
         first = jax.tree.map(lambda leaf: leaf[0], drawn.points)
         pairs = [(drawn.log_z, drawn.variance + solve_one(_Rounding(), (problem, first)) ** 2)]
     else:
-        moments = solve_one(_Average(quantity, rule.dispersed), (problem, fn, drawn.points))
+        moments = solve_one(_Average(quantity, rule.mending), (problem, fn, drawn.points))
         pairs = [(moment.mean, moment.variance) for moment in moments]
     if quantity == "entropy":
         pairs = [(drawn.log_z - mean, drawn.variance + variance) for mean, variance in pairs]

@@ -21,13 +21,10 @@ from jaxmc.autodiff import jumps, scores
 from jaxmc.autodiff.flow import Flow
 from jaxmc.autodiff.walls import NODES, Walls
 from jaxmc.draws import PyTree
+from jaxmc.envelopes.latent.dispersed import Mending
 from jaxmc.estimators import averages, stein
 from jaxmc.estimators.averages import Moments
 from jaxmc.estimators.race import Race
-from jaxmc.measures.product import flatten
-from jaxmc.structure import ridge_sum
-from jaxmc.structure.evaluation import Outer
-from jaxmc.structure.split import Structure
 from jaxmc.tracing.closure import Closure
 from jaxmc.tracing.problem import Problem
 
@@ -66,25 +63,13 @@ def averaged(quantity: Quantity, problem: Problem, fn: Closure | None, x: PyTree
 
 
 def averager(
-    quantity: Quantity, dispersed: Structure | None, problem: Problem, fn: Closure | None
+    quantity: Quantity, mending: Mending | None, problem: Problem, fn: Closure | None
 ) -> Callable[[PyTree], list[Array]]:
-    """`averaged` of a point. The entropy of a `dispersed` structure takes log f as its draws do.
-
-    That is from the reading, where a large dispersion has garbled the user's function.
-    """
-    if dispersed is None:
+    """`averaged` of a point. With a `mending`, an entropy takes log f as its draws do."""
+    if mending is None:
         return functools.partial(averaged, quantity, problem, fn)
-    ridges = ridge_sum.of(dispersed, problem)
-    holds = functools.reduce(jnp.logical_and, ridges.conditions)
-
-    def terms(x: PyTree) -> list[Array]:
-        value, theta = scores.log_joint(problem, x), flatten(x)[dispersed.outer[0]]
-        outer = Outer([theta], [jnp.log(jnp.abs(theta))])
-        inner, _ = ridges.inner_of(problem, outer, flatten(x))
-        read = ridges.unless_garbled(value, problem, outer, inner, jnp.full_like(value, -jnp.inf))
-        return [jnp.where(holds, read, value) - _stretch(problem, fn, x)]
-
-    return terms
+    mended = mending(problem)
+    return lambda x: [mended(x, scores.log_joint(problem, x)) - _stretch(problem, fn, x)]
 
 
 def _moves(problem: Problem, moving: Problem) -> bool:
@@ -98,7 +83,7 @@ def _moves(problem: Problem, moving: Problem) -> bool:
 @dataclasses.dataclass(frozen=True)
 class ScoreRule:
     quantity: Quantity
-    dispersed: Structure | None = None
+    mending: Mending | None = None
     shares_work = False
 
     def _walls(self, inputs: Inputs, moving: Inputs) -> Walls:
@@ -126,7 +111,7 @@ class ScoreRule:
     def surrogate(self, inputs: Inputs, moving: Inputs) -> list[Array]:
         problem, fn, race, moments = inputs
         count, walls = len(race.status), self._walls(inputs, moving)
-        fixed = averager(self.quantity, self.dispersed, *lax.stop_gradient((problem, fn)))
+        fixed = averager(self.quantity, self.mending, *lax.stop_gradient((problem, fn)))
 
         def terms(x: PyTree) -> list[Array]:
             # The mean of the other draws, which is independent of this one, is this far below.

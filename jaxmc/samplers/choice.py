@@ -23,7 +23,7 @@ from jaxmc.arguments import as_count
 from jaxmc.batching.rows import runs_eagerly
 from jaxmc.draws import Draws, Status, blank_failures
 from jaxmc.envelopes import compressed, running
-from jaxmc.envelopes.bids import Bid, Request, Risk
+from jaxmc.envelopes.bids import MOST_DENSE, Bid, Request, Risk
 from jaxmc.envelopes.boxes import partition
 from jaxmc.envelopes.causes import Cause
 from jaxmc.envelopes.latent import refine as latent
@@ -42,16 +42,14 @@ from jaxmc.tracing.problem import Problem
 #: The envelopes' bids. A new kind of envelope needs only an entry here.
 METHODS = {
     "Boxes": partition.bid,
-    "Transport": compressed.where_tall(transport.bid),
-    "Boxes in the scales": compressed.where_tall(latent.bid),
+    "Transport": compressed.where_tall(transport.bid, compressed.Compressed),
+    "Boxes in the scales": compressed.where_tall(latent.bid, compressed.CompressedScales),
     "Mixed models": mixed.bid,
     "Shells": shells.bid,
     "Shells for a softmax": softmax.bid,
 }
 
 _MOST_REGIONS = 1 << 22
-# Every envelope but a mixed model's holds a square matrix of this size, which takes a gigabyte.
-_MOST_COORDINATES = 1 << 14
 _MANY_DRAWS, _TRACED_RUNS = 100_000, 10
 # With a smaller budget of proposals there is no second method, and the default is never smaller.
 _FEWEST_STEPS = 2000
@@ -67,22 +65,20 @@ def ranked(request: Request) -> list[Bid]:
         raise ValueError(f"max_regions must be at most {_MOST_REGIONS}, not {regions}.")
     if (few := searches.bid(request)).method is not None:
         return [few]
-    if request.size > _MOST_COORDINATES:
-        if (grouped := mixed.bid(request)).method is not None:
-            return [grouped]
-        raise ValueError(
-            f"The base has {request.size:,} coordinates, and the limit is {_MOST_COORDINATES:,}. "
-            f"Only a linear mixed model may have more, but {grouped.account}. "
-            "If parts of it are independent, vmap a sampler over them. Otherwise use NUTS."
-        )
     many = request.draws * (1 if request.eager else _TRACED_RUNS) >= _MANY_DRAWS
 
     def rank(bid: Bid) -> tuple[Risk, float]:
         harmless = request.eager and bid.risk < Risk.HIGH
         return Risk.NONE if harmless else bid.risk, bid.each if many else bid.setup
 
-    bids = (bid(request) for bid in METHODS.values())
+    bids = [bid(request) for bid in METHODS.values()]
     order = sorted((bid for bid in bids if bid.method is not None), key=rank)
+    if not order and request.size > MOST_DENSE:
+        raise ValueError(
+            f"The base has {request.size:,} coordinates, and the limit is {MOST_DENSE:,}. "
+            + "".join(f"{bid.obstacle} " for bid in bids if bid.obstacle)
+            + "If parts of it are independent, vmap a sampler over them. Otherwise use NUTS."
+        )
     if order and order[0].alone:
         return order[:1]
     return order[:1] + [bid for bid in order[1:] if bid.risk < Risk.HOPELESS]

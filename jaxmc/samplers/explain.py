@@ -1,6 +1,5 @@
 """What `sample` will do with a target, and why, in words."""
 
-import itertools
 import textwrap
 
 import jax
@@ -12,9 +11,8 @@ from jaxmc.envelopes.bids import Request
 from jaxmc.samplers import choice
 from jaxmc.samplers.entry import MAX_STEPS
 from jaxmc.structure import split
-from jaxmc.structure.steps import Steps
 from jaxmc.target import Target
-from jaxmc.tracing.problem import Problem, leaf_names
+from jaxmc.tracing.problem import Problem
 from jaxmc.xla.compat import varying_unchecked
 
 _WIDTH, _INDENT = 100, 13
@@ -44,12 +42,8 @@ def _structure(problem: Problem, structure: split.Structure) -> str:
     terms = " and ".join(parts) or "linear terms"
     given = f"Given {problem.names(structure.outer)}, a" if structure.outer else "A"
     text = f"{given} sum of {terms} in {inner}."
-    if isinstance(structure.logged, Steps):
-        steps = problem.names(structure.logged.changed.nonzero()[0].tolist())
-        text += f" Sampled as the steps between cut points: {steps}."
-    elif structure.logged:
-        logged = itertools.compress(leaf_names(problem.base.example()), structure.logged)
-        text += f" Sampled in logarithms: {', '.join(logged)}."
+    if structure.logged:
+        text += f" {structure.logged.account(problem)}"
     if structure.model.rescaled:
         effects = problem.names(structure.model.rescaled)
         text += f" Non-centred, and sampled times their scale: {effects}."

@@ -27,7 +27,7 @@ from jaxmc.symbolic import monomials, operations
 from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.tracing.closure import Closure
-from jaxmc.tracing.problem import Problem
+from jaxmc.tracing.problem import Problem, leaf_names
 
 
 @functools.partial(
@@ -82,22 +82,30 @@ class InLogs:
         return self.density.operations
 
 
-#: New coordinates: for each leaf whether it is a logarithm, or else the steps between cut points.
-Change = tuple[bool, ...] | Steps
+@dataclasses.dataclass(frozen=True)
+class Logarithms:
+    """The change of coordinates."""
+
+    leaves: tuple[bool, ...]  # whether each is a logarithm
+
+    def __call__(self, problem: Problem) -> Problem:
+        """The same target in u. It has the same mass."""
+
+        def base_of_u(base: Any, is_logged: bool) -> Any:
+            high = base.support()[1]
+            return Box(-jnp.inf, jnp.where(high < jnp.inf, 0, high)) if is_logged else base
+
+        bases = problem.base.unflatten(problem.base.each(base_of_u, self.leaves))
+        density: Any = InLogs(problem.base, problem.density, self.leaves)
+        return Problem(Product(bases), density, None, None)
+
+    def account(self, problem: Problem) -> str:
+        names = itertools.compress(leaf_names(problem.base.example()), self.leaves)
+        return f"Sampled in logarithms: {', '.join(names)}."
 
 
-def in_logs(problem: Problem, logged: Change) -> Problem:
-    """The same target in u. It has the same mass."""
-    if isinstance(logged, Steps):
-        return logged(problem)
-
-    def base_of_u(base: Any, is_logged: bool) -> Any:
-        high = base.support()[1]
-        return Box(-jnp.inf, jnp.where(high < jnp.inf, 0, high)) if is_logged else base
-
-    bases = problem.base.unflatten(problem.base.each(base_of_u, logged))
-    density: Any = InLogs(problem.base, problem.density, logged)
-    return Problem(Product(bases), density, None, None)
+#: New coordinates. Each gives the same target in them when called, and its `account` for `explain`.
+Change = Logarithms | Steps
 
 
 def _copied(node: Node) -> Node:

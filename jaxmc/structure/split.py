@@ -75,8 +75,8 @@ class Structure:
     ends: Ends
     #: The inner coordinates that are general terms by themselves: priors, and the base's ends.
     own_terms: tuple[int, ...]
-    #: If it is the structure of `power_laws.in_logs(problem, logged)`, and not of the problem.
-    logged: power_laws.Change = ()
+    #: If it is the structure of `logged(problem)`, and not of the problem.
+    logged: power_laws.Change | None = None
 
     @property
     def dependence(self) -> Dependences:
@@ -431,14 +431,14 @@ def _as_power_law(
     sizes = [leaf.size for leaf in jax.tree.leaves(problem.base.example())]
     leaves = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
     logged = tuple(bool(factors & {*own}) and all(ends.from_zero[i] for i in own) for own in leaves)
-    if any(logged):
-        problem = jax.eval_shape(functools.partial(power_laws.in_logs, logged=logged), problem)
+    change = power_laws.Logarithms(logged) if any(logged) else None
+    problem = jax.eval_shape(change, problem) if change else problem
     graph, ends = power_laws.Exponentials(), ends.in_logs(np.repeat(logged, sizes))
     arguments, model = _read(graph, problem, gappy)
     found = _search(arguments, Reach(graph, model.point), model, ends).structure
     if found is None or found.bent:
         return None
-    return dataclasses.replace(found, logged=logged * any(logged))
+    return dataclasses.replace(found, logged=change)
 
 
 def _as_ordinal(
@@ -457,7 +457,7 @@ def _as_ordinal(
     finding = _search(arguments, reach, model._replace(output=output), ends)
     if finding.structure is None:
         return finding
-    return Finding(dataclasses.replace(finding.structure, logged=change or ()))
+    return Finding(dataclasses.replace(finding.structure, logged=change))
 
 
 def _as_softmax(problem: Problem, ends: Ends, gappy: tuple[bool, ...]) -> Finding:

@@ -75,6 +75,10 @@ class Steps:
         bases = base.each(lambda own, new, *ends: Box(*ends) if new else own, density.leaves, *ends)
         return Problem(Product(base.unflatten(bases)), density, None, None)  # type: ignore[arg-type]
 
+    def account(self, problem: Problem) -> str:
+        names = problem.names(np.flatnonzero(self.changed).tolist())
+        return f"Sampled as the steps between cut points: {names}."
+
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["problem"], meta_fields=["steps"])
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,7 @@ from scipy import special, stats
 import jaxmc
 from jaxmc import Box, Normal, Target
 from jaxmc.measures.product import flatten
-from jaxmc.structure import power_laws, ridge_sum, split
+from jaxmc.structure import ridge_sum, split
 from jaxmc.tracing.problem import Problem
 from tests import laws
 from tests.bounds import quick
@@ -56,7 +56,7 @@ def read(problem, points):
         point, stretch = split.unflatten(problem, x), 0
         prior = problem.base.log_density(point)
         if structure.logged:
-            problem = power_laws.in_logs(problem, structure.logged)
+            problem = structure.logged(problem)
             point = problem.density.inverse(point)
             stretch = problem.density.log_jacobian(point)
         ridges = ridge_sum.of(structure, problem)

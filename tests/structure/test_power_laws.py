@@ -43,14 +43,14 @@ def test_the_reading_is_the_density_in_logarithms(name):
     problem = Problem.of(with_mean(name), "")
     structure = split.find(problem).structure
     assert structure.outer == []
-    assert any(structure.logged) == (name != "exponentials")
-    logged = np.repeat(structure.logged or [False] * 3, [2, 1, 1])
+    assert bool(structure.logged) == (name != "exponentials")
+    logged = np.repeat(structure.logged.leaves if structure.logged else [False] * 3, [2, 1, 1])
     x = np.float32(np.random.default_rng(0).uniform(0.2, 1.2, (20, 4)))
     u = np.where(logged, np.log(x / np.float32([7, 7, 1, 1])), x)
 
     def both(x, u):
         point = split.unflatten(problem, x)
-        of_u = power_laws.in_logs(problem, structure.logged) if structure.logged else problem
+        of_u = structure.logged(problem) if structure.logged else problem
         found = ridge_sum.of(structure, of_u).log_density(Outer([], []), u)
         return found, problem.log_density(point) + problem.base.log_density(point)
 
@@ -61,7 +61,7 @@ def test_the_reading_is_the_density_in_logarithms(name):
 def test_a_zero_under_a_power_breaks_a_condition():
     problem = Problem.of(with_mean("quotient", SIZE * GROUP.astype(np.float32)), "")
     structure = split.find(problem).structure
-    ridges = jax.jit(lambda: ridge_sum.of(structure, power_laws.in_logs(problem, structure.logged)))
+    ridges = jax.jit(lambda: ridge_sum.of(structure, structure.logged(problem)))
     assert not ridges().conditions.nonnegative
 
 
@@ -106,7 +106,8 @@ def test_no_squeeze_drops_a_proposal_below_the_floats():
             return jnp.array([[0.0], [-200.0]])
 
     problem = Problem.of(Target(lambda x: -x.sum(), Box(jnp.zeros(1), jnp.inf)), "")
-    squeeze = Exponentiated(Rejecting(), None, None, (True,)).propose(problem, None, None).squeeze
+    envelope = Exponentiated(Rejecting(), None, None, power_laws.Logarithms((True,)))
+    squeeze = envelope.propose(problem, None, None).squeeze
     np.testing.assert_array_equal(squeeze, [[0, 0], [0, 1]])
 
 

@@ -17,7 +17,7 @@ from jaxmc.envelopes.logarithms import InLogarithms
 from jaxmc.envelopes.shells.softmax import Softmax
 from jaxmc.envelopes.transport.envelope import Transport
 from jaxmc.measures.product import flatten
-from jaxmc.structure import power_laws, ridge_sum, split
+from jaxmc.structure import ridge_sum, split
 from jaxmc.structure.evaluation import Outer
 from jaxmc.tracing.problem import Problem
 from tests.bounds import quick
@@ -47,7 +47,7 @@ def reading(choices):
             return found, True, conditions
         stretch = 0
         if structure.logged:
-            problem = power_laws.in_logs(problem, structure.logged)
+            problem = structure.logged(problem)
             u = problem.density.inverse(split.unflatten(problem, x))
             x, stretch = flatten(u), problem.density.log_jacobian(u)
         ridges, theta = ridge_sum.of(structure, problem), [x[i] for i in structure.outer]

@@ -11,7 +11,7 @@ from jax import Array
 from jaxmc import noise, tuning
 from jaxmc.batching.stages import select
 from jaxmc.draws import PyTree, Status
-from jaxmc.envelopes.bids import REACH_OF_BOXES, Bid, Request, Risk
+from jaxmc.envelopes.bids import REACH_OF_BOXES, Bid, Request, Risk, dense
 from jaxmc.envelopes.boxes import proposals, refine
 from jaxmc.envelopes.boxes.cells import Cell, root
 from jaxmc.envelopes.boxes.whitening import Whitening, unsheared, whiten
@@ -217,6 +217,7 @@ def _rate(cells: refine.Refinement) -> Array:
     return jnp.minimum(jnp.nan_to_num(ratio, nan=-jnp.inf, neginf=-jnp.inf), 0.0)
 
 
+@dense
 def bid(request: Request) -> Bid:
     """Boxes serve any density with a bound, at a cost that is exponential in its coordinates."""
     problem, size, structure = request.problem, request.size, request.finding.structure

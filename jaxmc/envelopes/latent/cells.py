@@ -15,6 +15,7 @@ from jax import Array
 from jaxmc.draws import PyTree
 from jaxmc.envelopes.latent.axes import Roots
 from jaxmc.envelopes.planes import Plane
+from jaxmc.envelopes.protocol import Claims
 from jaxmc.structure import ridge_sum
 from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.ridge_sum import RidgeSum
@@ -99,6 +100,18 @@ class Inside(Protocol):
         return half
 
     def given(self, ridges: RidgeSum, kept: PyTree, outer: Outer) -> Conditional: ...
+
+    def judged(
+        self, ridges: RidgeSum, problem: Problem, at: tuple[Outer, Array], value: Array, top: Array
+    ) -> Array:
+        """The log f that judges a proposal (θ, x), given the user's `value` and the envelope's."""
+        return value
+
+    def audited(
+        self, ridges: RidgeSum, outer: Outer, claims: Claims, in_cell: Array, in_base: Array
+    ) -> Claims:
+        """The claims at a point, with those that `judged` adds."""
+        return claims
 
     def blank(self, ridges: RidgeSum) -> PyTree:
         """Arrays of the shapes of `Cell.kept`."""

@@ -16,10 +16,15 @@ bounded below, so a bracket on log Z has no lower end.
 
 A factor in θ of a term overflows soon beyond 2⁵⁶. So the shell starts there, if not before, and a
 cell that is wholly beyond 2⁶³ is over the edge: it makes no claim, and gets no proposals.
+
+Where the user's log-gamma functions have cancelled, or that density overflows far from its mass,
+the reading stands in for it: in the ratio of a proposal, and in an entropy.
 """
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +34,7 @@ from jax import Array, lax
 
 from jaxmc import bounds
 from jaxmc.batching.stages import select
-from jaxmc.draws import Status
+from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes import causes
 from jaxmc.envelopes.bids import Bid, Request, Risk
 from jaxmc.envelopes.causes import Cause
@@ -40,6 +45,7 @@ from jaxmc.envelopes.latent.dual import Laplace, Tilts
 from jaxmc.envelopes.latent.inner import NO_MODE
 from jaxmc.envelopes.latent.pilot import Pilot, at_outer
 from jaxmc.envelopes.planes import Plane
+from jaxmc.envelopes.protocol import Claims
 from jaxmc.envelopes.ridges import PATIENCE, collinear, feasible_start, term
 from jaxmc.envelopes.transport import bound as bounding
 from jaxmc.envelopes.transport import solve, terms
@@ -47,7 +53,9 @@ from jaxmc.envelopes.transport.bound import Bound, Effort
 from jaxmc.envelopes.transport.envelope import CONVEX
 from jaxmc.envelopes.transport.fit import Fit, arguments
 from jaxmc.gaussian.factor import LOG_ROOT_TAU, Quadratic, diagonal
+from jaxmc.measures.product import flatten
 from jaxmc.search.limits import MARGIN
+from jaxmc.structure import ridge_sum, split
 from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import Structure
@@ -59,6 +67,8 @@ _SHELL, _EDGE = axes.MOST_LOG_WEIGHT / 2, 63 * math.log(2)
 _MOST_CELLS, _FEWEST_CELLS, _MOST_FLOATS = 512, 128, 1 << 26
 # A cell is not fitted if its crude mass is this many nats under the pilot's estimate of log Z.
 _NEGLIGIBLE = MARGIN + 6
+# A proposal whose log ratio is this far below 0 is never accepted, so its density may overflow.
+_NEVER = 50.0
 # The anchor of a wide cell is this far inside its end nearer the mode.
 _INSET = 0.25
 # In nats. A larger loss leaves no estimate of the cell's mass, and at the mode no hope of a draw.
@@ -255,6 +265,21 @@ class Dispersed(Inside):
         system = system._replace(directions=directions, curvature=curvature)
         return _Proposal(0 * ones, system, kept.fitted)
 
+    def judged(
+        self, ridges: RidgeSum, problem: Problem, at: tuple[Outer, Array], value: Array, top: Array
+    ) -> Array:
+        return ridges.unless_garbled(value, problem, *at, top - _NEVER)
+
+    def audited(
+        self, ridges: RidgeSum, outer: Outer, claims: Claims, in_cell: Array, in_base: Array
+    ) -> Claims:
+        """Where the draws follow the reading, it must not be too high either."""
+        assert claims.reading is not None and claims.blind is not None
+        blind = claims.blind | (in_cell & ridges.is_garbled(outer, singly=True))
+        follows = in_base & ridges.is_garbled(outer)
+        squeeze = jnp.where(follows, claims.reading - 2 * ridges.slack, -jnp.inf)
+        return claims._replace(blind=blind, squeeze=squeeze)
+
     def blank(self, ridges: RidgeSum) -> _Kept:
         bound = bounding.blank(ridges, self.effort)
         maps = jax.tree.map(jnp.ones_like, bound.maps)
@@ -267,6 +292,33 @@ class Dispersed(Inside):
     def cost(self, structure: Structure) -> Cost:
         count = structure.general_count
         return Cost(1, 30.0, 2e5 * count, count)
+
+
+@dataclasses.dataclass(frozen=True)
+class Mending:
+    """Gives a draw the log density that judges a proposal, for an estimate that averages it."""
+
+    structure: Structure
+
+    @staticmethod
+    def of(problem: Problem) -> "Mending | None":
+        """None unless the target has log-gamma functions of a dispersion."""
+        structure = split.find(problem).structure if problem.base.size > 1 else None
+        return Mending(structure) if structure is not None and structure.log_shapes else None
+
+    def __call__(self, problem: Problem) -> Callable[[PyTree, Array], Array]:
+        """A function of a point, and of the user's log joint density there."""
+        ridges = ridge_sum.of(self.structure, problem)
+        holds = functools.reduce(jnp.logical_and, ridges.conditions)
+
+        def mended(x: PyTree, value: Array) -> Array:
+            theta, never = flatten(x)[self.structure.outer[0]], jnp.full_like(value, -jnp.inf)
+            outer = Outer([theta], [jnp.log(jnp.abs(theta))])
+            inner, _ = ridges.inner_of(problem, outer, flatten(x))
+            read = ridges.unless_garbled(value, problem, outer, inner, never)
+            return jnp.where(holds, read, value)
+
+        return mended
 
 
 def bid(request: Request, method: Any, account: str) -> Bid:

@@ -1,9 +1,8 @@
 """The envelope of a ridge sum with outer coordinates.
 
 A proposal picks a cell by its mass, u under the cell's plane, and x given θ. Its ratio is the
-user's own density, with the Jacobians, over exp(plane(u)) times the density of x given θ. Only
-where that density's log-gamma functions have cancelled, or it overflows far from its mass, does the
-reading of a dispersion stand in for it.
+user's own density, with the Jacobians, over exp(plane(u)) times the density of x given θ. An
+inside may mend that density: see `Inside.judged`.
 """
 
 import dataclasses
@@ -28,9 +27,6 @@ from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import unflatten
 from jaxmc.tracing.problem import Problem
-
-# A proposal whose log ratio is this far below 0 is never accepted, so its density may overflow.
-_NEGLIGIBLE = 50.0
 
 
 class State(NamedTuple):
@@ -100,10 +96,8 @@ class Scaled:
             outer, kept, top, rest = self.place(picked, uniforms)
             inner, log_density, solved = self.inside.given(self.ridges, kept, outer).draw(y)
             x, log_jacobian = self.ridges.point(problem, outer, inner)
-            value = log_joint(problem, x)
-            if self.ridges.structure.dispersed:
-                least = top + log_density - rest - _NEGLIGIBLE
-                value = self.ridges.unless_garbled(value, problem, outer, inner, least)
+            height, value = top + log_density - rest, log_joint(problem, x)
+            value = self.inside.judged(self.ridges, problem, (outer, inner), value, height)
             ratio = (value - top) + (log_jacobian + rest - log_density)
             ratio += jnp.log(self.lookup.kept[picked])
             return ratio, status_of(value, solved), flatten(x)
@@ -139,18 +133,13 @@ class Scaled:
             height += given.least_log_density(inner) - log_jacobian
             reading = ridges.log_density(outer, inner) - log_jacobian
             overflows = (jnp.abs(given.log_weights) > axes.MOST_LOG_WEIGHT).any()
-            if structure.dispersed:
-                overflows |= ridges.is_garbled(outer, singly=True)
             height = jnp.where((cell < 0) | (plane.top == -jnp.inf), -jnp.inf, height)
             reading = jnp.where(cell < 0, -jnp.inf, reading)
             beyond = (u < self.planes.low.min(0)) & (low == -jnp.inf)
             beyond |= (u > self.planes.high.max(0)) & (high == jnp.inf)
             blind = jnp.where(cell < 0, beyond.any(), overflows | jnp.isinf(inner).any())
             found = Claims(height, reading=reading, blind=blind, slack=ridges.slack)
-            if not structure.dispersed:
-                return found
-            # Where the draws follow the reading, it must not be too high either.
-            follows = ridges.is_garbled(outer) & ((low < theta) & (theta < high)).all()
-            return found._replace(squeeze=jnp.where(follows, reading - 2 * ridges.slack, -jnp.inf))
+            in_base = ((low < theta) & (theta < high)).all()
+            return self.inside.audited(ridges, outer, found, cell >= 0, in_base)
 
         return jax.vmap(at)(x, u, signs, locate([u, signs], ends, self.report.regions))

@@ -14,7 +14,7 @@ from jax.scipy.special import logsumexp
 from jaxmc import tuning
 from jaxmc.draws import Status
 from jaxmc.envelopes import causes
-from jaxmc.envelopes.bids import Bid, Request, Risk
+from jaxmc.envelopes.bids import Bid, Request, Risk, dense
 from jaxmc.envelopes.causes import LOW_ACCEPTANCE, OPEN_TAIL, Cause
 from jaxmc.envelopes.latent import axes, dispersed
 from jaxmc.envelopes.latent.cells import Cell, Cost, Inside, Setting
@@ -246,6 +246,7 @@ def limit(structure: Structure) -> str:
     return ""
 
 
+@dense
 def bid(request: Request) -> Bid:
     structure = request.finding.structure
     if structure is None or not structure.outer:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmc.draws import Status, is_concrete
 from jaxmc.envelopes import causes
-from jaxmc.envelopes.bids import Bid, Request, Risk
+from jaxmc.envelopes.bids import Bid, Request, Risk, dense
 from jaxmc.envelopes.causes import LOW_ACCEPTANCE, Cause
 from jaxmc.envelopes.logarithms import InLogarithms
 from jaxmc.envelopes.protocol import Method, Pace, Round
@@ -27,7 +27,6 @@ from jaxmc.envelopes.shells.reading import UnreadError
 from jaxmc.envelopes.shells.regression import Chunk, Regression
 from jaxmc.envelopes.shells.rows import Rows
 from jaxmc.structure import ridge_sum
-from jaxmc.structure.power_laws import in_logs
 from jaxmc.structure.split import Structure
 from jaxmc.symbolic.node import ancestry
 from jaxmc.tracing.closure import abstract
@@ -194,7 +193,7 @@ def _obstacle(structure: Structure, tree: jax.tree_util.PyTreeDef, types: tuple)
     """Why the terms are no rows, or an empty string. It compiles nothing."""
 
     def read(problem: Problem) -> None:
-        problem = in_logs(problem, structure.logged) if structure.logged else problem
+        problem = structure.logged(problem) if structure.logged else problem
         Regression.of(ridge_sum.of(structure, problem))
 
     try:
@@ -222,6 +221,7 @@ def _trials(structure: Structure, problem: Problem) -> int:
     return found
 
 
+@dense
 def bid(request: Request) -> Bid:
     structure, size = request.finding.structure, request.size
     if structure is None or structure.outer:

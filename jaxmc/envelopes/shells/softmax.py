@@ -22,7 +22,7 @@ from jax import Array, lax
 from jaxmc import noise, tuning
 from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes import causes
-from jaxmc.envelopes.bids import REACH_OF_BOXES, Bid, Request, Risk
+from jaxmc.envelopes.bids import REACH_OF_BOXES, Bid, Request, Risk, dense
 from jaxmc.envelopes.causes import Cause
 from jaxmc.envelopes.protocol import Claims, Method, Pace, Proposals, Report, Round, block_for
 from jaxmc.envelopes.ridges import PATIENCE, log_joint, report, status_of, unless_failed
@@ -230,6 +230,7 @@ class Softmax(Method):
         return Judged(centre, factor, level + slack, slack, *parts, typical, known)
 
 
+@dense
 def bid(request: Request) -> Bid:
     if request.finding.softmax is None:
         return Bid(None, "it has no softmax of linear forms beside a ridge sum")

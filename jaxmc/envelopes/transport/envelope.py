@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxmc import noise, tuning
 from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes import causes
-from jaxmc.envelopes.bids import Bid, Request
+from jaxmc.envelopes.bids import Bid, Request, dense
 from jaxmc.envelopes.causes import LOW_ACCEPTANCE, Cause
 from jaxmc.envelopes.protocol import Claims, Method, Pace, Proposals, Report, block_for, variates
 from jaxmc.envelopes.ridges import (
@@ -266,6 +266,7 @@ class Transport(Method):
         return Transported(*fields)
 
 
+@dense
 def bid(request: Request) -> Bid:
     structure = request.finding.structure
     if structure is None or structure.outer:

@@ -118,11 +118,11 @@ def test_an_entropy_takes_the_density_from_the_reading_where_it_is_garbled(lenie
 
     base = {"k": Box(0.0, jnp.inf), "w": Box(jnp.full(2, -jnp.inf), jnp.inf)}
     problem = Problem.of(Target(log_density, base), "")
-    structure = split.find(problem).structure
+    mending = dispersed.Mending.of(problem)
     k, w = np.float32([2, 1e5, 1e7, 1e10]), np.float32([0.7, 0.4])
 
     def terms(k):
-        return averager("entropy", structure, problem, None)({"k": k, "w": w})[0]
+        return averager("entropy", mending, problem, None)({"k": k, "w": w})[0]
 
     truth = family.reference(np.float64(X @ w), np.float64(k)[:, None], np.float64(y)).sum(1)
     np.testing.assert_allclose(jax.jit(jax.vmap(terms))(k), truth, atol=1e-3)

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxmc import noise, tuning
 from jaxmc.draws import PyTree
-from jaxmc.envelopes.bids import REACH_OF_BOXES, Bid, Request, Risk
+from jaxmc.envelopes.bids import MOST_DENSE, REACH_OF_BOXES, Bid, Request, Risk
 from jaxmc.envelopes.latent import refine
 from jaxmc.envelopes.latent.cells import Inside
 from jaxmc.envelopes.latent.effects.elimination import Layout
@@ -148,41 +148,44 @@ def _layout(found: Grouping, problem: Problem) -> Layout | None:
     return next(fits, None)
 
 
-def _declined(reason: str, matters: bool) -> Bid:
-    return Bid(None, reason, obstacle=f"It is not read as a mixed model: {reason}." * matters)
-
-
 def bid(request: Request) -> Bid:
     """Where `latent`'s other insides apply too, it goes first only if it is the faster.
 
     A traced call stays with those, as this reading may fail on the data, and so does an envelope
     that is kept, as they have a floor for its bracket.
     """
+
+    def declined(reason: str, matters: bool = False) -> Bid:
+        obstacle = f"It is not read as a mixed model: {reason}." * matters
+        if request.size > MOST_DENSE:
+            obstacle = f"Only a linear mixed model may have more, but {reason}."
+        return Bid(None, reason, obstacle=obstacle)
+
     if request.size > MOST_COORDINATES:
-        return Bid(None, f"it has more than {MOST_COORDINATES:,} coordinates")
+        return declined(f"it has more than {MOST_COORDINATES:,} coordinates")
     structure = request.finding.structure
     if structure is None or not structure.outer or structure.logged or not structure.only_priors:
-        return Bid(None, "it is no sum of squares, given a few variances")
+        return declined("it is no sum of squares, given a few variances")
     if structure.dispersed:
-        return Bid(None, "it has a dispersion")
+        return declined("it has a dispersion")
     outer, inner = len(structure.outer), len(structure.inner)
     shared = not refine.limit(structure)
     if shared and not structure.bent and inner <= _FEW[outer]:
-        return Bid(None, "it has few effects")
+        return declined("it has few effects")
     if request.selects_boxes:
-        return Bid(None, "max_regions selects boxes")
+        return declined("max_regions selects boxes")
     alone = not shared and inner > REACH_OF_BOXES
     if outer > MOST_OUTER:
-        return _declined(
+        return declined(
             f"it has {outer} variances, correlations or other outer coordinates, and the limit is "
             f"{MOST_OUTER}, as for a 2 × 2 covariance and the noise",
             alone,
         )
     found = grouping.find(structure)
     if isinstance(found, str):
-        return _declined(found, alone)
+        return declined(found, alone)
     if (layout := _layout(found, request.problem)) is None:
-        return _declined(f"its design is too large: {DENSE_LIMIT}", alone)
+        return declined(f"its design is too large: {DENSE_LIMIT}", alone)
     settings = structure, request.draws, request.max_steps, False, request.max_regions
     method = Variances(*settings, grouped=Grouped(found, layout))
     account = f"boxes in {request.problem.names(structure.outer)}, and {method.inside.account}"
