@@ -65,7 +65,7 @@ def _leave(x: Interval, offsets: Pair | None) -> Enclosure:
     if not x.is_float:
         slope = jnp.zeros((len(offsets[0]), *x.shape), x.dtype)
         return Enclosure(*x.ends, slope, *x.ends, x.lower, x.undefined)
-    dense = forms.to_dense(x, offsets if x.form is None else forms.offsets_of(x))
+    dense = forms.to_dense(x, offsets if x.form is None else None)
     ends = intervals.known(*x.ends)
     usable = jnp.isfinite(dense.slope).all(0)
     below, above = intervals.choose(usable, intervals.known(dense.below, dense.above), ends)

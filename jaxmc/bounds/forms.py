@@ -99,13 +99,8 @@ def tighten(x: Interval) -> Interval:
     if not tight:
         rest = intervals.widen(dense.below - pivot, dense.above - pivot, _DIFFERENCE_ULPS)
         low, high = _intersect((low, high), linear_range(dense.slope, dense.offsets), *rest)
-    lower, upper = _intersect(
-        x.ends,
-        intervals.widen(*intervals.scale(coefficient, low, high), _product_ulps(low)),
-        below,
-        above,
-    )
-    return x.but(lower=lower, upper=upper)
+    linear = intervals.widen(*intervals.scale(coefficient, low, high), _product_ulps(low))
+    return x.with_ends(*_intersect(x.ends, linear, below, above))
 
 
 def from_dense(ends: Pair, dense: DenseForm, tight: bool = False) -> Interval:
@@ -147,11 +142,8 @@ def best_form(x: Interval) -> Form:
 
 
 def is_faint(slope: Any) -> Any:
-    """Whether a slope may have been flushed to zero, or may be when another is added to it.
-
-    Above this size, what a sum can lose by underflow is within the slope's ordinary rounding.
-    """
-    return jnp.abs(slope) < intervals.smallest(slope) / intervals.epsilon(slope)
+    """Whether a slope may have been flushed to zero, or may be when another is added to it."""
+    return jnp.abs(slope) < intervals.faint(slope)
 
 
 def least_nonzero(values: Any, axis: int | None = None) -> Any:
@@ -181,15 +173,12 @@ def remainder(form: Form) -> Pair:
     return form.below + low - lost, form.above + high + lost
 
 
-def to_dense(x: Interval, offsets: Pair, shape: tuple[int, ...] | None = None) -> DenseForm:
-    """The form of `x` in offsets, broadcast to `shape`. A plain interval has slope zero."""
-    shape = x.shape if shape is None else shape
+def to_dense(x: Interval, offsets: Pair | None = None) -> DenseForm:
+    """The form of `x` in offsets, by default its own. A plain interval has slope zero."""
+    shape, offsets = x.shape, offsets or offsets_of(x)
     if x.form is None:
-        slope, (below, above), center = (
-            jnp.zeros(len(offsets[0]), x.dtype),
-            x.ends,
-            tangent_point(x),
-        )
+        slope, center = jnp.zeros(len(offsets[0]), x.dtype), tangent_point(x)
+        below, above = x.ends
     else:
         form = best_form(x)
         slope, center = align(form.basis.dense.slope, shape), form.center
@@ -263,15 +252,15 @@ def combine(
             given = x.form.coefficient is None and isinstance(weight, int | float)
             # A term whose slope is too faint to rely on is bounded by its interval. A slope that
             # has cancelled exactly has nothing to lose, and its remainder may be far tighter.
-            faint = None
-            if shrinks and (not given or (keep is not None and len(terms) == 1)):
+            alone = keep is not None and len(terms) == 1
+            if shrinks and (alone or not given):
                 faint = is_faint(coefficient)
                 faint &= x.form.coefficient is None or x.form.coefficient != 0
-            if faint is not None and keep is not None and len(terms) == 1:
-                keep = keep & ~faint
-            elif faint is not None:
-                coefficient = jnp.where(faint, 0, coefficient)
-                below, above = intervals.choose(faint, x.ends, (below, above))
+                if alone:
+                    keep = keep & ~faint
+                else:
+                    coefficient = jnp.where(faint, 0, coefficient)
+                    below, above = intervals.choose(faint, x.ends, (below, above))
             linear.append(coefficient)
         if origin is not None:
             below, above = below - origin, above - origin

@@ -205,7 +205,9 @@ def _constant(node: Node, operands: list[Any]) -> Any:
 def _finish(result: Interval, like: Any, operands: list[Interval], flow: NanFlow) -> Interval:
     """Give a rule's result its full shape, and the NaN flags of its operands."""
     flags = [x.undefined for x in operands if x.undefined is not None and flow != "own"]
-    undefined = either(result.undefined, *(map(jnp.any, flags) if flow == "anywhere" else flags))
+    if flow != "elementwise":
+        flags = [jnp.any(f, like.params["axes"] if flow == "along axes" else None) for f in flags]
+    undefined = either(result.undefined, *flags)
     return result.but(
         lower=jnp.broadcast_to(result.lower, like.shape),
         upper=jnp.broadcast_to(result.upper, like.shape),

@@ -98,6 +98,9 @@ class Interval:
     def but(self, **changes: Any) -> "Interval":
         return dataclasses.replace(self, **changes)
 
+    def with_ends(self, lower: Any, upper: Any) -> "Interval":
+        return self.but(lower=lower, upper=upper)
+
 
 def constant(value: Any, literal: Any = None) -> Interval:
     return Interval(value, value, exact=True, literal=literal)
@@ -136,6 +139,11 @@ def largest(x: Any) -> float:
 def smallest(x: Any) -> float:
     """The least normal float. On a CPU, XLA flushes anything smaller to zero."""
     return float(jnp.finfo(x.dtype).tiny)
+
+
+def faint(x: Any) -> float:
+    """Above this size, what a sum can lose by underflow is within its ordinary rounding."""
+    return smallest(x) / epsilon(x)
 
 
 def subnormal_nats(x: Any) -> float:

@@ -27,6 +27,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.bounds import log_gamma
+from jaxmc.bounds.intervals import epsilon, largest
 from jaxmc.bounds.rules.elementary import sigmoid, softplus
 from jaxmc.bounds.rules.special import LOG_NDTR
 from jaxmc.xla.fusion import barrier
@@ -73,7 +74,7 @@ def exact(level: Array, slope: Array | None = None, centre: Array | None = None)
 
 def _stored(side: Callable[[int], Sheet], centre: Array) -> Between:
     """XLA would copy a long chain into each user. It also cuts off what is about to overflow."""
-    most = _SHARE_OF_FLOATS * float(jnp.finfo(centre.dtype).max)
+    most = _SHARE_OF_FLOATS * largest(centre)
 
     def within_floats(sign: int) -> Sheet:
         cut = jnp.maximum if sign > 0 else jnp.minimum
@@ -82,15 +83,10 @@ def _stored(side: Callable[[int], Sheet], centre: Array) -> Between:
     return Between(within_floats, centre)
 
 
-def _eps(x: Array) -> float:
-    return float(jnp.finfo(x.dtype).eps)
-
-
 def rounded(x: Array, side: int, ulps: float = 1) -> Array:
     """Upwards for `side` 1, and downwards for -1."""
-    return x * jnp.where(x > 0, 1 + side * ulps * _eps(x), 1 - side * ulps * _eps(x)).astype(
-        x.dtype
-    )
+    step = side * ulps * epsilon(x)
+    return x * jnp.where(x > 0, 1 + step, 1 - step).astype(x.dtype)
 
 
 def _sum(a: Sheet, b: Sheet, side: int) -> Sheet:
@@ -221,7 +217,7 @@ def apply(name: str, x: Between, width: Array, *data: Array, cautious: bool = Fa
     If `cautious`, a curve that flattens out is touched near its flat end of the range, so that the
     tangent does not overshoot there. That suits a wide range on which every point matters alike.
     """
-    curve, touch, eps = CURVES[name], x.centre, _eps(x.centre)
+    curve, touch, eps = CURVES[name], x.centre, epsilon(x.centre)
     steep = cautious and x.side(-1).slope is not None
     if cautious and curve.flat:
         end = extreme(x, width, curve.flat)

@@ -30,4 +30,4 @@ def stored(x: Interval) -> Interval:
     """The same interval. Its basis stays the same object: that is how forms know they share it."""
     ends, form, undefined = barrier((x.ends, x.form and x.form[1:], x.undefined))
     form = x.form and Form(x.form.basis, *form)
-    return x.but(lower=ends[0], upper=ends[1], form=form, undefined=undefined)
+    return x.with_ends(*ends).but(form=form, undefined=undefined)

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeVar
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-NanFlow = Literal["elementwise", "anywhere", "own"]
+NanFlow = Literal["elementwise", "along axes", "anywhere", "own"]
 
 
 class BoundRule(NamedTuple):
     """`apply(node, *intervals)` bounds an operation; `nans` says where its operands' NaNs go.
 
+    They stay in place, spread along the node's `axes` or to all elements, or follow the rule's own.
     A `sided` rule also takes `side`, the sign of the end of its result that matters, or None.
     """
 

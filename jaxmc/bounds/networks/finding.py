@@ -5,9 +5,10 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from jaxmc.symbolic.node import Node, ancestry
-from jaxmc.symbolic.operations import REARRANGEMENTS
+from jaxmc.symbolic.operations import REARRANGEMENTS, value_operands
 
-_SUMS = {"add", "add_any", "sub", "neg", "reduce_sum"}
+_AFFINE = {"add", "add_any", "sub", "neg", "reduce_sum", "mul", "div", "dot_general"}
+_AFFINE |= REARRANGEMENTS
 _ACTIVATIONS = {"max", "min", "abs", "tanh", "logistic", "softplus", "silu", "gelu", "gelu_tanh"}
 _ACTIVATIONS |= {"sin", "cos", "erf", "square", "sqrt", "rsqrt"}
 # One layer of anything else may be a regression, whose own rules know its tangents.
@@ -23,12 +24,8 @@ class Network(NamedTuple):
 
 def is_linear(node: Node) -> bool:
     """Whether it is affine in its varying inputs."""
-    varies = [x.varies for x in node.inputs]
-    if node.op in ("mul", "dot_general"):
-        return not all(varies)
-    if node.op == "select_n":
-        return not varies[0] and node.inputs[0].dtype == bool
-    return node.op in _SUMS | REARRANGEMENTS or (node.op == "div" and not varies[1])
+    known = node.op in _AFFINE or (node.op == "select_n" and node.inputs[0].dtype == bool)
+    return known and value_operands(node, lambda x: x.varies) is not None
 
 
 def _can_join(node: Node) -> bool:

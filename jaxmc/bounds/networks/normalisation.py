@@ -11,6 +11,7 @@ it only where the mean is hundreds of deviations from 0, and the difference has 
 
 import math
 
+from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node
 from jaxmc.symbolic.operations import VIEWS
 
@@ -36,10 +37,8 @@ def _averaged(node: Node) -> Node | None:
 
 def _uncentred(node: Node | None) -> Node | None:
     """The w of w - mean(w)."""
-    is_centred = (
-        node is not None and node.op == "sub" and _averaged(node.inputs[1]) is node.inputs[0]
-    )
-    return node.inputs[0] if node is not None and is_centred else None
+    found = node and match(node, ("sub", "w", "mean"))
+    return found["w"] if found and _averaged(found["mean"]) is found["w"] else None
 
 
 def _root(node: Node | None) -> Node | None:

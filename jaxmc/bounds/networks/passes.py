@@ -41,6 +41,7 @@ from jaxmc.bounds.networks import normalisation, relaxations
 from jaxmc.bounds.networks.finding import Network, is_linear
 from jaxmc.bounds.networks.relaxations import Relaxation
 from jaxmc.bounds.rules import arithmetic
+from jaxmc.bounds.rules.linear import dot
 from jaxmc.symbolic.node import Node
 from jaxmc.symbolic.operations import REARRANGEMENTS
 from jaxmc.xla.fusion import barrier
@@ -81,26 +82,22 @@ def _ulps(terms: int, like: Any) -> float:
     return (_STEP_ULPS + math.sqrt(terms)) * intervals.epsilon(like)
 
 
-def _floor(like: Any) -> float:
-    return intervals.smallest(like) / intervals.epsilon(like)
-
-
 def _sizes(constants: dict[int, Any]) -> dict[int, Any]:
     return {i: c if c.dtype == bool else jnp.abs(c) for i, c in constants.items()}
 
 
 def _affine(node: Node, constants: dict[int, Any], zs: list[Zonotope]) -> tuple[Zonotope, Step]:
     scales = node.op in ("mul", "div", "dot_general")
-    changes = {"precision": (forms.HIGHEST,) * 2} if node.op == "dot_general" else {}
 
     def apply(fixed: dict[int, Any], *varying: Any, signed: bool = True) -> Any:
         given = iter(varying)
         operands = [fixed[i] if i in fixed else next(given) for i in range(len(node.inputs))]
         if not signed and node.op in ("sub", "neg"):
             return functools.reduce(jnp.add, operands)
-        if node.op == "dot_general" and 0 in fixed:
-            return _matrix_last(node, *operands)
-        return node.bind(*operands, **changes)
+        if node.op == "dot_general":
+            (matrix,), (v,) = fixed.values(), varying
+            return dot(node, matrix, v, swaps=0 in fixed)
+        return node.bind(*operands)
 
     terms = {i: c for i, c in constants.items() if node.inputs[i].is_float}
     factors = constants if scales else constants | jax.tree.map(jnp.zeros_like, terms)
@@ -111,7 +108,7 @@ def _affine(node: Node, constants: dict[int, Any], zs: list[Zonotope]) -> tuple[
     error = None
     if node.op not in REARRANGEMENTS or sum(x.size for x in node.inputs) < node.size:
         sizes = apply(_sizes(constants), *(z.size for z in zs), signed=False)
-        error = _ulps(_terms(node), centre) * sizes + _floor(centre)
+        error = _ulps(_terms(node), centre) * sizes + intervals.faint(centre)
         radius += error
     return Zonotope(centre, slope, radius), Step(lambda w: jax.vjp(linear, *centres)[1](w), error)
 
@@ -126,14 +123,6 @@ def _terms(node: Node) -> int:
     return max(length, length * node.size // sizes[0])
 
 
-def _matrix_last(node: Node, matrix: Any, v: Any) -> Any:
-    """`matrix · v`, with `v` on the left, so that a `vmap` keeps its axis first in every array."""
-    summed, batch = (pair[::-1] for pair in node.params["dimension_numbers"])
-    count, free = len(batch[0]), v.ndim - len(summed[0]) - len(batch[0])
-    result = jax.lax.dot_general(v, matrix, (summed, batch), precision=forms.HIGHEST)
-    return jnp.moveaxis(result, range(count, count + free), range(-free, 0))
-
-
 def _relaxed(relaxation: Relaxation, zs: list[Zonotope]) -> tuple[Zonotope, Step]:
     weights, low, high = relaxation
     shape, pairs = low.shape, list(zip(weights, zs, strict=True))
@@ -142,7 +131,7 @@ def _relaxed(relaxation: Relaxation, zs: list[Zonotope]) -> tuple[Zonotope, Step
         (intervals.times(jnp.abs(k), z.size) for k, z in pairs), jnp.abs(low) + jnp.abs(high)
     )
     terms = low.size // min(z.centre.size for z in zs)
-    error = (high - low) / 2 + _ulps(terms, low) * sizes + _floor(low)
+    error = (high - low) / 2 + _ulps(terms, low) * sizes + intervals.faint(low)
     weights, centre, error = barrier((weights, low / 2 + high / 2, error), in_place=True)
     pairs = list(zip(weights, zs, strict=True))
     slopes = (intervals.times(k[None], forms.align(z.slope, shape)) for k, z in pairs)
@@ -193,8 +182,7 @@ def _capped(rule: Rule, values: Mapping[Node, Interval], node: Node, operands: l
         return result
     root = math.sqrt(node.size) * (1 + _ulps(node.size, result.lower))
     cap = root * math.prod(jnp.abs(values[gain].lower) for gain in gains)
-    lower, upper = intervals.meet(result.ends, (-cap, cap))
-    return result.but(lower=lower, upper=upper)
+    return result.with_ends(*intervals.meet(result.ends, (-cap, cap)))
 
 
 def _enter(x: Interval, offsets: Pair) -> tuple[Zonotope, DenseForm]:
@@ -205,7 +193,7 @@ def _enter(x: Interval, offsets: Pair) -> tuple[Zonotope, DenseForm]:
     )
     moved, slope = dense.slope * mid, dense.slope * half
     sizes = (jnp.abs(moved) + jnp.abs(slope)).sum(0) + jnp.abs(dense.below) + jnp.abs(dense.above)
-    error = _ulps(len(slope), sizes) * sizes + _floor(sizes)
+    error = _ulps(len(slope), sizes) * sizes + intervals.faint(sizes)
     centre = dense.below / 2 + dense.above / 2 + moved.sum(0)
     return Zonotope(centre, slope, (dense.above - dense.below) / 2 + error), dense
 
@@ -283,7 +271,7 @@ def _backward(
     sizes = radius + jnp.abs(centre) + jnp.abs(moved).sum()
     radius += _ulps(sum(error.size for error in errors), centre) * sizes
     # A slope or a λ that underflows is lost, though the offset that it multiplies may be huge.
-    radius += (_floor(centre) * jnp.maximum(-low, high)).sum()
+    radius += (intervals.faint(centre) * jnp.maximum(-low, high)).sum()
     at_anchor = centre - moved.sum()
     below, above = intervals.known(at_anchor - radius, at_anchor + radius)
     slope = slope.reshape(len(slope), *centre.shape)

@@ -41,8 +41,7 @@ def difference(a: Interval, b: Interval) -> Interval:
 def _scaled(ends: Pair, x: Interval, factor: Any, ulps: int = 1) -> Interval:
     if x.form is None:
         return Interval(*ends)
-    faint = intervals.smallest(x.lower) / intervals.epsilon(x.lower)
-    if isinstance(factor, float) and faint <= abs(factor) <= intervals.largest(x.lower):
+    if isinstance(factor, float) and intervals.faint(x) <= abs(factor) <= intervals.largest(x):
         rounds = abs(math.frexp(factor)[0]) != 0.5
         return forms.combine(ends, [(factor, x, None)], x.form.center * factor, ulps=rounds * ulps)
     keep = jnp.isfinite(factor)
@@ -141,8 +140,7 @@ def _allow_fusion(source: Node, x: Interval) -> Interval:
         c.literal in (0.5, -0.5, 2, -2) for c in source.inputs
     ):
         return x
-    lower, upper = intervals.widen(*x.ends)
-    return x.but(lower=lower, upper=upper)
+    return x.with_ends(*intervals.widen(*x.ends))
 
 
 @rule("add", "add_any", "sub")

@@ -11,6 +11,7 @@ convex or concave between inflections, so it lies between its chord and its tang
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -123,15 +124,12 @@ class Curve:
         """Between inflections the gap lies between its chord and the tangents at its ends."""
         # A knot is a point with the value and the derivative there; s is the slope of the gap.
         first, last = ((u, v, self.slope(u, v)) for u, v in zip(x.ends, values, strict=True))
-        knots = [first]
+        knots: list[tuple] = [first]
         for inflection in self.inflections:
             u = jnp.asarray(inflection, x.dtype)
             inner = u, self.fn(u), self.slope(u, self.fn(u))
-            clipped = [
-                jnp.where(u <= x.lower, a, jnp.where(u >= x.upper, b, c))
-                for a, b, c in zip(first, last, inner, strict=True)
-            ]
-            knots.append((clipped[0], clipped[1], clipped[2]))
+            above = map(functools.partial(jnp.where, u >= x.upper), last, inner)
+            knots.append(tuple(map(functools.partial(jnp.where, u <= x.lower), first, above)))
         gaps = []
         for (u, f_u, k_u), (v, f_v, k_v) in itertools.pairwise([*knots, last]):
             g_u, g_v, s_u, s_v = gap_at(u, f_u), gap_at(v, f_v), k_u - k, k_v - k
@@ -143,12 +141,8 @@ class Curve:
                 (s_v * a - s_u * b + s_u * s_v * (v - u)) / width
                 for a, b in zip(g_u, g_v, strict=True)
             ]
-            gaps += [
-                g_u,
-                intervals.choose(
-                    turns, intervals.widen(crossing[0], crossing[1], _CROSSING_ULPS), g_u
-                ),
-            ]
+            widened = intervals.widen(crossing[0], crossing[1], _CROSSING_ULPS)
+            gaps += [g_u, intervals.choose(turns, widened, g_u)]
         return gaps
 
 

@@ -1,6 +1,5 @@
 """Exponentials, logarithms, roots, and the hyperbolic and inverse trigonometric functions."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -42,8 +41,6 @@ def _bell(x: Any) -> Any:
 EXP = Curve(lax.exp, lambda x, value: value)
 LOG = Curve(lax.log, lambda x, value: 1 / x, convex=False, domain=POSITIVE)
 LOG1P = Curve(lax.log1p, lambda x, value: 1 / (1 + x), convex=False, domain=(-1.0, math.inf))
-SQRT = Curve(lax.sqrt, convex=False, domain=POSITIVE)
-SOFTPLUS = Curve(softplus, lambda x, value: sigmoid(x), ulps=4)
 
 
 def _has_pole(term: Interval, shape: tuple[int, ...]) -> Any:
@@ -94,9 +91,8 @@ def lowered(x: Interval, drop: Any) -> Interval:
 
 @rule("sqrt")
 def _sqrt(node: Node, x: Interval) -> Interval:
-    result = dataclasses.replace(SQRT, ulps=SQRT.ulps + intervals.division_ulps(x.lower))(x)
-    lower, upper = intervals.widen_quotient(*result.ends)
-    return result.but(lower=lower, upper=upper)
+    result = Curve(lax.sqrt, convex=False, domain=POSITIVE, ulps=2 + intervals.division_ulps(x))(x)
+    return result.with_ends(*intervals.widen_quotient(*result.ends))
 
 
 enter(
@@ -107,7 +103,7 @@ enter(
         "log": LOG,
         "log2": Curve(lambda x: lax.log(x) / math.log(2), convex=False, domain=POSITIVE),
         "log1p": LOG1P,
-        "softplus": SOFTPLUS,
+        "softplus": Curve(softplus, lambda x, value: sigmoid(x), ulps=4),
         "rsqrt": Curve(
             lambda x: lax.rsqrt(jnp.abs(x)),
             lambda x, value: -value / x / 2,

@@ -47,7 +47,7 @@ class LinearMap(NamedTuple):
         if x.form is None:
             return Interval(*ends)
         apply = functools.partial(self.apply, self.weights)
-        slope, below, above, center, offsets = forms.to_dense(x, forms.offsets_of(x))
+        slope, below, above, center, offsets = forms.to_dense(x)
         below, above = self.image(*intervals.widen(below, above, 2))
         least = forms.least_nonzero(slope), forms.least_nonzero(self.weights)
         lost = min(self.weights.size, center.size) * forms.underflow(*least, offsets)
@@ -72,20 +72,24 @@ def _dot(node: Node, a: Interval, b: Interval) -> Interval:
     return _checked_dot(node, a, b).but(undefined=intervals.either(*flags))
 
 
+def dot(node: Node, matrix: Any, v: Any, swaps: bool) -> Any:
+    """A `dot_general` of a constant and `v`. It `swaps` them if the constant stands first.
+
+    With `v` on the left, a vmap over boxes keeps its axis first, where the other arrays have it.
+    Loops over arrays of mixed layouts are several times slower.
+    """
+    summed, batch = (pair[::-1] if swaps else pair for pair in node.params["dimension_numbers"])
+    count, free = len(batch[0]), v.ndim - len(summed[0]) - len(batch[0])
+    result = lax.dot_general(v, matrix, (summed, batch), precision=forms.HIGHEST)
+    return jnp.moveaxis(result, range(count, count + free), range(-free, 0)) if swaps else result
+
+
 @wrapping
 def _checked_dot(node: Node, a: Interval, b: Interval) -> Interval:
-    weights, x = (a.lower, b) if a.exact else (b.lower, a)
-    summed, batch = (pair[::-1] if a.exact else pair for pair in node.params["dimension_numbers"])
-    count, free = len(batch[0]), len(x.shape) - len(summed[0]) - len(batch[0])
-
-    def apply(w: Any, v: Any) -> Any:
-        # With `v` on the left, a vmap over boxes keeps its axis first, where the other arrays have
-        # it. Loops over arrays of mixed layouts are several times slower.
-        result = lax.dot_general(v, w, (summed, batch), precision=forms.HIGHEST)
-        own = range(count, count + free)
-        return jnp.moveaxis(result, own, range(-free, 0)) if a.exact else result
-
-    return LinearMap(apply, weights, (summed[1][0], summed[0][0]) if summed[0] else None)(x)
+    order = 1 if a.exact else -1
+    (matrix, x), summed = (a, b)[::order], node.params["dimension_numbers"][0][::order]
+    axes = (summed[0][0], summed[1][0]) if summed[0] else None
+    return LinearMap(functools.partial(dot, node, swaps=a.exact), matrix.lower, axes)(x)
 
 
 @rule("conv_general_dilated", nans="anywhere")

@@ -91,14 +91,9 @@ def _count_bits(node: Node, x: Interval) -> Interval:
     return _exact_on_points(node, (x,), (jnp.zeros_like(bits), bits))
 
 
-@rule("floor", "ceil", "round", "sign", "reduce_precision")
-def _staircase(node: Node, x: Interval) -> Interval:
-    return Interval(node.bind(x.lower), node.bind(x.upper))
-
-
-@rule("nextafter")
-def _nextafter(node: Node, x: Interval, toward: Interval) -> Interval:
-    return Interval(node.bind(x.lower, toward.lower), node.bind(x.upper, toward.upper))
+@rule("floor", "ceil", "round", "sign", "reduce_precision", "nextafter")
+def _staircase(node: Node, *operands: Interval) -> Interval:
+    return Interval(*map(node.bind, *(x.ends for x in operands)))
 
 
 @rule("sign_bit", nans="own")
@@ -120,12 +115,12 @@ def _convert(node: Node, x: Interval) -> Interval:
             return Interval(*ends, undefined=x.undefined)
         if x.dtype == node.dtype:
             return Interval(*ends, x.form)
-        slope, *rest, offsets = forms.to_dense(x, forms.offsets_of(x))
-        below, above, center = (v.astype(node.dtype) for v in rest)
-        low, high = intervals.widen(*(end.astype(node.dtype) for end in offsets))
         # Half precision rounds too coarsely for a slope to survive.
         if jnp.finfo(node.dtype).bits < 32:
             return Interval(*ends, undefined=x.undefined)
+        slope, *rest, offsets = forms.to_dense(x)
+        below, above, center = (v.astype(node.dtype) for v in rest)
+        low, high = intervals.widen(*(end.astype(node.dtype) for end in offsets))
         offsets = intervals.finite(low), intervals.finite(high)
         least = forms.least_nonzero(slope, 0).astype(node.dtype)
         lost = forms.underflow(least, 1.0, offsets)

@@ -13,10 +13,6 @@ from jaxmc.bounds.tables import rule
 from jaxmc.symbolic.node import Node
 
 
-def any_along(x: Interval, axes: tuple[int, ...]) -> Any:
-    return None if x.undefined is None else x.undefined.any(axes)
-
-
 def _summed_slope(
     slope: Any, coefficient: Any, shape: tuple[int, ...], axes: tuple[int, ...]
 ) -> Any:
@@ -48,14 +44,10 @@ def total(x: Interval, axes: tuple[int, ...], masked: bool = False) -> Interval:
     )
 
 
+@rule("reduce_sum", nans="along axes")
 @wrapping
-def _checked_sum(node: Node, x: Interval) -> Interval:
-    return total(x, tuple(node.params["axes"]), node.masked)
-
-
-@rule("reduce_sum", nans="own")
 def _sum(node: Node, x: Interval) -> Interval:
-    return _checked_sum(node, x).but(undefined=any_along(x, tuple(node.params["axes"])))
+    return total(x, tuple(node.params["axes"]), node.masked)
 
 
 @rule("cumsum", "reduce_window_sum", nans="anywhere")
@@ -78,15 +70,15 @@ def _monotone(node: Node, x: Interval) -> Interval:
     return Interval(*map(node.bind, intervals.known(*x.ends)))
 
 
-@rule("reduce_max", "reduce_min", nans="own")
+@rule("reduce_max", "reduce_min", nans="along axes")
 def _extreme(node: Node, x: Interval) -> Interval:
     axes = tuple(node.params["axes"])
     lower, upper = intervals.known(*x.ends)
     ends = node.bind(lower), node.bind(upper)
     if x.form is None or math.prod(x.shape) == 0:
-        return Interval(*ends, undefined=any_along(x, axes))
+        return Interval(*ends)
     # Take the slope of the element that wins at the anchor, and measure the others against it.
-    slope, below, above, center, offsets = forms.to_dense(x, forms.offsets_of(x))
+    slope, below, above, center, offsets = forms.to_dense(x)
     best = node.bind(center)
     wins = (center == jnp.expand_dims(best, axes)).astype(x.dtype)
     shifted = tuple(axis + 1 for axis in axes)
@@ -94,5 +86,4 @@ def _extreme(node: Node, x: Interval) -> Interval:
     chosen = (slope * share[None]).sum(shifted, keepdims=True)
     low, high = forms.linear_range(slope - chosen, offsets)
     rest = intervals.widen(*map(node.bind, intervals.known(below + low, above + high)))
-    result = forms.from_dense(ends, DenseForm(chosen.squeeze(shifted), *rest, best, offsets))
-    return result.but(undefined=any_along(x, axes))
+    return forms.from_dense(ends, DenseForm(chosen.squeeze(shifted), *rest, best, offsets))

@@ -49,10 +49,9 @@ def logsumexp(x: Interval, axes: tuple[int, ...]) -> Interval:
     return forms.tangent(ends, [(1, change, None)], value, gap)
 
 
-@rule("logsumexp", nans="own")
+@rule("logsumexp", nans="along axes")
 def _logsumexp(node: Node, x: Interval) -> Interval:
-    axes = node.params["axes"]
-    return logsumexp(x, axes).but(undefined=reductions.any_along(x, axes))
+    return logsumexp(x, node.params["axes"])
 
 
 def _of_the_others(x: Any, axis: int) -> Any:
