@@ -24,7 +24,7 @@ from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
 from jaxmc import tuning
-from jaxmc.autodiff.no_gradient import forbid_gradient
+from jaxmc.autodiff.no_gradient import refused
 from jaxmc.autodiff.quotients import steadied
 from jaxmc.batching.rows import configured_jit
 from jaxmc.draws import PyTree, is_concrete
@@ -161,11 +161,6 @@ def apply(
     return _linear.bind(*leaves, *types, *vector, derivative=derivative)
 
 
-def refused(result: Array, sources: list[Array], tangents: list[Array], message: str) -> Array:
-    """A tangent of `result` that is an error if it is used."""
-    return jax.jvp(lambda s: forbid_gradient(result, s, message), (sources,), (tangents,))[1]
-
-
 @configured_jit
 def _compute(derivative: Derivative, leaves: list[Array], vector: list[Array]) -> list[Array]:
     fn: Callable = derivative
@@ -222,14 +217,13 @@ def _jvp(primals: Sequence, tangents: Sequence, *, derivative: Derivative) -> tu
     leaves, outputs, inputs, _ = derivative.split(primals)
     changes, _, _, vector = derivative.split(tangents)
     results = _linear.bind(*primals, derivative=derivative)
-    moving = [index for index, change in enumerate(changes) if not isinstance(change, ad.Zero)]
+    moving = [t for t in changes if not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0]
     if not moving:
         vector = [ad.instantiate_zeros(part) for part in vector]
         return results, apply(derivative, leaves, outputs, inputs, vector)
     if derivative.transposed:
         raise TypeError(_SECOND_ORDER)
-    pairs = [leaves[i] for i in moving], [changes[i] for i in moving]
-    return results, [refused(output, *pairs, _SECOND_ORDER) for output in outputs]
+    return results, [refused(output, moving, _SECOND_ORDER) for output in outputs]
 
 
 def _batch(operands: Sequence, axes: Sequence, *, derivative: Derivative) -> tuple[list, list]:

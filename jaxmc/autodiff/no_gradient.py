@@ -40,8 +40,14 @@ ad.deflinear2(_missing, _transpose)
 batching.defvectorized(_missing)
 
 
-def _is_float(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
+def refused(result: Array, tangents: list[Array], message: str) -> Array:
+    """A tangent of `result` that depends on these, and is an error if it is used."""
+    total = functools.reduce(jnp.add, (jnp.sum(jnp.real(t), dtype=np.float32) for t in tangents))
+    return _missing.bind(total, message=message).astype(result.dtype) * jnp.ones_like(result)
+
+
+def _is_inexact(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -50,13 +56,9 @@ def _guard(message: str, results: list[Array], sources: list[Array]) -> list[Arr
 
 
 def _guard_jvp(message: str, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-    moving = [jnp.sum(t, dtype=np.float32) for t in tangents[1] if not isinstance(t, SymbolicZero)]
+    moving = [t for t in tangents[1] if not isinstance(t, SymbolicZero)]
     results = _guard(message, *primals)
-    missing = _missing.bind(functools.reduce(jnp.add, moving), message=message) if moving else None
-    return results, [
-        jnp.zeros_like(r) if missing is None else missing.astype(r.dtype) * jnp.ones_like(r)
-        for r in results
-    ]
+    return results, [refused(r, moving, message) if moving else jnp.zeros_like(r) for r in results]
 
 
 _guard.defjvp(_guard_jvp, symbolic_zeros=True)
@@ -65,10 +67,10 @@ _guard.defjvp(_guard_jvp, symbolic_zeros=True)
 def forbid_gradient(results: PyTree, sources: PyTree, message: str) -> PyTree:
     """`results` unchanged, but using their derivative with respect to `sources` is an error."""
     traced = [
-        s for s in jax.tree.leaves(sources) if isinstance(s, jax.core.Tracer) and _is_float(s)
+        s for s in jax.tree.leaves(sources) if isinstance(s, jax.core.Tracer) and _is_inexact(s)
     ]
     if not traced:
         return results
     leaves, tree = jax.tree.flatten(results)
-    guarded = iter(_guard(message, [leaf for leaf in leaves if _is_float(leaf)], traced))
-    return jax.tree.unflatten(tree, [next(guarded) if _is_float(leaf) else leaf for leaf in leaves])
+    guarded = iter(_guard(message, [leaf for leaf in leaves if _is_inexact(leaf)], traced))
+    return jax.tree.unflatten(tree, [next(guarded) if _is_inexact(a) else a for a in leaves])

@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmc import tuning
 from jaxmc.autodiff import linear
+from jaxmc.autodiff.no_gradient import refused
 from jaxmc.draws import PyTree
 from jaxmc.xla.compat import vary_like, varying_unchecked
 
@@ -82,7 +83,7 @@ def _attach_jvp(task: tuple, primals: tuple, tangents: tuple) -> tuple[list[Arra
     derivative = linear.Derivative(rule, tree, tune, at, right)
     found = iter(linear.apply(derivative, leaves, [results[i] for i in right], sources, changes))
     return _attach(task, results, leaves), [
-        linear.refused(result, sources, changes, refusal) if refusal else next(found)
+        refused(result, changes, refusal) if refusal else next(found)
         for result, refusal in zip(results, refusals, strict=True)
     ]
 

@@ -319,6 +319,19 @@ def test_a_moving_jump_is_an_error():
         jax.make_jaxpr(jax.grad(lambda loc: draw(loc, log_density=ledge)))(1.0)
 
 
+def test_a_complex_parameter_gets_the_same_errors():
+    def at_ledge(z):
+        return draw(z, log_density=lambda x, z: ledge(x, z.imag))
+
+    def of_counts(z):
+        target = Target(lambda k, z: k.astype(np.float32) * z.real, jaxmc.Integers(0, 4), (z,))
+        return jaxmc.astar(KEY, target).gumbel
+
+    for fn, message in (at_ledge, "move a jump"), (of_counts, "cannot be differentiated"):
+        with pytest.raises(TypeError, match=message):
+            jax.make_jaxpr(jax.grad(fn))(jnp.complex64(1 + 1j))
+
+
 @pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
 @pytest.mark.parametrize("inner", [jax.grad, jax.jacfwd])
 def test_a_second_derivative_is_an_error(outer, inner):
