@@ -37,6 +37,7 @@ from jaxmc.autodiff import frame, jumps
 from jaxmc.autodiff.linear import moving_leaves
 from jaxmc.autodiff.quotients import steadied
 from jaxmc.autodiff.rule import with_derivative
+from jaxmc.batching.rows import passes
 from jaxmc.bounds import convexity
 from jaxmc.draws import Draws, PyTree
 from jaxmc.tracing.problem import Problem
@@ -187,8 +188,7 @@ class _Chains:
     def chunks(self, walks: int) -> Array:
         """`[chunks, lanes]`, the numbers of the walks. The last chunk may run past the end."""
         tune = tuning.current()
-        count = -(-walks // tune.fit(len(_STAGES) * self.problem.elements, tune.max_lanes))
-        return jnp.arange(count * -(-walks // count), dtype=np.int32).reshape(count, -1)
+        return passes(walks, tune.fit(len(_STAGES) * self.problem.elements, tune.max_lanes))
 
     def walk(self, draws: Array, a: Array, add: Callable, total: PyTree) -> tuple[PyTree, Array]:
         """Adds up `add(nodes, weights)` for `[lanes]` draws, and says which walks arrived."""

@@ -5,7 +5,6 @@ derivative of Σ w log f over the nodes, with the weights w of ∫ p held consta
 takes one gradient of one weighted sum for each target, over the panels that it uses.
 """
 
-import dataclasses
 import functools
 
 import jax
@@ -16,10 +15,11 @@ from jax import Array, lax
 from jaxmc import tuning
 from jaxmc.autodiff import directional, scores
 from jaxmc.autodiff.linear import moving_leaves
-from jaxmc.autodiff.panels import NODES, Panels, greatest, nodes
+from jaxmc.autodiff.panels import NODES, Panels, nodes
 from jaxmc.autodiff.quotients import steadied
-from jaxmc.batching.rows import Rows, solve_one
+from jaxmc.batching.rows import each_row
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla.vmap_rules import greatest
 
 _CHUNK = 32  # panels at a time. It divides their number.
 
@@ -61,27 +61,23 @@ def _chunks(used: Array) -> Array:
     return -(-greatest(used) // _CHUNK)
 
 
-@dataclasses.dataclass(frozen=True)
-class _PullBack:
-    """Solves rows of `(problem, work, used, cotangents)`."""
+def _gradient(
+    moving: tuple[bool, ...], problem: Problem, work: tuple, used: Array, cotangents: Array
+) -> list[Array]:
+    parameters, problem_at = moving_leaves(problem, moving)
 
-    moving: tuple[bool, ...]
+    def add(at: Array, total: list[Array]) -> list[Array]:
+        sums = steadied(lambda own: _chunk(problem_at(own), work, at))
+        own = lax.dynamic_slice_in_dim(cotangents, at * _CHUNK, _CHUNK)
+        return jax.tree.map(jnp.add, total, *jax.vjp(sums, parameters)[1](own))
 
-    def _gradient(self, inputs: tuple) -> list[Array]:
-        problem, work, used, cotangents = inputs
-        parameters, problem_at = moving_leaves(problem, self.moving)
+    zeros = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in parameters]
+    return lax.fori_loop(np.int32(0), _chunks(used), add, zeros)
 
-        def add(at: Array, total: list[Array]) -> list[Array]:
-            sums = steadied(lambda own: _chunk(problem_at(own), work, at))
-            own = lax.dynamic_slice_in_dim(cotangents, at * _CHUNK, _CHUNK)
-            return jax.tree.map(jnp.add, total, *jax.vjp(sums, parameters)[1](own))
 
-        zeros = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in parameters]
-        return lax.fori_loop(np.int32(0), _chunks(used), add, zeros)
-
-    def __call__(self, rows: Rows) -> list[Array]:
-        tune, elements = tuning.current(), _CHUNK * NODES * rows.first()[0].elements
-        return rows.map(self._gradient, tune.fit(elements, tune.max_lanes))
+def _pull_back(moving: tuple[bool, ...], constants: tuple, cotangents: Array) -> tuple:
+    elements = _CHUNK * NODES * constants[0].elements
+    return each_row(_gradient, (moving,), (*constants, cotangents), elements), None
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -92,7 +88,7 @@ def _in_reverse(moving: tuple[bool, ...], parameters: list[Array], constants: tu
 
 _in_reverse.defvjp(
     lambda moving, parameters, constants: (_in_reverse(moving, parameters, constants), constants),
-    lambda moving, constants, part: (solve_one(_PullBack(moving), (*constants, part)), None),
+    _pull_back,
 )
 
 

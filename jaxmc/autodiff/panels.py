@@ -31,7 +31,7 @@ from jaxmc.autodiff.directional import Score, as_point
 from jaxmc.measures.product import Region
 from jaxmc.search.regions import upper_bound
 from jaxmc.tracing.problem import Problem
-from jaxmc.xla.vmap_rules import with_vmap_rule
+from jaxmc.xla.vmap_rules import greatest
 
 NODES = 7
 _LAST = legendre.Legendre.basis(NODES - 1)
@@ -63,11 +63,6 @@ class Panels(NamedTuple):
     mean: Array  # [panels, C], of s; NaN if s is not finite where the mass is
     deviation: Array  # [panels, C], the mean of |s - mean|
     score_error: Array  # [panels, C], the coefficients of p (s - mean), over its mass
-
-
-def greatest(count: Array) -> Array:
-    """The greatest count under every `vmap`. A `cond` on a mapped one takes both branches."""
-    return with_vmap_rule(lambda n: n, lambda _, __, n: (greatest(n.max(0)), False))(count)
 
 
 def nodes(start: Array, end: Array) -> tuple[Array, Array]:

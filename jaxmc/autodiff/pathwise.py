@@ -20,11 +20,12 @@ from jax import Array, lax
 
 from jaxmc import tuning
 from jaxmc.autodiff import jumps, panel_sums, quadrature, scores
-from jaxmc.autodiff.panels import greatest, nodes
+from jaxmc.autodiff.panels import nodes
 from jaxmc.autodiff.rule import with_derivative
 from jaxmc.draws import Draws
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.fusion import matmul
+from jaxmc.xla.vmap_rules import greatest
 
 Inputs = tuple[Problem, Array, Array]
 
@@ -59,6 +60,14 @@ def _take(table: Array, places: Array) -> Array:
     square = jnp.pad(table, (0, side**2 - len(table))).reshape(side, side)
     row, column = (jax.nn.one_hot(at, side, dtype=table.dtype) for at in divmod(places, side))
     return (matmul(row, square) * column).sum(1)
+
+
+def _at_end(problem: Problem, side: int, log_z: Array) -> Array:
+    """Zero, with the derivative -p(a) da on the side 0, and p(b) db on the side 1."""
+    fixed, (end,) = lax.stop_gradient(problem), jax.tree.leaves(problem.base.support()[side])
+    height = scores.log_joint(fixed, fixed.base.inside(fixed.base.root()[side]))
+    height = jnp.where(jnp.isfinite(end).all() & ~jnp.isnan(height), height, -jnp.inf)
+    return jnp.exp(height - log_z) * ((2 * side - 1) * scores.displacement(end).reshape(()))
 
 
 def _brinks(heights: Array) -> Array:
@@ -118,10 +127,10 @@ class _Pathwise:
         masses = jnp.exp(panels.log_mass - log_z)
         masses /= masses.sum()
         changes = panel_sums.changes(problem, moving[0], panels, masses, used, self.reverse)
-        # The boundary terms, -p(a) da and p(b) db.
+        sides = enumerate(scores.moving_ends(problem.base, moving[0].base))
         low, high = (
-            jnp.exp(end.log_joint - log_z) * end.outwards if end else jnp.zeros((), x.dtype)
-            for end in scores.ends(problem, moving[0])
+            _at_end(problem, side, log_z) if moves else jnp.zeros((), x.dtype)
+            for side, (moves,) in sides
         )
         d_log_z = changes.sum() + low + high
         changes -= masses * d_log_z

@@ -25,13 +25,13 @@ from jax import Array, lax
 
 from jaxmc import tuning
 from jaxmc.autodiff.directional import Score
-from jaxmc.autodiff.panels import NODES, PARTS, Panels, greatest, measured_parts, quarters
+from jaxmc.autodiff.panels import NODES, PARTS, Panels, measured_parts, quarters
 from jaxmc.batching.rows import Rows, solve_one
 from jaxmc.search import magnitudes
 from jaxmc.tracing.problem import Problem
-from jaxmc.xla.fusion import matmul
+from jaxmc.xla.fusion import matmul, once
 from jaxmc.xla.kernels import in_few_kernels
-from jaxmc.xla.vmap_rules import with_vmap_rule
+from jaxmc.xla.vmap_rules import greatest, with_vmap_rule
 
 # A round cuts as many panels as each has parts.
 _FIRST, _GROWTH = PARTS**2, PARTS * (PARTS - 1)
@@ -126,14 +126,9 @@ def _insert(panels: Panels, chosen: Array, parts: Panels) -> Panels:
 
 
 def _either(flag: Array, if_so: Callable, if_not: Callable, state: _State) -> _State:
-    """`lax.cond`. On a CPU that copies the state twice, and a loop of one trip or none does not."""
+    """`lax.cond`. On a CPU that copies the state twice."""
     if not tuning.current().shapes_loops:
         return lax.cond(flag, if_so, if_not, state)
-
-    def once(taken: Array, fn: Callable, state: _State) -> _State:
-        first: tuple = taken, state
-        return lax.while_loop(lambda pair: pair[0], lambda pair: (np.False_, fn(pair[1])), first)[1]
-
     return once(~flag, if_not, once(flag, if_so, state))
 
 

@@ -1,7 +1,6 @@
 """The parts of a target that its derivatives are made of."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,30 +38,6 @@ def displacement(end: Array) -> Array:
     """Zero, with the derivative of an end that is finite."""
     end = jnp.where(jnp.isfinite(end), end, 0.0)
     return end - lax.stop_gradient(end)
-
-
-class End(NamedTuple):
-    """An end of a one-dimensional support."""
-
-    x: PyTree
-    log_joint: Array  # a constant; -inf at an infinite end
-    outwards: Array  # zero, with the derivative of the end in the direction that adds mass
-
-
-def ends(problem: Problem, moving: Problem) -> list[End | None]:
-    """The lower and the upper end of a one-dimensional support, or None for one that stays."""
-    fixed = lax.stop_gradient(problem)
-
-    def end(side: int) -> End:
-        (position,) = jax.tree.leaves(problem.base.support()[side])
-        x = fixed.base.inside(fixed.base.root()[side])
-        height = log_joint(fixed, x)
-        counts = jnp.isfinite(position).all() & ~jnp.isnan(height)
-        outwards = (2 * side - 1) * displacement(position).reshape(())
-        return End(x, jnp.where(counts, height, -jnp.inf), outwards)
-
-    sides = enumerate(moving_ends(problem.base, moving.base))
-    return [end(side) if moves else None for side, (moves,) in sides]
 
 
 def map_in_chunks(fn: Callable, rows: PyTree, together: int) -> PyTree:

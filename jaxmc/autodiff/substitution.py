@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jaxmc.tracing.closure import abstract
-from jaxmc.xla import compat
+from jaxmc.xla import compat, jaxprs
 
 #: For an equation, a `custom_jvp` or `jit` function of its operands to take its place, or None.
 StandIn = Callable[[Any], Callable | None]
@@ -36,7 +36,7 @@ def _rewritten(value: Any, stand_in: StandIn) -> Any:
     if type(value) is tuple:
         parts = tuple(_rewritten(part, stand_in) for part in value)
         return value if all(map(operator.is_, parts, value)) else parts
-    if not hasattr(value, "eqns"):
+    if not jaxprs.is_jaxpr(value):
         return value
     equations = [_equation(equation, stand_in) for equation in value.eqns]
     same = all(map(operator.is_, equations, value.eqns))

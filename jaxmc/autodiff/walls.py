@@ -30,6 +30,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmc.autodiff import frame, jumps, scores
+from jaxmc.autodiff.directional import units
 from jaxmc.autodiff.flow import Flow
 from jaxmc.autodiff.linear import moving_leaves
 from jaxmc.draws import PyTree
@@ -78,8 +79,7 @@ def _tried(parameters: tuple, moving: tuple) -> tuple:
     theta, parameters_at = moving_leaves(parameters, moving)
     rng = np.random.default_rng(0)
     steps = (jnp.asarray(_TRIAL * rng.uniform(0.5, 2, a.shape), a.dtype) for a in theta)
-    sizes = (1 + jnp.nan_to_num(jnp.abs(a), posinf=0) for a in theta)
-    return parameters_at([a + b * c for a, b, c in zip(theta, steps, sizes, strict=True)])
+    return parameters_at([a + b * units(a) for a, b in zip(theta, steps, strict=True)])
 
 
 class Walls:

@@ -4,6 +4,7 @@
 each step. `rowwise` intercepts the batching, through any nesting, and copies no shared data.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable
@@ -31,6 +32,12 @@ class Layout(NamedTuple):
     batched: tuple[tuple[bool, ...], ...]
 
 
+def passes(count: int, together: int) -> Array:
+    """`[passes, at most together]`, the numbers from 0 on. The last pass may run past `count`."""
+    fewest = -(-count // together)
+    return jnp.arange(fewest * -(-count // fewest), dtype=np.int32).reshape(fewest, -1)
+
+
 class Rows:
     """A batch of inputs, numbered in row-major order."""
 
@@ -39,6 +46,14 @@ class Rows:
         self.count = math.prod(layout.sizes)
         #: `in_axes` for what `take` returns.
         self.axes = [0 if any(has) else None for has in layout.batched]
+
+    @staticmethod
+    def of(shared: PyTree, each: PyTree) -> "Rows":
+        """The rows `(shared, each[i])`."""
+        leaves, tree = jax.tree.flatten((shared, each))
+        first_batched = len(jax.tree.leaves(shared))
+        batched = tuple((index >= first_batched,) for index in range(len(leaves)))
+        return Rows(Layout(tree, (len(leaves[-1]),), batched), leaves)
 
     def take(self, rows: Array) -> list[Array]:
         """The leaves of these rows. A leaf that all rows share is returned as it is."""
@@ -77,10 +92,8 @@ class Rows:
         return self.in_passes(lambda own: self.vmap(fn, self.take(own)), together)
 
     def in_passes(self, fn: Callable[[Array], PyTree], together: int) -> PyTree:
-        """`fn(row numbers)` on at most `together` at a time. The last pass may run past the end."""
-        passes = -(-self.count // together)
-        together = -(-self.count // passes)
-        rows = jnp.arange(passes * together, dtype=np.int32).reshape(passes, together)
+        """`fn(row numbers)` for each of the `passes`."""
+        rows = passes(self.count, together)
         results = jax.lax.map(fn, rows)
         return jax.tree.map(lambda r: r.reshape(rows.size, *r.shape[2:])[: self.count], results)
 
@@ -155,16 +168,30 @@ def rowwise(solver: Solver, shared: PyTree, each: PyTree) -> PyTree:
 
     Nothing is differentiated: the inputs are constants to the solver.
     """
-    leaves, tree = jax.tree.flatten(jax.lax.stop_gradient((shared, each)))
-    first_batched = len(jax.tree.leaves(shared))
-    batched = tuple((index >= first_batched,) for index in range(len(leaves)))
-    return _intercept(solver, Layout(tree, (len(leaves[-1]),), batched), tuning.current(), leaves)
+    rows = Rows.of(*jax.lax.stop_gradient((shared, each)))
+    return _intercept(solver, rows.layout, tuning.current(), rows.leaves)
 
 
 def solve_one(solver: Solver, inputs: PyTree) -> PyTree:
     """Like `rowwise`, for the single row `inputs`."""
     leaves, tree = jax.tree.flatten(jax.lax.stop_gradient(inputs))
     return _intercept(solver, Layout(tree, (), ((),) * len(leaves)), tuning.current(), leaves)
+
+
+def each_row(fn: Callable, static: tuple, inputs: tuple, elements: int) -> PyTree:
+    """`fn(*static, *inputs)`. Under `vmap`, a pass takes as many rows of this size as fit."""
+    tune = tuning.current()
+    return solve_one(_EachRow(fn, static, tune.fit(elements, tune.max_lanes)), inputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class _EachRow:
+    fn: Callable
+    static: tuple
+    together: int
+
+    def __call__(self, rows: Rows) -> PyTree:
+        return rows.map(lambda inputs: self.fn(*self.static, *inputs), self.together)
 
 
 def _intercept(solver: Solver, layout: Layout, tune: tuning.Tuning, leaves: list[Array]) -> PyTree:

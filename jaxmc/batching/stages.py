@@ -15,7 +15,8 @@ from jax import Array, lax
 
 from jaxmc.batching.rows import Rows
 from jaxmc.draws import PyTree
-from jaxmc.xla.compaction import count_before, take
+from jaxmc.xla.compaction import count_before, take, write
+from jaxmc.xla.fusion import once
 
 
 class Stage(Protocol):
@@ -60,18 +61,16 @@ def solve_in_stages(rows: Rows, stages: Sequence[Stage]) -> PyTree:
     """The result of each row, from the first stage that it does not outgrow."""
 
     def run(stage: Stage, work: tuple) -> tuple:
-        _, results, pending, count = work
+        results, pending, count = work
         results, lanes = _run(rows, stage, results, _idle(rows, stage), pending, count)
-        return jnp.bool(False), results, lanes.left, lanes.number_left
+        return results, lanes.left, lanes.number_left
 
-    work = run(stages[0], (True, _no_results(rows, stages[0]), *_all(rows)))
+    work = run(stages[0], (_no_results(rows, stages[0]), *_all(rows)))
     for stage in stages[1:]:
         # An unused stage must not even fill its lanes. XLA folds constants into a loop that runs
         # at most once, but not into a `cond`, and so the stages' kernels stay alike and are shared.
-        work = lax.while_loop(
-            lambda w: w[0], functools.partial(run, stage), (work[3] > 0, *work[1:])
-        )
-    return work[1]
+        work = once(work[2] > 0, functools.partial(run, stage), work)
+    return work[0]
 
 
 def begin(rows: Rows, stages: Sequence[Stage]) -> tuple[PyTree, list[Lanes]]:
@@ -137,15 +136,10 @@ def _run(
         states = lax.fori_loop(
             0, stage.rounds, lambda _, s: rows.vmap(stage.step, leaves, s), states
         )
-
-        def write(array: Array, places: Array, new: Array) -> Array:
-            return array.at[places].set(new, mode="drop", wrap_negative_indices=False)
-
         ended = (row != idle) & ~jax.vmap(stage.running)(states)
-        into, new = jnp.where(ended, row, idle), jax.vmap(stage.result)(states)
-        results = jax.tree.map(lambda a, b: write(a, into, b), results, new)
+        results = write(results, row, ended, jax.vmap(stage.result)(states))
         moves = ended & jax.vmap(stage.outgrown)(states)
-        left = write(left, jnp.where(moves, number_left + count_before(moves), idle), row)
+        left = write(left, number_left + count_before(moves), moves, row)
         taken += fresh.sum(dtype=np.int32)
         number_left += moves.sum(dtype=np.int32)
         row = jnp.where(ended, idle, row)

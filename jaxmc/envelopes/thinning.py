@@ -23,7 +23,7 @@ from jaxmc.tracing import rounding
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import checks
 from jaxmc.xla.compaction import add_by_owner, positions, running_count, take
-from jaxmc.xla.fusion import barrier
+from jaxmc.xla.fusion import barrier, once
 
 
 class Stream(NamedTuple):
@@ -216,16 +216,15 @@ def finish(
         error = jnp.where(imprecise, own_error, 0)
     status = jnp.where(imprecise & rounding.may_explain(status), np.int32(Status.IMPRECISE), status)
 
-    def mark_failures(carry: tuple[Array, Draws]) -> tuple[Array, Draws]:
-        _, draws = carry
+    def mark_failures(draws: Draws) -> Draws:
         finished = jnp.arange(len(draws.steps), dtype=np.int32) < stream.done
         own = jnp.where(finished & (draws.steps <= max_steps), 0, np.int32(Status.OUT_OF_STEPS))
         steps = jnp.minimum(draws.steps, max_steps)
         marked = draws._replace(status=jnp.where(status != 0, status, own), steps=steps)
-        return jnp.bool(False), blank_failures(marked)
+        return blank_failures(marked)
 
-    # This loop is an `if` that works in place, so that success costs no pass over the draws.
+    # This `if` works in place, so that success costs no pass over the draws.
     failed = (stream.done < count) | (status != 0) | stream.overspent
     draws = Draws(stream.value, stream.gumbel, jnp.zeros_like(stream.steps), stream.steps)
-    _, draws = lax.while_loop(lambda carry: carry[0], mark_failures, (failed, draws))
+    draws = once(failed, mark_failures, draws)
     return jax.tree.map(lambda leaf: leaf[:count], draws), error, _with_acceptance(report, stream)

@@ -1,6 +1,5 @@
 """The normaliser, means and the entropy of a target."""
 
-import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple, Self
 
@@ -9,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc import tuning
 from jaxmc.arguments import as_count, as_key
 from jaxmc.autodiff.rule import with_derivative
 from jaxmc.autodiff.scores import has_density
-from jaxmc.batching.rows import Rows, configured_jit, solve_one
+from jaxmc.batching.rows import configured_jit, each_row
 from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes.latent.dispersed import Mending
 from jaxmc.estimators import averages, race
@@ -217,36 +215,10 @@ def _estimate(
     return values, errors, drawn.status.max()
 
 
-@dataclasses.dataclass(frozen=True)
-class _Average:
-    """Solves rows of `(problem, fn, points)`."""
-
-    quantity: Quantity
-    mending: Mending | None
-
-    def __call__(self, rows: Rows) -> list[averages.Moments]:
-        problem, fn, points = rows.first()
-        elements, tune = (fn or problem).elements, tuning.current()
-        if self.quantity == "entropy":
-            elements = max(elements, problem.elements)
-
-        def average(inputs: tuple) -> list[averages.Moments]:
-            problem, fn, points = inputs
-            terms = averager(self.quantity, self.mending, problem, fn)
-            return averages.moments(terms, points, elements)
-
-        count = len(jax.tree.leaves(points)[0])
-        return rows.map(average, tune.fit(count * elements, tune.max_lanes))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Rounding:
-    """Solves rows of `(problem, point)`. In an entropy, the rounding of constant terms cancels."""
-
-    def __call__(self, rows: Rows) -> Array:
-        tune = tuning.current()
-        together = tune.fit(rows.first()[0].elements, tune.max_lanes)
-        return rows.map(lambda inputs: rounding.of_log_z(*inputs), together)
+def _moments(
+    rule: ScoreRule, elements: int, problem: Problem, fn: Closure | None, points: PyTree
+) -> list[averages.Moments]:
+    return averages.moments(averager(rule.quantity, rule.mending, problem, fn), points, elements)
 
 
 @configured_jit
@@ -254,9 +226,14 @@ def _summarise(rule: ScoreRule, problem: Problem, fn: Closure | None, drawn: rac
     quantity, moments, pairs = rule.quantity, [], []
     if quantity == "log_normalizer":
         first = jax.tree.map(lambda leaf: leaf[0], drawn.points)
-        pairs = [(drawn.log_z, drawn.variance + solve_one(_Rounding(), (problem, first)) ** 2)]
+        # In an entropy, the rounding of constant terms cancels.
+        error = each_row(rounding.of_log_z, (), (problem, first), problem.elements)
+        pairs = [(drawn.log_z, drawn.variance + error**2)]
     else:
-        moments = solve_one(_Average(quantity, rule.mending), (problem, fn, drawn.points))
+        elements, inputs = (fn or problem).elements, (problem, fn, drawn.points)
+        if quantity == "entropy":
+            elements = max(elements, problem.elements)
+        moments = each_row(_moments, (rule, elements), inputs, len(drawn.status) * elements)
         pairs = [(moment.mean, moment.variance) for moment in moments]
     if quantity == "entropy":
         pairs = [(drawn.log_z - mean, drawn.variance + variance) for mean, variance in pairs]

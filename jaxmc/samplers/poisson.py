@@ -31,6 +31,7 @@ from jaxmc.target import Target
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.rounding import may_explain
 from jaxmc.xla import packing
+from jaxmc.xla.compaction import write
 
 _STEPS_PER_POINT = 100
 # The stack grows by at most the width for each level of the tree, so this is hardly ever reached.
@@ -118,9 +119,8 @@ class _Realisation:
 
 def _append(arrays: PyTree, length: Array, rows: PyTree, keep: Array) -> tuple[PyTree, Array]:
     """Write the kept rows after the first `length`. Those that do not fit are still counted."""
-    slots = jnp.where(keep, length + jnp.cumsum(keep, dtype=np.int32) - 1, np.iinfo(np.int32).max)
-    arrays = jax.tree.map(lambda a, b: a.at[slots].set(b, mode="drop"), arrays, rows)
-    return arrays, length + keep.sum(dtype=np.int32)
+    slots = length + jnp.cumsum(keep, dtype=np.int32) - 1
+    return write(arrays, slots, keep, rows), length + keep.sum(dtype=np.int32)
 
 
 @configured_jit

@@ -11,7 +11,7 @@ from jax import Array
 from jaxmc import noise
 from jaxmc.batching import stages
 from jaxmc.batching.pacing import News, in_slices
-from jaxmc.batching.rows import Layout, Rows, configured_jit
+from jaxmc.batching.rows import Rows, configured_jit
 from jaxmc.draws import Draws, PyTree, Status
 from jaxmc.search import magnitudes
 from jaxmc.search.best_first import BestFirst, Search
@@ -31,17 +31,11 @@ def row_inputs(key: Array, problem: PyTree, count: int) -> tuple[PyTree, noise.W
     return problem, noise.words_of_shape(noise.seed_words(key), (count,))
 
 
-def _rows(inputs: tuple) -> Rows:
-    leaves, tree = jax.tree.flatten(inputs)
-    batched = tuple((at >= len(leaves) - len(inputs[1]),) for at in range(len(leaves)))
-    return Rows(Layout(tree, (len(leaves[-1]),), batched), leaves)
-
-
 @configured_jit
 def _begin(task: tuple[Staged, int], key: Array, problem: PyTree) -> tuple:
     solver, count = task
     shared, seeds = row_inputs(key, problem, count)
-    results, lanes = stages.begin(_rows((shared, seeds)), solver.stages(shared))
+    results, lanes = stages.begin(Rows.of(shared, seeds), solver.stages(shared))
     unstarted = results._replace(
         gumbel=jnp.full_like(results.gumbel, -jnp.inf),
         status=jnp.full_like(results.status, Status.OUT_OF_STEPS.value),
@@ -52,7 +46,7 @@ def _begin(task: tuple[Staged, int], key: Array, problem: PyTree) -> tuple:
 
 @functools.partial(configured_jit, donates=True)
 def _slice(solver: Staged, state: tuple, inputs: tuple, refills: Array, gives_up: bool) -> tuple:
-    rows, (results, lanes) = _rows(inputs), state
+    rows, (results, lanes) = Rows.of(*inputs), state
     results, lanes, busy = stages.advance(rows, solver.stages(inputs[0]), results, lanes, refills)
     stopped = results.status == Status.OUT_OF_STEPS.value
     exhausted = (stopped & (results.steps >= solver.max_steps)).any()

@@ -27,7 +27,7 @@ from jaxmc.search import limits
 from jaxmc.search.fringe import Fringe
 from jaxmc.search.incumbents import Incumbents
 from jaxmc.tracing.problem import Problem
-from jaxmc.xla.vmap_rules import with_vmap_rule
+from jaxmc.xla.vmap_rules import apply_maps, with_vmap_rule
 
 # A tuning limits memory in slots. A node takes one slot for each group of this many coordinates.
 _COORDINATES_PER_SLOT = 3
@@ -139,9 +139,7 @@ class BestFirst:
 @configured_jit
 def _visit_lanes(task: tuple[Callable, tuple], problem: Problem, nodes: Subtree) -> Visit:
     visit, axes = task
-    leaves, tree = jax.tree.flatten(problem)
-    one = lambda own, node: visit(jax.tree.unflatten(tree, own), node)  # noqa: E731
-    return jax.vmap(one, (list(axes), 0))(leaves, nodes)
+    return apply_maps(visit, (axes + (0,) * len(jax.tree.leaves(nodes)),), (problem, nodes))
 
 
 def visit_each(visit: Callable, problem: Problem, nodes: Subtree) -> Visit:

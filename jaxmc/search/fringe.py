@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxmc.draws import PyTree
 from jaxmc.xla import packing
-from jaxmc.xla.compaction import count_before
+from jaxmc.xla.compaction import count_before, write
 
 # Up to this many slots for each one taken in a round, the queue is a single block.
 _ONE_BLOCK = 128
@@ -58,8 +58,8 @@ class Fringe(NamedTuple):
         if len(maxima) == 1:
             priority = reset(self.priority)
         else:
-            priority = _write(self.priority, slot, now[None], maxima[:1])
-        nodes = _write(self.nodes, slot, now[None], pack_one(root)[None])
+            priority = write(self.priority, slot, now[None], maxima[:1])
+        nodes = write(self.nodes, slot, now[None], pack_one(root)[None])
         return Fringe(priority, maxima, nodes, jnp.where(now, 1, self.used))
 
     def has_room(self, width: int) -> Array:
@@ -94,8 +94,8 @@ class Fringe(NamedTuple):
         flat = jax.tree.map(lambda a: a.reshape(len(targets), *a.shape[2:]), children)
         priorities = jnp.where(alive, priorities, -jnp.inf).ravel()
         new = self._replace(
-            priority=_write(self.priority, targets, written, priorities),
-            nodes=_write(self.nodes, targets, written, packing.pack(flat)),
+            priority=write(self.priority, targets, written, priorities),
+            nodes=write(self.nodes, targets, written, packing.pack(flat)),
             used=self.used + both.sum(dtype=np.int32),
         )
         if len(self.maxima) == 1:
@@ -103,17 +103,12 @@ class Fringe(NamedTuple):
         # Writes to the same block agree, so their order does not matter.
         blocks = lax.div(targets, np.int32(self.block))
         return new._replace(
-            maxima=_write(self.maxima, blocks, written, new._priorities(blocks).max(1))
+            maxima=write(self.maxima, blocks, written, new._priorities(blocks).max(1))
         )
 
 
 def pack_one(record: PyTree) -> Array:
     return packing.pack(jax.tree.map(lambda leaf: leaf[None], record))[0]
-
-
-def _write(array: Array, slots: Array, written: Array, values: Array) -> Array:
-    slots = jnp.where(written, slots, len(array))
-    return array.at[slots].set(values, mode="drop", wrap_negative_indices=False)
 
 
 def _read(array: Array, slots: Array) -> Array:

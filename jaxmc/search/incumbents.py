@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmc.batching.stages import select
 from jaxmc.draws import Draws, PyTree, Status
 from jaxmc.measures.product import Product
 from jaxmc.xla.compaction import take
@@ -31,8 +32,7 @@ class Incumbents(NamedTuple):
         if k == 1:
             if len(gumbel) > 1:
                 new = jax.tree.map(lambda leaf: take(leaf.T, jnp.argmax(gumbel)[None]).T, new)
-            earlier = new.gumbel[0] > self.gumbel[0]
-            return jax.tree.map(lambda a, b: jnp.where(earlier, a, b), new, self)
+            return select(new.gumbel[0] > self.gumbel[0], new, self)
         both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self, new)
         if distinct:
             seen = (

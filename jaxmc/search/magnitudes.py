@@ -10,7 +10,6 @@ The t where h peaks becomes the coordinate's unit. An infinite end gets an edge 
 where h is not negligible or f rises again. Neither changes the law of a certified draw.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -20,7 +19,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxmc import tuning
-from jaxmc.batching.rows import Rows, solve_one
+from jaxmc.batching.rows import each_row
 from jaxmc.measures.base import LONG_SIDE, SHELL, edge, farthest_edge
 from jaxmc.measures.box import Box, SurveyedBox
 from jaxmc.measures.product import Product, finest
@@ -56,7 +55,7 @@ def _distances(dtype: np.dtype) -> np.ndarray:
     return np.exp2(powers.round()).astype(dtype)
 
 
-def _survey(problem: Problem, keep_cuts: bool) -> list[tuple[Array, Array, Array]]:
+def _survey(keep_cuts: bool, problem: Problem) -> list[tuple[Array, Array, Array]]:
     """For each `Box`, its unit and the two ends of its finite support."""
     base, dtype = problem.base, problem.base.float_dtype
     boxes = {at: box for at, box in enumerate(base.factors) if type(box) is Box}
@@ -136,17 +135,12 @@ def _has_box(problem: Problem) -> bool:
 
 def for_envelope(problem: Problem) -> Problem:
     """The problem of one row, with units and edges that suit its mass."""
-    return _with_units(problem, _survey(problem, False)) if _has_box(problem) else problem
-
-
-@dataclasses.dataclass(frozen=True)
-class _EachTarget:
-    def __call__(self, rows: Rows) -> list[tuple[Array, Array, Array]]:
-        tune, probes = tuning.current(), 2 * len(_distances(rows.first().base.float_dtype))
-        together = tune.fit(probes * rows.first().elements, tune.max_lanes)
-        return rows.map(lambda problem: _survey(problem, True), together)
+    return _with_units(problem, _survey(False, problem)) if _has_box(problem) else problem
 
 
 def for_search(problem: Problem) -> Problem:
     """The same under any `vmap`. Cuts decide A*'s draws, so they change only where they must."""
-    return _with_units(problem, solve_one(_EachTarget(), problem)) if _has_box(problem) else problem
+    if not _has_box(problem):
+        return problem
+    elements = 2 * len(_distances(problem.base.float_dtype)) * problem.elements
+    return _with_units(problem, each_row(_survey, (True,), (problem,), elements))

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc import tuning
+from jaxmc.draws import PyTree
 from jaxmc.xla.fusion import barrier, matmul
 
 _ROW = 32
@@ -63,3 +65,10 @@ def add_by_owner(totals: Array, owners: Array, values: Array) -> Array:
 def take(array: Array, indices: Array) -> Array:
     """`array[..., indices]`, for indices that are known to be in range."""
     return array.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def write(arrays: PyTree, slots: Array, written: Array, values: PyTree) -> PyTree:
+    """`arrays[slots] = values`, but only where `written`. A slot beyond the end is left out."""
+    slots = jnp.where(written, slots, len(jax.tree.leaves(arrays)[0]))
+    options: dict = {"mode": "drop", "wrap_negative_indices": False}
+    return jax.tree.map(lambda array, new: array.at[slots].set(new, **options), arrays, values)

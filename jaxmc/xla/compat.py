@@ -17,7 +17,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr
 
 from jaxmc.draws import PyTree
 
@@ -100,11 +99,6 @@ def new_jaxpr(like: Any, inputs: list, results: list, equations: list) -> Any:
     return like.replace(
         constvars=[], invars=inputs, outvars=results, eqns=equations, debug_info=info
     )
-
-
-def close_jaxpr(jaxpr: Any) -> Any:
-    """A jaxpr with no constants, as call primitives take it."""
-    return ClosedJaxpr(jaxpr, ())
 
 
 def with_equations(jaxpr: Any, equations: list) -> Any:

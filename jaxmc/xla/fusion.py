@@ -1,9 +1,11 @@
 """Control over how XLA fuses and rounds."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -52,6 +54,12 @@ def _conditional(tree: PyTree) -> PyTree:
 def _idle_loop(tree: PyTree) -> PyTree:
     unknown = lax.optimization_barrier(jnp.bool(False))
     return lax.while_loop(lambda carry: carry[0], functools.partial(_never), (unknown, tree))[1]
+
+
+def once(flag: ArrayLike, fn: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:
+    """`fn(state) if flag else state`, as a loop of one trip or none. A `cond` copies the state."""
+    first: tuple = flag, state
+    return lax.while_loop(lambda pair: pair[0], lambda pair: (np.False_, fn(pair[1])), first)[1]
 
 
 def product(weights: Array, values: Array) -> Array:

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
 from jaxmc import tuning
@@ -66,7 +66,7 @@ def in_few_kernels(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
         results = jaxpr_as_fun(closed)()
     else:
         body = compat.new_jaxpr(jaxpr, jaxpr.constvars, jaxpr.outvars, jaxpr.eqns)
-        results = _grouped.bind(*consts, jaxpr=compat.close_jaxpr(body))
+        results = _grouped.bind(*consts, jaxpr=ClosedJaxpr(body, ()))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -82,10 +82,6 @@ def _can_unroll(eqn: Any) -> bool:
     return eqn.primitive.name in REDUCTIONS and all(
         shape[axis] <= LONGEST_UNROLLED for axis in eqn.params["axes"]
     )
-
-
-def _term_by_term(array: Array, *, name: str, axes: tuple[int, ...]) -> Array:
-    return unrolled_reduction(REDUCTIONS[name], array, axes)
 
 
 class _Grouping:
@@ -183,7 +179,7 @@ class _Grouping:
         used = (v for eqn in equations for v in variables(eqn.invars) if v not in made)
         inputs = list(dict.fromkeys(used))
         body = compat.new_jaxpr(like, inputs, results, list(map(self._in_kernel, equations)))
-        params = {"jaxpr": compat.close_jaxpr(body)}
+        params = {"jaxpr": ClosedJaxpr(body, ())}
         return equations[-1].replace(
             invars=inputs, outvars=results, primitive=_kernel, params=params
         )
@@ -274,4 +270,4 @@ mlir.register_lowering(_grouped, _lower_grouped, platform="cpu")
 # These exist only while a program is lowered.
 _kernel = _call_primitive("kernel", compat.lower_kernel)
 _call = _call_primitive("plain_call", compat.lower_call)
-_scatter, _reduction = _stand_in(_scatter_in_turn), _stand_in(_term_by_term)
+_scatter, _reduction = _stand_in(_scatter_in_turn), _stand_in(unrolled_reduction)

@@ -68,10 +68,10 @@ def _spread(value: Any, shape: tuple[int, ...], size: int) -> Array:
     return lax.broadcast_in_dim(value, (*shape, size), tuple(range(jnp.ndim(value))))
 
 
-def unrolled_reduction(combine: Callable, array: Array, axes: tuple[int, ...]) -> Array:
+def unrolled_reduction(array: Array, name: str, axes: tuple[int, ...]) -> Array:
     for axis in sorted(axes, reverse=True):
         terms = [lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis])]
-        array = functools.reduce(combine, terms)
+        array = functools.reduce(REDUCTIONS[name], terms)
     return array
 
 
@@ -99,7 +99,7 @@ def _apply(eqn: Any, operands: list, size: int) -> list[Array]:
         parts = [_spread(o, eqn.invars[0].aval.shape, size) for o in operands]
         return [jnp.stack(parts, params["axis"])]
     if name in REDUCTIONS and all(0 < first.shape[a] <= LONGEST_UNROLLED for a in params["axes"]):
-        return [unrolled_reduction(REDUCTIONS[name], first, params["axes"])]
+        return [unrolled_reduction(first, name, params["axes"])]
     return _vmapped(eqn, operands)
 
 

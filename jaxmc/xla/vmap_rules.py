@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import batching
@@ -50,6 +51,11 @@ def with_vmap_rule(fn: Callable[..., PyTree], rule: Callable[..., tuple]) -> Cal
         return _apply_rule(rule, args) if is_mapped_now(args) else staged(*args)
 
     return call
+
+
+def greatest(count: Array) -> Array:
+    """The greatest count or flag under every `vmap`. A `cond` on a mapped one takes both ways."""
+    return with_vmap_rule(lambda n: n, lambda _, __, n: (greatest(n.max(0)), False))(count)
 
 
 #: For each `vmap`, outermost first, the `in_axes` of the leaves.
