@@ -1,5 +1,6 @@
 """Every choice that depends on the platform. None of them changes the law of a draw."""
 
+import contextvars
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -88,13 +89,13 @@ EXCHANGED_SHARE = 0.125  # the same for a row that may be sharded
 IN_TURN_SHARE = 0.4  # a CPU tests rows in turn if that is at most this share of a pass over all
 TURN_COST = 1 << 14  # the overhead of one turn, in logits read
 
-_overrides: list[Tuning] = []
+_override: contextvars.ContextVar[Tuning | None] = contextvars.ContextVar("tuning", default=None)
 
 
 def current() -> Tuning:
-    """The tuning for the default device, unless `use` has set another."""
-    if _overrides:
-        return _overrides[-1]
+    """The tuning for the default device, unless `use` has set another in this thread."""
+    if chosen := _override.get():
+        return chosen
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     platform = getattr(device, "platform", device) or jax.default_backend()
     return CPU if platform == "cpu" else ACCELERATOR
@@ -108,8 +109,8 @@ def use(tuning: Tuning) -> Iterator[None]:
     ...     jaxmc.tuning.current().max_lanes
     65536
     """
-    _overrides.append(tuning)
+    token = _override.set(tuning)
     try:
         yield
     finally:
-        _overrides.pop()
+        _override.reset(token)
