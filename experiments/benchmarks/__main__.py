@@ -9,6 +9,8 @@ import importlib
 import json
 from pathlib import Path
 
+import jax
+
 from experiments.benchmarks import readme, report
 
 NAMES = [
@@ -28,9 +30,10 @@ NAMES = [
     "gradient_noise",
     "networks",
     "round_trips",
+    "gpu",
 ]
 #: The pages can do without these, so `--only` does not measure them just because they are missing.
-OPTIONAL = {"rows"}
+OPTIONAL = {"rows", "gpu"}
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -38,19 +41,24 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--only", nargs="*", choices=NAMES, help="keep the others' stored figures")
     parser.add_argument("--docs", type=Path, default=Path("docs"))
     options = parser.parse_args(arguments)
+    on_gpu = jax.default_backend() == "gpu"
+    if "gpu" in (options.only or []) and not on_gpu:
+        parser.error('JAX finds no GPU for that section. One needs `pip install ".[cuda]"`.')
     options.docs.mkdir(parents=True, exist_ok=True)
     path = options.docs / "benchmarks.json"
     stored = json.loads(path.read_text("utf-8")) if path.exists() else {}
     for name in NAMES:
         needed = name not in stored and name not in OPTIONAL
-        if options.only is None or name in options.only or needed:
+        wanted = (on_gpu or name != "gpu") if options.only is None else name in options.only
+        if wanted or needed:
             print(f"Measuring {name}", flush=True)
             rows = importlib.import_module(f"experiments.benchmarks.{name}").measure()
             stored[name] = {"hardware": report.hardware(), "rows": rows}
             path.write_text(json.dumps(stored, indent=1) + "\n", "utf-8")
     results = {name: stored[name]["rows"] for name in NAMES if name in stored}
-    machines = report.machines({name: stored[name]["hardware"] for name in results})
-    print(report.write(results, machines, options.docs))
+    hardware = {name: stored[name]["hardware"] for name in results}
+    card = hardware.pop("gpu", "")
+    print(report.write(results, report.machines(hardware), options.docs, card))
     if (front := options.docs.parent / "README.md").exists():
         front.write_text(readme.updated(front.read_text("utf-8"), stored), "utf-8")
 

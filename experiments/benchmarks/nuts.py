@@ -1,5 +1,6 @@
 """The MCMC peers: the NUTS of blackjax and of nutpie, four chains each, with adapted metrics."""
 
+import functools
 import time
 
 import jax
@@ -22,36 +23,49 @@ def _least_effective(chains: np.ndarray) -> float:
     return float(blackjax.diagnostics.effective_sample_size(chains).min())
 
 
+def warm_up(key: Array, target: jaxmc.Target, dense: bool = True) -> tuple:
+    """The state of blackjax's chain after it, and the step size and metric that it found."""
+    import blackjax
+
+    start_key, key = jax.random.split(key)
+    start = jaxmc.exponential_race(start_key, target.base, 1)[1][0]
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts, lambda x: _log_joint(x, target), is_mass_matrix_diagonal=not dense
+    )
+    (state, found), _ = adaptation.run(key, start, WARM_UP)
+    return state, found["step_size"], found["inverse_mass_matrix"]
+
+
+def after_warm_up(key: Array, target: jaxmc.Target, adapted: tuple, steps: int) -> Array:
+    import blackjax
+
+    state, *parameters = adapted
+    kernel = blackjax.nuts(lambda x: _log_joint(x, target), *parameters)
+
+    def step(state: object, key: Array) -> tuple:
+        state, _ = kernel.step(key, state)
+        return state, state.position
+
+    return jax.lax.scan(step, state, jax.random.split(key, steps))[1]
+
+
+def chain(key: Array, target: jaxmc.Target, steps: int, dense: bool) -> Array:
+    warm_key, key = jax.random.split(key)
+    return after_warm_up(key, target, warm_up(warm_key, target, dense), steps)
+
+
 def run(target: jaxmc.Target, draws: int, dense: bool = True) -> tuple[float, np.ndarray]:
     """The smallest effective sample size per second, warm-up included, and the chains' draws.
 
     The chains run in turn and under `vmap`, and the faster of the two counts.
     """
-    import blackjax
-
-    def chain(key: Array, target: jaxmc.Target) -> Array:
-        def log_density(x: Array) -> Array:
-            return _log_joint(x, target)
-
-        start_key, warm_key, key = jax.random.split(key, 3)
-        start = jaxmc.exponential_race(start_key, target.base, 1)[1][0]
-        adaptation = blackjax.window_adaptation(
-            blackjax.nuts, log_density, is_mass_matrix_diagonal=not dense
-        )
-        (state, parameters), _ = adaptation.run(warm_key, start, WARM_UP)
-        kernel = blackjax.nuts(log_density, **parameters)
-
-        def step(state: object, key: Array) -> tuple:
-            state, _ = kernel.step(key, state)
-            return state, state.position
-
-        return jax.lax.scan(step, state, jax.random.split(key, draws // CHAINS))[1]
+    one = functools.partial(chain, steps=draws // CHAINS, dense=dense)
 
     def in_turn(keys: Array, target: jaxmc.Target) -> Array:
-        return jax.lax.map(lambda key: chain(key, target), keys)
+        return jax.lax.map(lambda key: one(key, target), keys)
 
     keys = jax.random.split(jax.random.key(0), CHAINS)
-    runs = [timed(fn, keys, target, repeats=1) for fn in (in_turn, jax.vmap(chain, (0, None)))]
+    runs = [timed(fn, keys, target, repeats=1) for fn in (in_turn, jax.vmap(one, (0, None)))]
     best = min(runs, key=lambda timing: timing.seconds)
     return _least_effective(best.result) / best.seconds, np.asarray(best.result)
 

@@ -140,7 +140,33 @@ def _many_rows(rows: list[dict] | None, docs: Path) -> str:
     return f"{table(rows, columns)}\n\n{picture}"
 
 
-def write(results: dict[str, list[dict]], measured_on: str, docs: Path) -> str:
+def _on_a_gpu(rows: list[dict] | None, card: str) -> str:
+    """That section's tables."""
+    if rows is None:
+        return "No figures are stored: on a GPU, `make benchmarks ONLY=gpu` measures them."
+    compiled: dict = {
+        "Task": "task",
+        "jaxmc, ms": "jaxmc_ms",
+        "Peer": "peer",
+        "Peer, ms": "peer_ms",
+        "Speed-up": "speedup",
+        "Compile, s": "compile_seconds",
+    }
+    first: dict = {
+        "Model": "model",
+        "jaxmc, first call, s": "jaxmc_seconds",
+        "NUTS, first call, s": "nuts_seconds",
+    }
+    parts = (
+        f"Measured on {card}.",
+        table([row for row in rows if "task" in row], compiled),
+        "The first answers, measured as above but while those programs compile on other cores:",
+        table([row for row in rows if "model" in row], first),
+    )
+    return "\n\n".join(parts)
+
+
+def write(results: dict[str, list[dict]], measured_on: str, docs: Path, card: str = "") -> str:
     """Write the page and its figure into `docs`, and return the page."""
     layouts: dict[str, dict] = {
         "first_answer": {
@@ -268,6 +294,7 @@ def write(results: dict[str, list[dict]], measured_on: str, docs: Path) -> str:
     }
     fields = {name: table(results[name], columns) for name, columns in layouts.items()}
     fields["rows"] = _many_rows(results.get("rows"), docs)
+    fields["gpu"] = _on_a_gpu(results.get("gpu"), card)
     weighed = [row for row in results["many_draws"] if "peer_weight" in row]
     fields["weights"] = table(
         weighed,

@@ -4,8 +4,12 @@ import json
 import shutil
 from pathlib import Path
 
+import jax
+import numpy as np
+import pytest
+
 from experiments.benchmarks import __main__ as command
-from experiments.benchmarks import readme, report, rows, scaling
+from experiments.benchmarks import gpu, readme, report, rows, scaling
 
 STORED = Path(__file__).parents[2] / "docs" / "benchmarks.json"
 
@@ -43,3 +47,23 @@ def test_the_section_on_rows_may_be_missing_and_nuts_may_stop_early(tmp_path, mo
     stored = json.loads((tmp_path / "benchmarks.json").read_text("utf-8"))
     front = readme.updated((STORED.parents[1] / "README.md").read_text("utf-8"), stored)
     assert "| Logistic regression, 10,000 rows | 10 | 8 s | 24 s | 3× faster |" in front
+
+
+def test_the_section_on_a_gpu_needs_one_and_names_its_own_hardware(tmp_path, monkeypatch, capsys):
+    shutil.copy(STORED, tmp_path)
+    with pytest.raises(SystemExit):
+        command.main(["--docs", str(tmp_path), "--only", "gpu"])
+    assert "no GPU" in capsys.readouterr().err
+
+    chains = gpu.Side(lambda key, x: x + jax.random.normal(key, x.shape), (np.ones((2, 50, 1)),))
+    task = gpu.Task("noise", chains, "the same", chains._replace(effective=10**9))
+    monkeypatch.setattr(gpu, "tasks", lambda: iter([task]))
+    monkeypatch.setattr(gpu, "first_answers", lambda: [{"model": "none", "jaxmc_seconds": 7}])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(report, "hardware", lambda: "an abacus")
+    command.main(["--docs", str(tmp_path), "--only", "gpu"])
+    before, _, section = (tmp_path / "benchmarks.md").read_text("utf-8").partition("## On a GPU")
+    assert "abacus" not in before and "Measured on an abacus" in section
+    assert "| noise |" in section and "| none | 7 |" in section
+    stored = json.loads((tmp_path / "benchmarks.json").read_text("utf-8"))
+    assert stored["gpu"]["rows"][0]["speedup"] > 1000  # 100 draws, scaled to a billion
