@@ -9,6 +9,7 @@ matters too: their exponential is precise in both tails. Seeded draws depend on 
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -58,8 +59,7 @@ def threefry(seed: Words, first: ArrayLike, second: ArrayLike = 0) -> Words:
     return _rounds(keys, a, b)
 
 
-@jax.jit
-def _rounds(keys: list[Array], a: Array, b: Array) -> Words:
+def _hash(keys: list, a: Any, b: Any) -> tuple:
     a, b = a + keys[0], b + keys[1]
     for block in range(1, 6):
         for rotation in _ROTATIONS[(block - 1) % 2]:
@@ -67,6 +67,23 @@ def _rounds(keys: list[Array], a: Array, b: Array) -> Words:
             b = a ^ ((b << rotation) | (b >> (32 - rotation)))
         a, b = a + keys[block % 3], b + keys[(block + 1) % 3] + block
     return a, b
+
+
+_rounds = jax.jit(_hash)
+
+
+def fold_in(key: Array, number: int) -> Array:
+    """`jax.random.fold_in` outside any trace. NumPy hashes the usual key, which compiles nothing.
+
+    :meta private:
+    """
+    if str(jax.random.key_impl(key)) != "threefry2x32":
+        return jax.random.fold_in(key, number)
+    data = jax.random.key_data(key)
+    first, second = np.asarray(data)[:, None]
+    words = _hash([first, second, first ^ second ^ _PARITY], np.uint32(0), np.uint32(number))
+    folded = jax.device_put(np.concatenate(words), data.sharding if data.committed else None)
+    return jax.random.wrap_key_data(folded, impl="threefry2x32")
 
 
 def uniform(words: Words, dtype: DTypeLike) -> Array:

@@ -17,6 +17,13 @@ def test_threefry_is_jax_s_hash():
     np.testing.assert_array_equal(jnp.concatenate(ours), threefry_2x32(seed, counters))
 
 
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_a_number_is_folded_in_as_by_jax(impl):
+    for seed, number in (0, 1), (2**31 - 1, 1000), (7, 2**32 - 1):
+        key = jax.random.key(seed, impl=impl)
+        assert noise.fold_in(key, number) == jax.random.fold_in(key, np.uint32(number))
+
+
 def test_extreme_bits_give_finite_variates_with_long_tails():
     words = (jnp.array([0, 2**32 - 1], np.uint32),) * 2
     assert 0 < noise.uniform(words, np.float32).min() < noise.uniform(words, np.float32).max() < 1

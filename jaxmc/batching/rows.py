@@ -102,13 +102,11 @@ class Rows:
 Solver = Callable[[Rows], PyTree]
 
 
-_nothing_traced = jax.jit(lambda: np.int32(0))
-
-
 def runs_eagerly(operands: PyTree) -> bool:
     """Whether a call on these runs now, on one device, and under no trace."""
     leaves = jax.tree.leaves(operands)
-    if not is_concrete(leaves) or not is_concrete(_nothing_traced()):
+    # Under a trace even a transfer gives a tracer. Unlike a computation, it compiles nothing.
+    if not is_concrete(leaves) or not is_concrete(jax.device_put(np.int32(0))):
         return False
     return all(len(leaf.devices()) == 1 for leaf in leaves if isinstance(leaf, Array))
 

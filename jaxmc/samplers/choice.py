@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmc import bounds
+from jaxmc import bounds, noise
 from jaxmc.arguments import as_count
 from jaxmc.batching.rows import runs_eagerly
 from jaxmc.draws import Draws, Status, blank_failures
@@ -175,17 +175,17 @@ def _by_pilots(key: Array, candidates: Iterator[tuple[Candidate, float]], bar: P
         # The longest of n waits is about log n times their mean.
         patience = int(min(most, solver.max_steps / (math.log(solver.count) + _SPARE_WAITS)))
         if status in (Status.EXACT, Status.OUT_OF_STEPS):
-            proposals = candidate.pilot(jax.random.fold_in(key, 2 * number + 1), patience)
+            proposals = candidate.pilot(noise.fold_in(key, 2 * number + 1), patience)
             if proposals > patience:
                 slow.append((proposals, candidate))
                 continue
         elif any(proposals < math.inf for proposals, _ in slow):
             continue  # An envelope that works outweighs the failure of another.
-        outcome = candidate.draw(jax.random.fold_in(key, 2 * number) if number else key, bar)
+        outcome = candidate.draw(noise.fold_in(key, 2 * number) if number else key, bar)
         if np.asarray(outcome.draws.status).max() != Status.BOUND_VIOLATED:
             return outcome
     proposals, best = min(slow, key=lambda pair: pair[0], default=(math.inf, None))
     if best is None or (outcome is not None and proposals == math.inf):
         assert outcome is not None
         return outcome
-    return best.draw(jax.random.fold_in(key, _LAST_TRY), bar)
+    return best.draw(noise.fold_in(key, _LAST_TRY), bar)
