@@ -22,6 +22,7 @@ from numpyro.util import find_stack_level
 from jaxmc.arguments import DataError
 from jaxmc.draws import is_concrete
 from jaxmc.interop import coordinates, inputs, patches, sites
+from jaxmc.interop.coordinates import WRAPPERS
 from jaxmc.interop.sites import Site
 from jaxmc.tracing.closure import Closure
 from jaxmc.tracing.on_host import Evaluator
@@ -123,8 +124,7 @@ def _rules(site: Site, latent: bool) -> Iterator[tuple[str, str, int, _Rule]]:
     yield from _parameters(fn)
     if latent:
         return
-    wrappers = dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution
-    own = next(layer for layer in coordinates.layers(fn) if not isinstance(layer, wrappers))
+    own = next(part for part in coordinates.layers(fn) if not isinstance(part, WRAPPERS))
     needs = f"in the support of its {type(own).__name__}"
     invalid = sites.outside(fn, value, sites.is_invalid) if patches.is_validated(fn) else None
     for what, broken in ("the value", sites.wall(site)), (_DOUBTFUL, invalid):
@@ -181,14 +181,11 @@ def _reference(call: inputs.Call, latents: dict[str, Any]) -> Closure:
         return test(fn, value)
 
     def record(call: inputs.Call, values: dict, *data: Any) -> tuple[dict, dict]:
-        def supply(site: Site, step: Array | None) -> Array:
-            return values[site["name"]] if step is None else values[site["name"]][step]
-
         rows: dict[str, Array | None] = {}
         rules: dict[_Key, _Rule] = {}
         with patches.settings():
             with patches.replaced(dist.Distribution, "_validate_sample", validated):
-                traces.append(trace := sites.run(call, data, supply))
+                traces.append(trace := sites.run_at(call, data, values))
             for name, site in trace.items():
                 if site["type"] == "sample":
                     rows[name] = _numpyros_rows(site, name in values, trace)
@@ -325,8 +322,8 @@ def _warn_of_parameters(found: list[Ours], rules: list[dict]) -> None:
 @blas.one_thread()
 def check(call: inputs.Call, program: Closure, latents: dict[str, Any], points: list) -> None:
     """Raises or warns, unless `program` is the model's density and the data are fit for it."""
-    reference = _reference(call, latents)
-    _, of_data = Evaluator()(reference, dict.fromkeys(latents))
+    reference, memory = _reference(call, latents), dict[Any, list]()
+    _, of_data = Evaluator(memory=memory)(reference, dict.fromkeys(latents))
     broken = {k: rule for k, rule in of_data.items() if np.any(rule.broken)}
     for key, rule in broken.items():
         if key.what != _DOUBTFUL:
@@ -338,7 +335,7 @@ def check(call: inputs.Call, program: Closure, latents: dict[str, Any], points: 
     for x in points:
         if len(found) >= 2 and work > _WORK:
             break
-        evaluate = Evaluator()
+        evaluate = Evaluator(memory=memory)
         found.append(ours := evaluate(program, x))
         visits.append((x, ours, dict(evaluate.hazards)))
         expected.append(evaluate(reference, ours.values))

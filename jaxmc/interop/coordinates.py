@@ -31,15 +31,19 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.nn import log_sigmoid
-from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
+from jax.scipy.special import gammaln, xlog1py, xlogy
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import ComposeTransform, ExpTransform, biject_to
 
 from jaxmc.draws import is_concrete
 from jaxmc.measures.base import edge
 
+WRAPPERS = dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution
 # A prior's tail is empty if its mass is below exp(-_NO_MASS), which is near the least float32.
 _NO_MASS = 80.0
+
+# Under `jit` its hundred operations are traced once, and not with each model.
+betaln = jax.jit(jax.scipy.special.betaln)
 
 
 class Kind(enum.Enum):
@@ -67,8 +71,7 @@ def has_log_prob_of(fn: Any, family: type) -> bool:
 def layers(fn: Any) -> Iterator[Any]:
     """A distribution, then each one that it expands, masks, reinterprets or transforms."""
     yield fn
-    wrappers = dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution
-    if isinstance(fn, wrappers) or has_log_prob_of(fn, dist.TransformedDistribution):
+    if isinstance(fn, WRAPPERS) or has_log_prob_of(fn, dist.TransformedDistribution):
         yield from layers(fn.base_dist)
 
 
@@ -164,11 +167,16 @@ def sum_last(terms: Array, count: int) -> Array:
     return jnp.sum(terms, tuple(range(-count, 0))) if count else terms
 
 
+@jax.jit
+def _log_powers(a: Any, b: Any, v: Array) -> Array:
+    return xlogy(a, v) + xlog1py(b, -v)
+
+
 def _in_identity(fn: Any, u: Array) -> Point:
     if has_log_prob_of(fn, dist.Beta):
         # numpyro goes through a Dirichlet and guards both ends, which loosens every bound.
         a, b = fn.concentration1, fn.concentration0
-        log_density = xlogy(a - 1.0, u) + xlog1py(b - 1.0, -u) - betaln(a, b)
+        log_density = _log_powers(a - 1.0, b - 1.0, u) - betaln(a, b)
     else:
         log_density = fn.log_prob(u)
     return Point(u, log_density, jnp.zeros(jnp.shape(log_density)))

@@ -39,13 +39,9 @@ def _is_factor(site: Site) -> bool:
 
 def _at_one_draw(call: inputs.Call, plates: dict, values: dict, key: Array, *data: Any) -> tuple:
     """The three groups. It fills in `plates`, which are not arrays."""
-
-    def supply(site: Site, step: Array | None) -> Array:
-        return values[site["name"]] if step is None else values[site["name"]][step]
-
     observed, rows, predicted = {}, {}, {}
     with patches.settings():
-        trace = sites.run(call, data, supply)
+        trace = sites.run_at(call, data, values)
         for name, site in trace.items():
             if site["type"] in ("sample", "deterministic") and hasattr(site["value"], "shape"):
                 plates[name] = _plates(site, site["value"].shape)

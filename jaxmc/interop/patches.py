@@ -57,11 +57,15 @@ def _with_finite_slope(fn: Callable, pole: float) -> Callable:
         away = jnp.where((c == 0) & (y == pole), pole + 1, y)
         return fn(c, y), jax.jvp(fn, (c, away), tangents)[1]
 
-    def call(*operands: Any) -> Any:
+    @jax.jit  # So the rule is traced once, and not with each model.
+    def _finite_slope(*operands: Any) -> Any:
         dtype = jnp.result_type(float, *operands)
         return guarded(*jnp.broadcast_arrays(*(jnp.asarray(a, dtype) for a in operands)))
 
-    return call
+    return _finite_slope
+
+
+_XLOGY, _XLOG1PY = _with_finite_slope(xlogy, 0.0), _with_finite_slope(xlog1py, -1.0)
 
 
 @contextlib.contextmanager
@@ -71,8 +75,9 @@ def settings() -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
         # A guard against rounding that the user did not write. It makes a likelihood flat far out.
         replaced(dist.discrete, "clamp_probs", jnp.asarray),
-        replaced(dist.discrete, "xlogy", _with_finite_slope(xlogy, 0.0)),
-        replaced(dist.discrete, "xlog1py", _with_finite_slope(xlog1py, -1.0)),
+        replaced(dist.discrete, "xlogy", _XLOGY),
+        replaced(dist.discrete, "xlog1py", _XLOG1PY),
+        replaced(dist.continuous, "betaln", coordinates.betaln),
         # It repeats the circle along the whole line, which has infinite mass.
         replaced(CircularReparam, "__call__", _one_turn),
         _in_logarithms(dist.LeftTruncatedDistribution, lambda fn: fn.base_dist.loc - fn.low),

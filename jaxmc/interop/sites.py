@@ -104,6 +104,15 @@ def run(call: inputs.Call, data: tuple, supply: Callable) -> dict[str, Site]:
     return trace
 
 
+def run_at(call: inputs.Call, data: tuple, values: dict[str, Array]) -> dict[str, Site]:
+    """The model's trace at these values of the latent sites."""
+
+    def supply(site: Site, step: Array | None) -> Array:
+        return values[site["name"]] if step is None else values[site["name"]][step]
+
+    return run(call, data, supply)
+
+
 def outside(fn: Any, value: Array, test: Callable) -> Array | None:
     """`[*batch]`: whether a value that counts fails `test(layer, value)`. None if none can."""
     if isinstance(fn, dist.MaskedDistribution):

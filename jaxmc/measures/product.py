@@ -48,6 +48,15 @@ def can_cut(low: Array, high: Array, position: Array) -> Array:
     return (low < position) & (position < high) & (high - low > finest(low.dtype))
 
 
+@functools.lru_cache(256)
+def _example(tree: Any, types: tuple, x64: bool) -> tuple[list, Any]:
+    """The leaves and the structure of `x`, for a `Product` of parameters with these types."""
+    abstract = (jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types)
+    shapes = jax.eval_shape(Product.support, jax.tree.unflatten(tree, abstract)).low
+    leaves, structure = jax.tree.flatten(shapes)
+    return [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves], structure
+
+
 class Product(NamedTuple):
     """The product of the bases in a pytree. Axes count its coordinates in flattened order."""
 
@@ -87,8 +96,10 @@ class Product(NamedTuple):
 
     def example(self) -> PyTree:
         """The shapes and dtypes of `x`."""
-        shapes = jax.eval_shape(Product.support, self).low
-        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), shapes)
+        parameters, tree = jax.tree.flatten(self)
+        types = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, parameters))
+        leaves, structure = _example(tree, types, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        return jax.tree.unflatten(structure, leaves)
 
     @property
     def size(self) -> int:

@@ -4,8 +4,10 @@ Batch-aware loops need every array as an explicit operand. Programs compare by c
 lambda around new data reuses the compiled sampler.
 """
 
+import functools
 import itertools
 import math
+import weakref
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
@@ -20,13 +22,28 @@ from jaxmc.target import evaluating
 from jaxmc.xla import compat, jaxprs
 
 _DERIVATIVE_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+# The content of a jitted function's jaxpr, for as long as JAX itself keeps that jaxpr.
+_CALLED: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+
+
+class _Hashed:
+    """A content with its hash, which a tuple would compute again each time."""
+
+    def __init__(self, content: Hashable) -> None:
+        self.content, self.hash = content, hash(content)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Hashed) and self.content == other.content
 
 
 def _content(value: Any, rules: bool = True) -> Hashable:
     """What two equal programs, or two equal parameters of an equation, have in common."""
     if jaxprs.is_jaxpr(value):
         jaxpr, consts = compat.open_jaxpr(value)
-        return _equations(jaxpr, rules), _content(list(consts))
+        return _called(jaxpr) if rules else _equations(jaxpr, False), _content(list(consts))
     if isinstance(value, tuple | list):
         return tuple(_content(item, rules) for item in value)
     if isinstance(value, type) or not (hasattr(value, "__array__") or isinstance(value, float)):
@@ -41,6 +58,20 @@ def _content(value: Any, rules: bool = True) -> Hashable:
         value = jax.random.key_data(value)
     array = np.asarray(value)
     return array.dtype.name, array.shape, array.tobytes()
+
+
+def _may_change(eqn: Any) -> bool:
+    """JAX traces a forward rule once, but runs a backward rule anew. An array may be written to."""
+    bodies = jaxprs.bodies(eqn.params.values())
+    return "bwd" in eqn.params or any(compat.open_jaxpr(body)[1] for body in bodies)
+
+
+def _called(jaxpr: Any) -> Hashable:
+    if (content := _CALLED.get(jaxpr)) is None:
+        content = _equations(jaxpr)
+        if not any(map(_may_change, jaxprs.equations(jaxpr))):
+            _CALLED[jaxpr] = content
+    return content
 
 
 def _derivative(eqn: Any) -> Hashable:
@@ -90,7 +121,7 @@ def _equations(jaxpr: Any, rules: bool = True) -> Hashable:
         )
         for eqn in jaxpr.eqns
     )
-    return inputs, body, tuple(map(name, jaxpr.outvars))
+    return _Hashed((inputs, body, tuple(map(name, jaxpr.outvars))))
 
 
 def _largest(atoms: Iterable) -> int:
@@ -121,11 +152,21 @@ def _used(jaxpr: Any) -> set:
 class _Program:
     def __init__(self, jaxpr: Any, out_tree: Any) -> None:
         self.jaxpr, self.out_tree = jaxpr, out_tree
-        self.content = _equations(jaxpr), out_tree
-        self.hash = hash(self.content)
+
+    @functools.cached_property
+    def content(self) -> Hashable:
+        return _equations(self.jaxpr), self.out_tree
+
+    @functools.cached_property
+    def elements(self) -> int:
+        return _largest(var for eqn in jaxprs.equations(self.jaxpr) for var in eqn.outvars)
+
+    @functools.cached_property
+    def operations(self) -> int:
+        return max(1, count_operations(self.jaxpr))
 
     def __hash__(self) -> int:
-        return self.hash
+        return hash(self.content)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.content == other.content
@@ -186,6 +227,7 @@ class Closure:
             with compat.varying_unchecked(), evaluating(examples):
                 traced, shapes = jax.make_jaxpr(call, return_shape=True)(examples, types)
                 program = _Program(traced.jaxpr, jax.tree.structure(shapes))
+                hash(program)  # Its derivative rules are traced now, under these settings.
             used = _used(traced.jaxpr)
             for at, var in zip(reversed(data), reversed(traced.jaxpr.invars), strict=False):
                 if at in on_host and var in used:
@@ -260,16 +302,17 @@ class Closure:
     @property
     def elements(self) -> int:
         """The size of its largest intermediate array: a measure of the cost of one call."""
-        return _largest(var for eqn in jaxprs.equations(self.program.jaxpr) for var in eqn.outvars)
+        return self.program.elements
 
     @property
     def operations(self) -> int:
-        return max(1, count_operations(self.program.jaxpr))
+        return self.program.operations
 
     def calls(self, primitive: str) -> bool:
         return any(eqn.primitive.name == primitive for eqn in jaxprs.equations(self.program.jaxpr))
 
     def tree_flatten(self) -> tuple[tuple, _Program]:
+        hash(self.program)  # That may trace, which must not happen while JAX looks up a cache.
         return (self.consts, self.args), self.program
 
     @classmethod

@@ -43,10 +43,12 @@ class Evaluator:
 
     The hazards are "index", for an entry that is not there, "overflow" of an int32, and "label",
     for a -1 in the data that is used as an index.
+
+    Evaluators of the same data may have one `memory`, for the equations that read nothing else.
     """
 
-    def __init__(self, altered: str | None = None) -> None:
-        self.altered = altered
+    def __init__(self, altered: str | None = None, memory: dict | None = None) -> None:
+        self.altered, self._memory = altered, memory
         self.hazards: dict[str, str] = {}  # the first of each kind, in words
         self.work = 0  # about in nanoseconds
         self._data: list = []
@@ -55,11 +57,23 @@ class Evaluator:
         """`fn(x)`, after `edit` of each array that it holds."""
         jaxpr = fn.program.jaxpr
         held = zip((*fn.consts, *fn.args), (*jaxpr.constvars, *jaxpr.invars[len(x) :]), strict=True)
+        varying, memory = set(jaxpr.invars[: len(x)]), {} if self._memory is None else self._memory
+
+        def equation(eqn: Any, operands: list) -> list:
+            if eqn in memory:
+                return memory[eqn]
+            results = self._equation(eqn, operands)
+            if not varying.isdisjoint(jaxprs.variables(eqn.invars)):
+                varying.update(eqn.outvars)
+            elif not self.hazards:  # Each evaluator must meet those for itself.
+                memory[eqn] = results
+            return results
+
         with np.errstate(all="ignore"):
             data, count = [edit(_known(value, var.aval)) for value, var in held], len(fn.consts)
             self._data = [own for own in data if isinstance(own, np.ndarray) and own.size > 2]
             inputs = [*data[:count], *(x[name] for name in sorted(x)), *data[count:]]
-            results = jaxprs.interpret(jaxpr, inputs, self._equation, _known)
+            results = jaxprs.interpret(jaxpr, inputs, equation, _known)
             return jax.tree.unflatten(fn.program.out_tree, results)
 
     def call(self, closed: Any, inputs: Sequence) -> list:

@@ -40,6 +40,23 @@ def test_derivative_rules_compare_by_what_they_compute(with_slope):
     assert program(with_slope(2.0)) != program(with_slope(-2.0))
 
 
+@pytest.mark.portable
+@pytest.mark.parametrize("with_slope", [forward_rule, backward_rule])
+def test_the_rules_inside_a_jitted_function_count(with_slope):
+    one, same, other = (jax.jit(with_slope(slope)) for slope in (2.0, 2.0, -2.0))
+    assert program(one) == program(one) == program(same) != program(other)
+
+
+def test_a_jitted_function_shows_what_its_backward_rule_reads_today():
+    slope = [2.0]
+    fn = jax.custom_vjp(lambda x: x)
+    fn.defvjp(lambda x: (x, None), lambda _, cotangent: (slope[0] * cotangent,))
+    jitted = jax.jit(fn)
+    before = program(jitted)
+    slope[0] = -2.0
+    assert program(jitted) != before
+
+
 def height(fn, *args):
     return Problem.of(Target(fn, Box(0.0, 1.0), args), "").log_density(jnp.float32(0.5))
 

@@ -45,3 +45,16 @@ def test_every_result_is_jaxs(lenient):
 def test_only_what_needs_an_unknown_is_unknown():
     program, _ = Closure.trace(lambda x, at: (x["a"][at], at.sum()), ({"a": A},), (AT,))
     assert Evaluator()(program, {"a": None}) == (None, 4)
+
+
+def test_evaluators_with_one_memory_see_their_own_point_and_the_hazards_of_the_data():
+    def fn(x, a, at):
+        return x["a"] * jnp.exp(a).sum() + a.ravel()[at + 100].sum()
+
+    program, _ = Closure.trace(fn, ({"a": np.float32(0)},), (A, AT))
+    memory = {}
+    for x in {"a": np.array(1.0)}, {"a": np.array(2.0)}:
+        shared, alone = Evaluator(memory=memory), Evaluator()
+        assert shared(program, x) == alone(program, x)
+        assert shared.hazards == alone.hazards and "index" in shared.hazards
+    assert shared.work < alone.work
