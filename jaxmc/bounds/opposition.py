@@ -53,7 +53,7 @@ def _factors(log: Node) -> list[tuple[Hashable, float]]:
         return [((1, _bare(p["p"])), 1)] if p and _bare(p["p"]).size == 1 else []
     # Only magnitudes matter, so every root may be taken apart.
     found = powers.factors(log.inputs[0], exponents, lambda _: True)
-    return [(factor(x), power) for x, power in powers.in_order(found) if x.varies]
+    return [(factor(x), power) for x, power in found if x.varies]
 
 
 def _paths(order: list[Node], logs: list[Node]) -> int:

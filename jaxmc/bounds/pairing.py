@@ -25,8 +25,8 @@ def _exponents(x: Node) -> Sequence[float]:
 def _product(x: Node, positive: set[Node]) -> tuple[float, dict[Node, float]]:
     """`x` as coefficient · Π factor^power, with a positive coefficient."""
     found = powers.factors(x, _exponents, lambda atom: atom.nonnegative or atom in positive)
-    numbers = frozenset(pair for pair in found if linear.is_weight(pair[0]) and pair[0].nonnegative)
-    return math.prod(c.literal**e for c, e in powers.in_order(numbers)), dict(found - numbers)
+    numbers = [(c, e) for c, e in found if linear.is_weight(c) and c.nonnegative]
+    return math.prod(c.literal**e for c, e in numbers), dict(powers.times(found, numbers, -1))
 
 
 def _joined(

@@ -2,9 +2,8 @@
 
 A bound on k log k - k log(k + μ), or on log Γ(y + k) - log Γ(k), that takes each part by itself is
 off by a multiple of k. Written out in the atoms below, such parts meet and vanish, however the term
-was spelled. The rules are identities wherever the original is not NaN:
+was spelled. Beside the rules of `symbolic/algebra.py`, these hold wherever the original is not NaN:
 
-    log(c Π exp(a))  = log c + Σ a
     log(exp(a) + exp(b)) = a + softplus(b - a),      softplus(-z) = softplus(z) - z
     1 / p = exp(-log p),      p^q = exp(q log p),      max(a, b) = (a + b + |a - b|) / 2
     log(where(c, p, q)) = where(c, log p, log q),      for data c
@@ -17,23 +16,18 @@ logarithm, or m, in the result. That is NaN if they are, and then the term has n
 of θ whose logarithm is an atom must be positive, which each cell checks.
 """
 
-import collections
-import dataclasses
-import itertools
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable
 
 from jax.scipy import special
 
 from jaxmc.bounds.graph import is_composite
 from jaxmc.structure.dependence import Dependences
-from jaxmc.symbolic import operations
+from jaxmc.symbolic import algebra, operations, polynomials
 from jaxmc.symbolic.matching import match, spread
 from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.xla import compat
 
-_MOST_MONOMIALS = 200
 _KEEP_POSITIVE = operations.READS | {"add", "sub", "mul", "div", "pow", "integer_pow"}
 
 
@@ -41,94 +35,34 @@ class Unreadable(Exception):
     """The term has an operation for which there is no rule."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Atom:
-    """One of these kinds. Equal atoms of one term are the same object.
+class Atom(polynomials.Atom):
+    """One of these kinds.
 
     - "t": the linear form.
     - "outer", "log_outer": a scalar `node` that depends on θ alone, or its logarithm.
-    - "data", "mask", "unmask": a `node` of data, seen through `views`. A mask is 1 where the node
-      is true, and hides NaN elsewhere.
+    - "data", "mask", "unmask": a `node` of data, seen through the views in `at`. A mask is 1 where
+      the node is true, and hides NaN elsewhere.
     - "sum", "log", "lgamma": that function of a polynomial of data.
     - The name of a curve in `bounds/sheets.py`. The argument of "exp" is one monomial.
     """
 
     kind: str
-    arguments: tuple["Polynomial", ...]
-    node: Node | None
-    views: tuple[Node, ...]
-    on_t: bool
-    on_outer: bool
-    number: int = dataclasses.field(default_factory=itertools.count().__next__)
 
-    def __lt__(self, other: "Atom") -> bool:
-        return self.number < other.number
+    @property
+    def on_t(self) -> bool:
+        return any(atom.kind == "t" for atom in (self, *self.within))
+
+    @property
+    def on_outer(self) -> bool:
+        return any(atom.kind in ("outer", "log_outer") for atom in (self, *self.within))
 
     @property
     def varies(self) -> bool:
         return self.on_t or self.on_outer
 
 
-Monomial = tuple[tuple[Atom, float], ...]
-
-
-def _collected(pairs: Iterable[tuple[Any, float]]) -> tuple[tuple[Any, float], ...]:
-    sums: dict[Any, float] = collections.defaultdict(float)
-    for key, value in pairs:
-        sums[key] += value
-    return tuple(sorted(pair for pair in sums.items() if pair[1]))
-
-
-@dataclasses.dataclass(frozen=True)
-class Polynomial:
-    terms: tuple[tuple[Monomial, float], ...] = ()
-
-    @staticmethod
-    def of(value: "Atom | Polynomial | float", power: float = 1) -> "Polynomial":
-        if isinstance(value, Atom):
-            return Polynomial(((((value, power),), 1.0),))
-        return value if isinstance(value, Polynomial) else Polynomial(_collected([((), value)]))
-
-    def __add__(self, other: "Polynomial | float") -> "Polynomial":
-        return Polynomial(_collected(self.terms + Polynomial.of(other).terms))
-
-    def __sub__(self, other: "Polynomial | float") -> "Polynomial":
-        return self + Polynomial.of(other) * -1
-
-    def __mul__(self, other: "Polynomial | float") -> "Polynomial":
-        pairs = list(itertools.product(self.terms, Polynomial.of(other).terms))
-        if len(pairs) > _MOST_MONOMIALS:
-            raise Unreadable
-        return Polynomial(_collected((_collected(m + n), a * b) for (m, a), (n, b) in pairs))
-
-    @property
-    def atoms(self) -> list[Atom]:
-        return sorted({atom for monomial, _ in self.terms for atom, _ in monomial})
-
-    @property
-    def number(self) -> float | None:
-        return None if self.atoms else sum(value for _, value in self.terms)
-
-    def by(self, picks: Callable[[Atom], bool]) -> dict[Monomial, "Polynomial"]:
-        """The coefficient of each product of the atoms that it picks."""
-        found: dict[Monomial, Polynomial] = collections.defaultdict(Polynomial)
-        for monomial, value in self.terms:
-            rest = tuple(pair for pair in monomial if not picks(pair[0]))
-            found[tuple(pair for pair in monomial if picks(pair[0]))] += Polynomial(
-                ((rest, value),)
-            )
-        return dict(found)
-
-
-def product(monomial: Monomial) -> Polynomial:
-    return Polynomial(((monomial, 1.0),))
-
-
-def exponent(monomial: Monomial) -> Polynomial:
-    """The logarithm of a product of exponentials."""
-    if any(atom.kind != "exp" for atom, _ in monomial):
-        raise Unreadable
-    return sum((atom.arguments[0] * power for atom, power in monomial), Polynomial())
+class Polynomial(polynomials.Polynomial):
+    most_products = 200
 
 
 def _given(p: Polynomial, one: Atom, zero: Atom) -> Polynomial:
@@ -152,67 +86,47 @@ def _is_log_ndtr(whole: Node) -> bool:
     return named and is_composite("log_ndtr", jaxpr, list(whole.inputs))
 
 
-class Algebra:
+class Algebra(algebra.Algebra[Polynomial]):
     """The rules above."""
 
-    def __init__(self) -> None:
-        self._atoms: dict[tuple, Atom] = {}
-
-    def atom(
-        self, kind: str, *arguments: Polynomial, node: Node | None = None, views: tuple = ()
-    ) -> Polynomial:
-        inside = [atom for argument in arguments for atom in argument.atoms]
-        on_t = kind == "t" or any(atom.on_t for atom in inside)
-        on_outer = kind in ("outer", "log_outer") or any(atom.on_outer for atom in inside)
-        key = kind, arguments, node, views
-        return Polynomial.of(self._atoms.setdefault(key, Atom(*key, on_t, on_outer)))
+    polynomial, atom_type = Polynomial, Atom
 
     def masks(self, test: Node | None, views: tuple) -> tuple[Atom, Atom]:
         """Where a test of data is true, and where it is false."""
-        true, false = (self.atom(kind, node=test, views=views) for kind in ("mask", "unmask"))
+        true, false = (self.atom(kind, node=test, at=views) for kind in ("mask", "unmask"))
         return true.atoms[0], false.atoms[0]
 
+    def magnitude(self, atom: Atom) -> Atom:
+        """Data stand for their own, so that their logarithm is NaN if they are negative."""
+        if atom.varies and not atom.positive:
+            raise Unreadable
+        plain = atom.kind in ("exp", "data", "sum")
+        return atom if plain else self.atom("sum", Polynomial.of(atom)).atoms[0]
+
     def exp(self, p: Polynomial) -> Polynomial:
-        result = Polynomial.of(1)
-        for monomial, value in p.terms:
-            if not monomial and abs(value) > 60:
-                raise Unreadable
-            if not monomial:
-                result *= math.exp(value)
-            elif len(monomial) == 1 and (monomial[0][0].kind, monomial[0][1]) == ("log", 1):
-                result *= self._raised(monomial[0][0].arguments[0], value)
-            else:
-                result *= Polynomial.of(self.atom("exp", product(monomial)).atoms[0], value)
-        return result
+        if abs(dict(p.terms).get((), 0)) > 60:
+            raise Unreadable
+        return super().exp(p)
 
-    def _raised(self, data: Polynomial, power: float) -> Polynomial:
-        """Data that are not a single plain atom become one."""
-        single = (
-            data.atoms and data == Polynomial.of(data.atoms[0]) and data.atoms[0].kind == "data"
-        )
-        return Polynomial.of((data if single else self.atom("sum", data)).atoms[0], power)
-
-    def _log_of_data(self, p: Polynomial) -> Polynomial:
-        (monomial, value), *others = p.terms
-        if not others and not monomial:
-            if value < 0:
-                raise Unreadable
-            return Polynomial.of(math.log(value))
-        if not others and value > 0 and len(monomial) == 1 and abs(monomial[0][1]) == 1:
-            ((atom, power),) = monomial
-            return self.atom("log", Polynomial.of(atom)) * power + math.log(value)
-        return self.atom("log", p)
+    def _whole(self, data: Polynomial) -> Polynomial:
+        """Data as one term whose sign is that of at most one atom."""
+        (monomial, value), *others = data.terms
+        if not others and value > 0 and [abs(power) for _, power in monomial] in ([], [1]):
+            return data
+        if not data.atoms:
+            raise Unreadable
+        return self.atom("sum", data)
 
     def _cleared(self, p: Polynomial) -> tuple[Polynomial, Polynomial] | None:
         """If p has whole powers of some 1 + exp(z): p times such a power, and its logarithm."""
         for atom in (atom for atom in p.atoms if atom.kind == "exp"):
             inner, *_ = atom.arguments[0].atoms
-            parts = p.by(lambda own, atom=atom: own is atom)  # type: ignore[misc]
-            powers = [own[0][1] if own else 0 for own in parts]
+            powers = set(p.exponents(atom))
             plain = inner.kind == "softplus" and atom.arguments[0] == Polynomial.of(inner)
             if plain and all(power % 1 == 0 and abs(power) <= 4 for power in powers):
                 total, binomial = Polynomial(), self.exp(*inner.arguments) + 1
-                for power, part in zip(powers, parts.values(), strict=True):
+                for power in sorted(powers):
+                    part = p.coefficient(atom, power)
                     total += math.prod([binomial] * int(power - min(powers)), start=part)
                 return total, atom.arguments[0] * -min(powers)
         return None
@@ -222,25 +136,25 @@ class Algebra:
         if len(parts) > 1 and (cleared := self._cleared(p)):
             return self.log(cleared[0]) - cleared[1]
         for atom in (atom for atom in p.atoms if atom.kind == "mask" and len(parts) > 1):
-            masks = self.masks(atom.node, atom.views)
+            masks = self.masks(atom.node, atom.at)
             cases = _given(p, *masks), _given(p, *masks[::-1])
-            if all(case.terms for case in cases):
+            if all(cases):
                 return _choice(masks, *map(self.log, cases))
         if len(parts) not in (1, 2):
             raise Unreadable
-        logs = {own: self._log_of_data(data) + exponent(own) for own, data in parts.items()}
+        of_term = super().log
+        logs = {own: of_term(self._whole(data) * own) for own, data in parts.items()}
         if len(parts) == 1:
             return next(iter(logs.values()))
         b, a = (logs[own] for own in sorted(logs))
-        if () in parts and parts[()].number is None:  # Such data are often 0.
+        if () in parts and parts[()].constant is None:  # Such data are often 0.
             return self.atom("log_shifted", a, parts[()])
         return a + self.softplus(b - a)
 
     def power(self, p: Polynomial, power: float) -> Polynomial:
-        (monomial, value), *others = p.terms or [((), 0.0)]
-        plain = all(atom.kind in ("exp", "data") for atom, _ in monomial)
-        if plain and value and not others and power % 1 == 0:
-            return product(_collected((atom, own * power) for atom, own in monomial)) * value**power
+        plain = all(atom.kind in ("exp", "data") for atom in p.atoms)
+        if plain and len(p.terms) == 1 and power % 1 == 0:
+            return super().power(p, power)
         if power == 2:
             return self.atom("square", self._forwards(p))
         return self.exp(self.log(p) * power)
@@ -249,14 +163,14 @@ class Algebra:
         """z or -z, by the sign of its first monomial in t, or failing that in θ."""
         ranked = sorted(z.terms, key=lambda term: not any(atom.on_t for atom, _ in term[0]))
         leading = next((value for own, value in ranked if any(a.varies for a, _ in own)), 1)
-        return z if leading > 0 else z * -1
+        return z if leading > 0 else -z
 
     def abs(self, z: Polynomial) -> Polynomial:
         return self.atom("abs", self._forwards(z))
 
     def softplus(self, z: Polynomial) -> Polynomial:
         if self._forwards(z) is not z:
-            return self.softplus(z * -1) + z
+            return self.softplus(-z) + z
         if z.atoms and z.atoms[0].kind == "abs" and z == Polynomial.of(z.atoms[0]):
             (inner,) = z.atoms[0].arguments
             return self.softplus(inner) + (z - inner) * 0.5
@@ -265,19 +179,19 @@ class Algebra:
     def lgamma(self, p: Polynomial) -> Polynomial:
         count = p.by(_varies).get((), Polynomial())
         factorial = self.atom("lgamma", count + 1)
-        if not (x := p - count).terms:
+        if not (x := p - count):
             return factorial - self.log(count)
         a = self.log(x)
         total = (x - 0.5) * a - x + self.atom("remainder", a) + math.log(math.tau) / 2
-        return total + self.atom("multiset", a, count) + factorial if count.terms else total
+        return total + self.atom("multiset", a, count) + factorial if count else total
 
     def shortened(self, p: Polynomial) -> Polynomial:
         """With softplus(z) as z + softplus(-z) wherever that leaves fewer monomials."""
         for monomial, value in p.terms:
             for atom in (atom for atom, power in monomial if (atom.kind, power) == ("softplus", 1)):
                 (z,), rest = atom.arguments, tuple(pair for pair in monomial if pair[0] is not atom)
-                zero = z + self.atom("softplus", z * -1) - Polynomial.of(atom)
-                p = min(p, p + zero * product(rest) * value, key=lambda own: len(own.terms))
+                zero = z + self.atom("softplus", -z) - Polynomial.of(atom)
+                p = min(p, p + zero * rest * value, key=lambda own: len(own.terms))
         return p
 
 
@@ -322,7 +236,7 @@ class Expansion(Algebra):
         if not node.varies:
             if node.literal is not None and math.isfinite(node.literal):
                 return Polynomial.of(float(node.literal))
-            return self.atom("data", node=node, views=views)
+            return self.atom("data", node=node, at=views)
         copies = node in reach.selections
         if self.gate is None and copies and not dependence.on_inner(node) and node.size == 1:
             node = self._copy = self._copy or node  # There is only one outer coordinate.
@@ -380,23 +294,13 @@ class Expansion(Algebra):
         raise Unreadable
 
     def _operation(self, node: Node, operands: list[Polynomial]) -> Polynomial:
+        if node.op in algebra.ARITHMETIC:
+            return algebra.ARITHMETIC[node.op](self, *operands)
         a, b = operands[0], operands[-1]
         rules: dict[str, Callable[[], Polynomial]] = {
-            "add": lambda: a + b,
-            "sub": lambda: a - b,
-            "neg": lambda: a * -1,
-            "mul": lambda: a * b,
-            "div": lambda: a * self.power(b, -1),
-            "square": lambda: self.power(a, 2),
-            "sqrt": lambda: self.power(a, 0.5),
-            "rsqrt": lambda: self.power(a, -0.5),
             "integer_pow": lambda: self.power(a, node.params["y"]),
-            "pow": lambda: self.power(a, b.number) if b.number else self.exp(b * self.log(a)),
-            "exp": lambda: self.exp(a),
-            "expm1": lambda: self.exp(a) - 1,
-            "log": lambda: self.log(a),
-            "log1p": lambda: self.log(a + 1),
-            "logistic": lambda: self.exp(self.softplus(a * -1) * -1),
+            "pow": lambda: self.power(a, b.constant) if b.constant else self.exp(b * self.log(a)),
+            "logistic": lambda: self.exp(-self.softplus(-a)),
             "lgamma": lambda: self.lgamma(a),
             "abs": lambda: self.abs(a),
             "max": lambda: (a + b + self.abs(a - b)) * 0.5,

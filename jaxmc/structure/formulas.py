@@ -15,16 +15,10 @@ from jax import Array, lax
 
 from jaxmc.bounds import sheets
 from jaxmc.bounds.sheets import CURVES, Between
-from jaxmc.structure.expansion import (
-    Algebra,
-    Atom,
-    Monomial,
-    Polynomial,
-    Unreadable,
-    exponent,
-    product,
-)
+from jaxmc.structure.expansion import Algebra, Atom, Polynomial, Unreadable
+from jaxmc.symbolic.monomials import raised
 from jaxmc.symbolic.node import Node
+from jaxmc.symbolic.powers import Monomial
 
 _OF_DATA = {"sum": lambda x: x, "log": jnp.log, "lgamma": lax.lgamma}
 
@@ -61,7 +55,8 @@ class Formula:
         """The multiples c a of functions of θ that these operations take first, as a and c."""
         sums = [own.parts[0] for own in self.within if own.op in ops]
         pairs = [pair for own in sums for pair in zip(own.parts, own.data[1:], strict=True)]
-        return [(x.atom, c.number) for x, c in pairs if x.atom and x.atom.on_outer and c.number]
+        outer = [(x.atom, c.constant) for x, c in pairs if x.atom and x.atom.on_outer]
+        return [(atom, float(c)) for atom, c in outer if c]
 
     def part(self, moving: bool) -> "Formula":
         """Of a sum, what depends on t, or else what does not."""
@@ -74,10 +69,14 @@ def _sum(constant: Polynomial, pairs: list[tuple[Formula, Polynomial]]) -> Formu
     return Formula("sum", tuple(part for part, _ in pairs), (constant, *(c for _, c in pairs)))
 
 
+def _exponent(algebra: Algebra, exponentials: Monomial) -> Formula:
+    return formula(algebra, algebra.log(Polynomial.of(exponentials)))
+
+
 def _factors(algebra: Algebra, monomial: Monomial) -> Formula:
     """All exponentials are taken as one."""
     powers = tuple(pair for pair in monomial if pair[0].kind == "exp")
-    found = [Formula("exp", (formula(algebra, exponent(powers)),))] if powers else []
+    found = [Formula("exp", (_exponent(algebra, powers),))] if powers else []
     for atom, power in (pair for pair in monomial if pair not in powers):
         own = Formula("atom", atom=atom)
         if atom.arguments:
@@ -109,8 +108,8 @@ def _scaled_softplus(algebra: Algebra, weight: Monomial, rest: Monomial) -> Form
     z = argument.by(lambda atom: atom.on_outer).get((), Polynomial())
     if z == argument or any(atom.on_t for atom in (argument - z).atoms):
         return None
-    parts = exponent(weight), z, argument - z
-    return Formula("scaled_softplus", tuple(formula(algebra, part) for part in parts))
+    parts = _exponent(algebra, weight), formula(algebra, z), formula(algebra, argument - z)
+    return Formula("scaled_softplus", parts)
 
 
 def formula(algebra: Algebra, p: Polynomial) -> Formula:
@@ -128,7 +127,7 @@ def formula(algebra: Algebra, p: Polynomial) -> Formula:
         if list(group) == [()]:
             pairs.append((_factors(algebra, weight), group[()]))
         else:
-            inside = sum((product(rest) * data for rest, data in group.items()), Polynomial())
+            inside = sum((data * rest for rest, data in group.items()), Polynomial())
             factors = _factors(algebra, weight), _plain_sum(algebra, inside.by(lambda a: a.varies))
             pairs.append((Formula("times", factors), Polynomial.of(1)))
     return _plain_sum(algebra, plain, *pairs)
@@ -152,7 +151,7 @@ class Data:
             fn = _OF_DATA.get(atom.kind) or CURVES[atom.kind].fn
             return fn(*map(self, atom.arguments))
         value = self.values(atom.node)
-        for view in atom.views:
+        for view in atom.at:
             whole = jnp.broadcast_to(value, view.inputs[0].shape).astype(view.dtype)
             value = view.bind(whole, *map(self.values, view.inputs[1:]))
         value = value if value.size == 1 else jnp.broadcast_to(value, self.like.shape)
@@ -167,12 +166,12 @@ class Data:
                 if "mask" in atom.kind:
                     value = jnp.where((own != 0) == (atom.kind == "mask"), value, 0)
                 else:
-                    value *= own ** (int(power) if power % 1 == 0 else power)
+                    value *= raised(own, power)
             total += value
         return total
 
     def factor(self, p: Polynomial) -> Any:
-        return self(p) if p.number is None else float(p.number)
+        return self(p) if p.constant is None else float(p.constant)
 
 
 def value(root: Formula, data: Data, given: Callable[[Atom], Array]) -> Array:

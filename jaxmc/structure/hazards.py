@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmc.bounds.rules.gumbel import log_gumbel_cdf
-from jaxmc.symbolic import operations
+from jaxmc.symbolic import linear, operations
 from jaxmc.symbolic.graph import Graph
 from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node
@@ -23,18 +23,13 @@ from jaxmc.symbolic.node import Node
 
 def _around_exponential(x: Node) -> tuple[float, float, Node] | None:
     """The numbers a and b = ±1, and the node v, for which x is a + b exp(v)."""
-    if x.op in ("exp", "expm1"):
-        return -float(x.op == "expm1"), 1.0, x.inputs[0]
-    if x.op not in ("neg", "add", "sub"):
+    terms = linear.signed_terms(x, depth=8)
+    rest = [(sign, part) for sign, part in terms if part.literal is None]
+    if len(rest) != 1 or rest[0][1].op not in ("exp", "expm1"):
         return None
-    signs = {"neg": (-1,), "add": (1, 1), "sub": (1, -1)}[x.op]
-    parts = list(zip(signs, x.inputs, strict=True))
-    rest = [(sign, part) for sign, part in parts if part.literal is None]
-    inner = _around_exponential(rest[0][1]) if len(rest) == 1 else None
-    if inner is None:
-        return None
-    level = sum(sign * part.literal for sign, part in parts if part.literal is not None)
-    return level + rest[0][0] * inner[0], rest[0][0] * inner[1], inner[2]
+    ((b, curve),) = rest
+    a = sum(sign * part.literal for sign, part in terms if part.literal is not None)
+    return a - b * (curve.op == "expm1"), b, curve.inputs[0]
 
 
 def _scaled_exponential(graph: Graph, v: Node) -> tuple[Node, Node] | None:

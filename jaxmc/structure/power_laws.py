@@ -115,10 +115,6 @@ def _copied(node: Node) -> Node:
     return node
 
 
-def _plain(value: Array) -> Array:
-    return value.reshape(()) if value.size == 1 else value
-
-
 def _is_power_of_data(node: Node) -> bool:
     return node.op == "pow" and not node.inputs[0].varies
 
@@ -189,12 +185,12 @@ class Exponentials(Graph):
         (factor, power), *others = monomials.of(atom) or [(atom, 0)]
         if others or power != 1 or factor.op != "exp" or not self.is_affine(*factor.inputs):
             return None
-        t = self.trace(lambda t: jnp.broadcast_to(_plain(t), atom.shape), *factor.inputs)
+        t = self.trace(lambda t: jnp.broadcast_to(monomials.plain(t), atom.shape), *factor.inputs)
         return monomials.coefficient_node(self, atom), t
 
     def _joined(self, node: Node, fewest: int) -> Node | None:
         """If it is a product of at least so many exponentials, and not yet written as one."""
-        atoms = sorted(monomials.of(node), key=lambda pair: pair[0].number)
+        atoms = monomials.of(node)
         if len(atoms) < fewest or node.op == "exp":
             return None
         if len(atoms) == 1 and node.op == "mul" and any(x.op == "exp" for x in node.inputs):
@@ -206,7 +202,7 @@ class Exponentials(Graph):
         def joined(c: Array, *pairs: Array) -> Array:
             t: Any = 0
             for (_, power), own_c, own_t in zip(atoms, pairs[::2], pairs[1::2], strict=True):
-                c, t = c * _plain(own_c) ** power, t + power * _plain(own_t)
+                c, t = c * monomials.plain(own_c) ** power, t + power * monomials.plain(own_t)
             return c * jnp.exp(jnp.broadcast_to(t, node.shape))
 
         coefficient = monomials.coefficient_node(self, node)

@@ -107,17 +107,17 @@ class Terms:
 
     def _formula(self, node: Node, factor: Monomial) -> Formula | None:
         """Of a ridge that depends on θ. A sum of scalars, such as of priors, is taken apart."""
-        found, atoms = self.dependence(node), powers.in_order(factor)
+        found = self.dependence(node)
         if found.basis is None or not (found.on_outer or factor) or not monomials.is_scalar(factor):
             return None
         if node.size == 1 and operations.linear_operands(node, self.dependence.on_inner):
             return None
-        roots, positive = [node, *(atom for atom, _ in atoms)], self.dispersion == "positive"
+        roots, positive = [node, *(atom for atom, _ in factor)], self.dispersion == "positive"
         read = Expansion(self.dependence, found.basis, roots, positive)
         try:
-            weights = (read.power(read(atom), power) for atom, power in atoms)
+            weights = (read.power(read(atom), power) for atom, power in factor)
             return formula(read, math.prod(weights, start=read(node)))
-        except Unreadable:
+        except (Unreadable, OverflowError):
             return None
 
     def _sum(self, node: Node, factor: Monomial) -> Step:

@@ -17,7 +17,7 @@ from jax import lax
 from jaxmc.symbolic import linear, operations, powers
 from jaxmc.symbolic.graph import Graph
 from jaxmc.symbolic.node import Node, ancestry
-from jaxmc.symbolic.powers import ONE, Monomial, in_order
+from jaxmc.symbolic.powers import ONE, Monomial
 from jaxmc.symbolic.values import Values
 
 # Beside the products: these change a sign or a dtype, and a matrix's factor counts as its root.
@@ -60,7 +60,7 @@ def of(k: Node) -> Monomial:
         return ONE
     if "monomial" not in vars(k):
         factored = _factored(k) if k.inputs else None
-        vars(k)["monomial"] = frozenset({(k, 1)}) if factored is None else factored
+        vars(k)["monomial"] = ((k, 1),) if factored is None else factored
     return vars(k)["monomial"]
 
 
@@ -70,7 +70,7 @@ def coefficient(k: Node, data: Values) -> Any:
     def source(node: Node) -> Any:
         if not node.varies:
             return data(node)
-        if of(node) == {(node, 1)}:
+        if of(node) == ((node, 1),):
             return jnp.ones(node.shape, node.dtype)
         if not any(power % 1 for power in _exponents(node)):
             return None
@@ -83,23 +83,25 @@ def coefficient(k: Node, data: Values) -> Any:
     return values(k)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """A single element as a scalar, which broadcasts against any rank."""
     return value.reshape(()) if value.size == 1 else value
 
 
-def _power(base: Any, power: float) -> Any:
+def raised(base: Any, power: float) -> Any:
+    """A whole power is taken as a product, so the base may be negative."""
     return base if power == 1 else base ** (int(power) if power % 1 == 0 else power)
 
 
 def value(monomial: Monomial, values: Values) -> Any:
     """Π atom^power."""
-    parts = [_power(_plain(values(atom)), power) for atom, power in in_order(monomial)]
+    parts = [raised(plain(values(atom)), power) for atom, power in monomial]
     return functools.reduce(jnp.multiply, parts) if parts else 1.0
 
 
 def sign(monomial: Monomial, values: Values) -> Any:
     """Negative where the product is."""
-    signs = [jnp.sign(_plain(values(atom))) for atom, power in in_order(monomial) if power % 2 == 1]
+    signs = [jnp.sign(plain(values(atom))) for atom, power in monomial if power % 2 == 1]
     return functools.reduce(jnp.multiply, signs) if signs else 1.0
 
 
@@ -110,7 +112,7 @@ class Logarithms:
         self.values, self.source = values, source
 
     def of_monomial(self, monomial: Monomial) -> Any:
-        logs = [power * _plain(self._of_atom(atom)) for atom, power in in_order(monomial)]
+        logs = [power * plain(self._of_atom(atom)) for atom, power in monomial]
         return functools.reduce(jnp.add, logs) if logs else 0.0
 
     def __call__(self, k: Node) -> Any:
@@ -135,11 +137,11 @@ class Logarithms:
 
 
 def coefficient_node(graph: Graph, k: Node) -> Node:
-    products = ancestry([k], lambda x: x.varies and of(x) != {(x, 1)})
+    products = ancestry([k], lambda x: x.varies and of(x) != ((x, 1),))
     data = list(dict.fromkeys(x for product in products for x in product.inputs if not x.varies))
     return graph.trace(lambda *v: coefficient(k, Values(dict(zip(data, v, strict=True)))), *data)
 
 
 def as_node(graph: Graph, monomial: Monomial) -> Node:
-    own = [atom for atom, _ in in_order(monomial)]
+    own = [atom for atom, _ in monomial]
     return graph.trace(lambda *v: value(monomial, Values(dict(zip(own, v, strict=True)))), *own)

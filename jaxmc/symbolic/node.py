@@ -51,6 +51,9 @@ class Node:
                 or (self.op == "integer_pow" and self.params["y"] % 2 == 0)
             )
 
+    def __lt__(self, other: "Node") -> bool:
+        return self.number < other.number
+
     @property
     def is_float(self) -> bool:
         return self.dtype is not None and jnp.issubdtype(self.dtype, jnp.floating)

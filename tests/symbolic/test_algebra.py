@@ -1,16 +1,22 @@
 """Each reading of a seeded random graph has that graph's value, in float64 and at signed points."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
+from jaxmc.structure.evaluation import Outer
+from jaxmc.structure.mixed.formulas import Formulas, Point
 from jaxmc.symbolic import identities, linear, logarithms, monomials, orders, powers
+from jaxmc.symbolic.algebra import ARITHMETIC
 from jaxmc.symbolic.graph import Graph
 from jaxmc.symbolic.matching import match, spread
 from jaxmc.symbolic.node import ancestry
 from jaxmc.symbolic.numpy_rules import RULES
+from jaxmc.symbolic.polynomials import Polynomial
 from jaxmc.symbolic.values import Values
 
 pytestmark = [pytest.mark.portable, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
@@ -34,8 +40,8 @@ SUMS = (
 def built(fn, graph=None, points=POINTS):
     """The graph, the node for `fn` of the points, and the value of each argument."""
     graph = graph or Graph()
-    types = [jax.ShapeDtypeStruct(np.shape(x), np.float32) for x in points]
-    arguments = [graph.argument(aval, varies=i < 2) for i, aval in enumerate(types)]
+    avals = [jax.ShapeDtypeStruct(np.shape(x), np.float32) for x in points]
+    arguments = [graph.argument(aval, varies=i < 2) for i, aval in enumerate(avals)]
     return graph, graph.trace(fn, *arguments), dict(zip(arguments, points, strict=True))
 
 
@@ -80,8 +86,8 @@ def test_a_product_equals_its_factors_wherever_it_is_real():
 
 def test_a_root_stays_whole_until_its_factors_are_known_to_be_positive():
     _, k, given = built(lambda s, *_: jnp.sqrt(s**2))
-    assert powers.factors(k, powers.exponents, lambda _: False) == {(k, 1)}
-    assert powers.factors(k, powers.exponents, lambda _: True) == {(next(iter(given)), 1)}
+    assert powers.factors(k, powers.exponents, lambda _: False) == ((k, 1),)
+    assert powers.factors(k, powers.exponents, lambda _: True) == ((next(iter(given)), 1),)
     ((atom, power),) = monomials.of(k)
     assert (atom.op, power) == ("abs", 1)
 
@@ -104,6 +110,51 @@ def test_a_monomial_times_its_coefficient_is_the_product():
         real = np.isfinite(truth := value(k, given))
         found = np.asarray(coefficient) * of_monomial(monomials.of(k), given)
         np.testing.assert_allclose(found[real], truth[real], 1e-4)
+
+
+def normal_form(algebra, root, given):
+    """The first argument is known to be positive, and nothing is known of the others."""
+    found = {x: algebra.atom("coordinate", at=i, positive=not i) for i, x in enumerate(given)}
+    for node in ancestry([root], lambda x: x not in given):
+        operands = [found[x] for x in node.inputs]
+        if node.literal is not None:
+            found[node] = Polynomial.of(node.literal)
+        elif len(exponents := powers.exponents(node)) == 1:
+            found[node] = algebra.power(operands[0], *exponents)
+        else:
+            found[node] = algebra.reduce(ARITHMETIC[node.op](algebra, *operands))
+    return found[root]
+
+
+def test_a_polynomial_equals_its_formula_wherever_that_is_real(x64):
+    operations = (*PRODUCTS, *SUMS[:2] * 2, lambda a, b: jnp.log(a), lambda a, b: jnp.exp(a / 4))
+    points, checked = [np.abs(POINTS[0]), *POINTS[1:]], 0
+    outer = Outer(points, list(np.log(np.abs(points))))
+    for fn in random_formulas(operations, count=150, depth=4):
+        _, k, given = built(fn, points=points)
+        algebra = Formulas(types.SimpleNamespace(dependence=None))
+        found = np.broadcast_to(Point(algebra, {}, outer)(normal_form(algebra, k, given)), 64)
+        real = np.all([np.abs(value(x, given)) * np.ones(64) < 1e6 for x in ancestry([k])], 0)
+        np.testing.assert_allclose(found[real], value(k, given)[real], 1e-6, 1e-7)
+        checked += real.sum()
+    assert checked > 3000
+
+
+@pytest.mark.parametrize(
+    ("fn", "is_zero"),
+    [
+        (lambda s, r, c: jnp.sqrt(s**2) - s, True),
+        (lambda s, r, c: jnp.sqrt(r**2) - r, False),
+        (lambda s, r, c: jnp.sqrt(r**2) ** 2 - r**2, True),
+        (lambda s, r, c: r / jnp.sqrt(r) - jnp.sqrt(r), True),
+        (lambda s, r, c: jnp.sqrt(s**2 - (s * r) ** 2) ** 2 + (s * r) ** 2 - s**2, True),
+        (lambda s, r, c: jnp.log(jnp.sqrt(r) * jnp.exp(c)) - jnp.log(r**2) / 4 - c, True),
+        (lambda s, r, c: jnp.exp(c + 2 * jnp.log(s)) - s**2 * jnp.exp(c), True),
+    ],
+)
+def test_what_cancels_in_a_polynomial(fn, is_zero):
+    algebra = Formulas(types.SimpleNamespace(dependence=None))
+    assert bool(normal_form(algebra, *built(fn)[1:])) != is_zero
 
 
 def test_signed_terms_add_up_again():

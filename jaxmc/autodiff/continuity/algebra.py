@@ -1,8 +1,7 @@
 """Normal forms of formulas beside a surface, under assumptions about signs.
 
-A formula becomes a `Polynomial` whose atoms are variables, `exp`, `log`, other functions, and sums
-that stand under a root or in a denominator. Formulas with one normal form are equal. The converse
-does not hold, so some true identities are missed.
+By the rules of `symbolic/algebra.py`, a formula becomes a `Polynomial` whose atoms are variables,
+`exp`, `log`, other functions, and sums that stand under a root or in a denominator.
 
 The surface `G = 0` is solved for one atom, `v**k = R`. Substituting `R + ε` and `R - ε` for `v**k`,
 where ε is a positive infinitesimal, gives the formula on each side. The *order* of a polynomial is
@@ -15,12 +14,14 @@ import dataclasses
 import math
 from collections.abc import Callable, Hashable, Iterator
 from fractions import Fraction
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from jaxmc.autodiff.continuity.polynomials import Atom, Number, Polynomial, UnprovenError
-from jaxmc.autodiff.flow import Marks, union
+from jaxmc.autodiff.continuity.polynomials import Atom, Polynomial, UnprovenError, marks_of
+from jaxmc.autodiff.flow import Marks
+from jaxmc.symbolic import algebra
 
 T = TypeVar("T")
+Rational = Fraction | int
 #: The answers that a case assumes. For an atom, whether it is positive.
 Facts = dict[Hashable, bool]
 
@@ -31,7 +32,7 @@ _MAX_POWER = 64
 # -log(ε) grows more slowly than any power of 1 / ε. This one stands for it.
 _ORDER_OF_LOG = Fraction(-1, 1000)
 
-EPSILON = Atom("ε", (), Marks(on_x=True), positive=True)
+EPSILON = Atom("ε", (), positive=True, given=Marks(on_x=True))
 ZERO, ONE = Polynomial(), Polynomial.of(1)
 
 
@@ -59,15 +60,11 @@ def each_case(run: Callable[[Facts], T], facts: Facts) -> Iterator[T]:
     raise UnprovenError
 
 
-def marks_of(*polynomials: Polynomial) -> Marks:
-    return union(atom.marks for polynomial in polynomials for atom in polynomial.atoms())
-
-
 class Substitution(NamedTuple):
     """`atom**degree = value`"""
 
     atom: Atom
-    degree: Fraction
+    degree: Rational
     value: Polynomial
 
 
@@ -75,88 +72,51 @@ class Substitution(NamedTuple):
 class Workspace:
     """What the cases of one proof share."""
 
-    atoms: dict[Hashable, list[Atom]] = dataclasses.field(default_factory=dict)  # by operation
+    atoms: dict[Hashable, list[Atom]] = dataclasses.field(default_factory=dict)
     terms_reduced: int = 0
 
 
-@dataclasses.dataclass
-class Algebra:
+class Algebra(algebra.Algebra[Polynomial]):
     """The operations in one case and on one side."""
 
-    workspace: Workspace
-    facts: Facts
-    substitution: Substitution | None = None
+    polynomial, atom_type = Polynomial, Atom
+
+    def __init__(
+        self, workspace: Workspace, facts: Facts, substitution: Substitution | None = None
+    ) -> None:
+        self.workspace, self.atoms = workspace, workspace.atoms
+        self.facts, self.substitution = facts, substitution
 
     def ask(self, question: Hashable) -> bool:
         if question not in self.facts:
             raise UndecidedError(question)
         return self.facts[question]
 
-    def atom(
-        self,
-        op: Hashable,
-        *arguments: Polynomial,
-        marks: Marks | None = None,
-        positive: bool = False,
-    ) -> Polynomial:
-        """The one atom for `op(*arguments)`."""
-        known = self.workspace.atoms.setdefault(op, [])
-        for atom in known:
-            if not any(a - b for a, b in zip(atom.arguments, arguments, strict=True)):
-                return Polynomial.of(atom)
-        known.append(Atom(op, arguments, marks or marks_of(*arguments), positive))
-        return Polynomial.of(known[-1])
-
     def reduce(self, p: Polynomial) -> Polynomial:
         """`p` with the substitution made, and whole powers of sums multiplied out."""
         self.workspace.terms_reduced += len(p.terms)
         if self.workspace.terms_reduced > _MAX_TERMS:
             raise UnprovenError
-        terms = []
-        for monomial, number in p.terms:
-            for atom, exponent in monomial:
-                if (replaced := self._replace(atom, exponent)) is not None:
-                    rest = Polynomial([(monomial, number)]) * Polynomial.of(atom, -exponent)
-                    terms += self.reduce(rest * replaced).terms
-                    break
-            else:
-                terms.append((monomial, number))
-        return Polynomial(terms)
+        return super().reduce(p)
 
-    def _replace(self, atom: Atom, exponent: Fraction) -> Polynomial | None:
+    def written_out(self, atom: Atom, exponent: Rational) -> Polynomial | None:
         if self.substitution and atom is self.substitution.atom:
             _, degree, value = self.substitution
             if degree <= 1 or atom.positive:
-                return self.power(value, exponent / degree)
-            if degree == 2 and exponent % 2 == 1 and atom not in value.atoms():
-                return self.power(value, exponent / 2) * (1 if self.ask(atom) else -1)
+                return self.power(value, Fraction(exponent, degree))
+            if degree == 2 and exponent % 2 == 1 and atom not in value.atoms:
+                return self.power(value, Fraction(exponent, 2)) * (1 if self.ask(atom) else -1)
             if exponent >= degree:
                 return value * Polynomial.of(atom, exponent - degree)
-        if atom.op in ("sum", "negated") and exponent > 0 and exponent.denominator == 1:
+        if atom.kind in ("sum", "negated") and exponent > 0 and exponent.denominator == 1:
             return self.power(atom.arguments[0], exponent)
         return None
 
     def factor(self, p: Polynomial) -> Polynomial:
-        """`p` as zero or one term: what its terms have in common, times an atom for their sum.
+        """Without the substitution."""
+        return algebra.Algebra.factor(Algebra(self.workspace, self.facts), p)
 
-        Taking out the lowest powers clears the denominators, which may show that the sum is zero.
-        """
-        common = ONE
-        while len(p.terms) > 1:
-            lowest = [(atom, min(p.exponents(atom))) for atom in p.atoms()]
-            if not any(exponent for _, exponent in lowest):
-                first = p.terms[0][1]
-                total = self.atom("sum", p * Polynomial.of(first.inverse()))
-                return common * Polynomial.of(first) * total
-            for atom, exponent in lowest:
-                common, p = (
-                    common * Polynomial.of(atom, exponent),
-                    p * Polynomial.of(atom, -exponent),
-                )
-            p = Algebra(self.workspace, self.facts).reduce(p)
-        return common * p
-
-    def leading(self, p: Polynomial) -> tuple[Fraction | float, Polynomial]:
+    def leading(self, p: Polynomial) -> tuple[Any, Polynomial]:
         """The order of `p`, and its coefficient of that order as one term. Zero has order inf."""
         for order in sorted(set(p.exponents(EPSILON))):
             if term := self.factor(p.coefficient(EPSILON, order)):
@@ -174,7 +134,7 @@ class Algebra:
         term = self.leading(p)[1]
         if not term:
             return 0
-        ((monomial, number),) = term.terms
+        monomial, number = term.term
         negatives = sum(e.numerator % 2 == 1 and not self._is_positive(a) for a, e in monomial)
         return (-1) ** (negatives + (number.value < 0))
 
@@ -185,49 +145,38 @@ class Algebra:
         """Whether that follows from the facts, without another question."""
         if atom.positive or self.facts.get(atom):
             return True
-        if atom.op not in ("sum", "log"):
-            return False
-        return all(
-            number.value > 0
-            and all(e.numerator % 2 == 0 or self.known_positive(a) for a, e in monomial)
-            for monomial, number in self.excess(atom).terms
-        )
+        return atom.kind in ("sum", "log") and self.has_positive_terms(self.excess(atom))
 
     def excess(self, atom: Atom) -> Polynomial:
         """A polynomial with the sign of a sum or a logarithm: `u` for `u`, `u - 1` for `log(u)`."""
-        return Algebra(self.workspace, self.facts).reduce(atom.arguments[0]) - (atom.op == "log")
+        return Algebra(self.workspace, self.facts).reduce(atom.arguments[0]) - (atom.kind == "log")
 
     def remainder(self, op: Hashable, p: Polynomial) -> Polynomial:
         """`f(p) - f(limit of p)` for a smooth `f`: an unknown of the same order as `p - limit`."""
         order = min((e for e in p.exponents(EPSILON) if e > 0), default=None)
         if order is None:
             return ZERO
-        return Polynomial.of(EPSILON, order) * self.atom((op, "rest"), p, marks=Marks(True, True))
+        return Polynomial.of(EPSILON, order) * self.atom((op, "rest"), p, given=Marks(True, True))
 
-    def _split(self, op: Hashable, p: Polynomial) -> tuple[Fraction, Polynomial, Polynomial]:
+    def _split(self, op: Hashable, p: Polynomial) -> tuple[Rational, Polynomial, Polynomial]:
         """For `p = ε**order * term * (1 + small)`: the order, the term, and `op`'s remainder."""
         order, term = self.leading(p)
-        if not isinstance(order, Fraction):
+        if not term:
             raise UnprovenError
         return order, term, self.remainder(op, p * Polynomial.of(EPSILON, -order))
 
-    def _magnitudes(self, term: Polynomial) -> tuple[Number, list[tuple[Atom, Fraction]]]:
-        """`abs(term)`, as a coefficient and powers of positive atoms."""
-        ((monomial, number),) = term.terms
-        powers = []
-        for atom, exponent in monomial:
-            if not self._is_positive(atom):
-                (atom,) = self.atom("negated", -Polynomial.of(atom), positive=True).atoms()
-            powers.append((atom, exponent))
-        return number.times(Number.rounded(math.copysign(1, number.value))), powers
+    def magnitude(self, atom: Atom) -> Atom:
+        if self._is_positive(atom):
+            return atom
+        return self.atom("negated", -Polynomial.of(atom), positive=True).atoms[0]
 
     def _require_positive(self, p: Polynomial) -> None:
         if self.sign(p) < 0:
             # If it turns negative at the surface, the formula jumps to NaN there.
             raise UnprovenError if self.leading(p)[0] else ImpossibleError
 
-    def power(self, p: Polynomial, exponent: Fraction) -> Polynomial:
-        if abs(exponent) > _MAX_POWER:
+    def power(self, p: Polynomial, exponent: Rational) -> Polynomial:
+        if not -_MAX_POWER <= exponent <= _MAX_POWER:
             raise UnprovenError
         if exponent >= 0 and exponent.denominator == 1:
             return math.prod([p] * int(exponent), start=ONE)  # type: ignore[call-overload]
@@ -236,52 +185,30 @@ class Algebra:
         order, term, rest = self._split(exponent, p)
         if self.substitution and exponent < 0:
             self._require_nonzero(term)
-        if exponent.denominator == 1:
-            ((powers, number),) = term.terms
-            result = self.power(Polynomial.of(number.inverse()), -exponent)
-        else:
+        if exponent.denominator > 1:
             self._require_positive(p)
-            number, powers = self._magnitudes(term)  # type: ignore[assignment]
-            result = Polynomial.of(number.mapped(lambda base: base ** float(exponent)))
-        for atom, inner in (*powers, (EPSILON, order)):
-            result *= Polynomial.of(atom, inner * exponent)
-        return result * (rest + 1)
+        return super().power(term, exponent) * Polynomial.of(EPSILON, order * exponent) * (rest + 1)
 
     def _require_nonzero(self, denominator: Polynomial) -> None:
         """One that still depends on x and a moving parameter might vanish on this very surface."""
-        for atom in denominator.atoms():
-            is_x = not atom.arguments and getattr(atom.op, "is_argument", False)
+        for atom in denominator.atoms:
+            is_x = not atom.arguments and getattr(atom.kind, "is_argument", False)
             if atom.marks.on_x and atom.marks.moves and not (is_x or self.known_positive(atom)):
                 raise UnprovenError
 
     def divide(self, p: Polynomial, q: Polynomial) -> Polynomial:
         # As one term, the numerator can cancel a sum in the denominator.
-        return (p if EPSILON in p.atoms() else self.factor(p)) * self.power(q, Fraction(-1))
+        return super().divide(p if EPSILON in p.atoms else self.factor(p), q)
 
     def exp(self, p: Polynomial) -> Polynomial:
-        """A product with a factor for each term, in which `exp(c * log(v))` is `v**c`."""
-        result = self.remainder("exp", p) + 1
-        for monomial, number in self.limit(p).terms:
-            if not monomial:
-                result *= Polynomial.of(number.mapped(math.exp))
-            elif len(monomial) == 1 and monomial[0][0].op == "log" and monomial[0][1] == 1:
-                result *= self.power(monomial[0][0].arguments[0], number.value)
-            else:
-                unit = Polynomial([(monomial, Number.rounded(1))])
-                (base,) = self.atom("exp", unit, positive=True).atoms()
-                result *= Polynomial.of(base, number.value)
-        return result
+        return (self.remainder("exp", p) + 1) * super().exp(self.limit(p))
 
     def log(self, p: Polynomial, of_negatives: bool = False) -> Polynomial:
-        """A sum with a term for each factor. With `of_negatives`, `log(-1)` is an atom."""
+        """With `of_negatives`, `log(-1)` is an atom."""
         if not of_negatives:
             self._require_positive(p)
         order, term, result = self._split("log", p)
-        number, powers = self._magnitudes(term)
-        result += Polynomial.of(number.mapped(math.log))
-        for atom, exponent in powers:
-            inner = atom.arguments[0] if atom.op == "exp" else self.atom("log", Polynomial.of(atom))
-            result += inner * Polynomial.of(Number(exponent, {}))
+        result += super().log(term)
         unbounded = Polynomial.of(EPSILON, _ORDER_OF_LOG) * self.atom("-log ε", positive=True)
         return result - unbounded * float(order) + self.atom("log(-1)") * (self.sign(p) < 0)
 
@@ -290,17 +217,17 @@ class Algebra:
 
         `p`'s terms have no common factor, unless there is only one.
         """
-        nested = {a for atom in p.atoms() for inner in atom.arguments for a in inner.atoms(True)}
+        nested = {inner for atom in p.atoms for inner in atom.within}
         choices = []
         # The n of `u = n` must stay a whole number.
-        for atom in (atom for atom in p.atoms() if atom not in nested and atom.op != "n"):
+        for atom in (atom for atom in p.atoms if atom not in nested and atom.kind != "n"):
             degree = max(p.exponents(atom))
             scale = p.coefficient(atom, degree)
             rest = p - scale * Polynomial.of(atom, degree)
             linear = degree <= 1 or atom.positive
-            if len(scale.terms) == 1 and not (linear and atom in rest.atoms()):
-                value = -rest * self.power(scale, Fraction(-1))
-                merit = linear, not marks_of(scale).on_x, atom.marks.on_x, not scale.atoms()
+            if len(scale.terms) == 1 and not (linear and atom in rest.atoms):
+                value = -rest * self.power(scale, -1)
+                merit = linear, not marks_of(scale).on_x, atom.marks.on_x, not scale.atoms
                 choices.append((merit, Substitution(atom, degree, value)))
         if not choices:
             raise UnprovenError

@@ -12,6 +12,7 @@ from fractions import Fraction
 from jaxmc.autodiff.continuity.algebra import EPSILON, ONE, ZERO, Algebra
 from jaxmc.autodiff.continuity.polynomials import Polynomial, UnprovenError
 from jaxmc.autodiff.flow import Marks
+from jaxmc.symbolic.algebra import ARITHMETIC
 
 COMPARISONS = {op: getattr(operator, op) for op in ("lt", "le", "gt", "ge", "eq", "ne")}
 _ODD = ("sin", "tan", "sinh", "tanh", "asin", "atan", "asinh", "atanh", "erf", "cbrt")
@@ -20,7 +21,7 @@ _EVEN = ("cos", "cosh")
 
 def exact_sign(algebra: Algebra, p: Polynomial) -> int:
     """The sign of `p`, which is 0 on a whole region if a factor is a datum of 0, or a tie."""
-    for atom in algebra.factor(p).atoms():
+    for atom in algebra.factor(p).atoms:
         may_vanish = (atom.marks.ties or not atom.marks.on_x) and not algebra.known_positive(atom)
         if may_vanish and algebra.ask((atom, "is zero")):
             return 0
@@ -45,7 +46,7 @@ def _argmax(algebra: Algebra, *values: Polynomial) -> Polynomial:
 def _is_finite(algebra: Algebra, p: Polynomial) -> Polynomial:
     """A number is, and so is the level on its own surface. A variable may hold missing data."""
     at = algebra.limit(p)
-    return ONE * (not at.atoms() or algebra.ask((*algebra.atom("is_finite", at).atoms(), "holds")))
+    return ONE * (not at.atoms or algebra.ask((*algebra.atom("is_finite", at).atoms, "holds")))
 
 
 def _smooth(op: str) -> Callable:
@@ -87,7 +88,7 @@ def _floor(algebra: Algebra, p: Polynomial) -> Polynomial:
             if Polynomial.of(offset) - nearest:
                 return whole + math.floor(offset.value)
             return whole + nearest - (algebra.sign(p - at) < 0)
-    return algebra.atom("floor", at, marks=Marks())
+    return algebra.atom("floor", at, given=Marks())
 
 
 def truncate(algebra: Algebra, p: Polynomial) -> Polynomial:
@@ -106,27 +107,18 @@ def _atan2(algebra: Algebra, y: Polynomial, x: Polynomial) -> Polynomial:
 
 #: `formula(algebra, *operands)`. The three that are None need more than their operands' values.
 FORMULAS: dict[str, Callable[..., Polynomial] | None] = {
+    **ARITHMETIC,
     **dict.fromkeys(("select_n", "integer_pow", "convert_element_type")),
     **{op: _compare(op) for op in COMPARISONS},
     **{op: _smooth(op) for op in (*_ODD, *_EVEN, "acos", "acosh", "erfc", "lgamma")},
-    **dict.fromkeys(("add", "add_any", "cumsum"), lambda _, *terms: sum(terms, ZERO)),
-    **dict.fromkeys(("mul", "and"), lambda _, a, b: a * b),
+    **dict.fromkeys(("add_any", "cumsum"), lambda _, *terms: sum(terms, ZERO)),
+    "and": ARITHMETIC["mul"],
     "stop_gradient": lambda _, a: a,
-    "sub": lambda _, a, b: a - b,
-    "neg": lambda _, a: -a,
-    "square": lambda _, a: a * a,
     "not": lambda _, a: ONE - a,
     "or": lambda _, a, b: a + b - a * b,
     "xor": lambda _, a, b: (a - b) * (a - b),
-    "div": Algebra.divide,
-    "exp": Algebra.exp,
-    "log": Algebra.log,
     "pow": _pow,
-    "sqrt": lambda algebra, a: algebra.power(a, Fraction(1, 2)),
-    "rsqrt": lambda algebra, a: algebra.power(a, Fraction(-1, 2)),
-    "expm1": lambda algebra, a: algebra.exp(a) - 1,
     "exp2": lambda algebra, a: algebra.exp(a * math.log(2)),
-    "log1p": lambda algebra, a: algebra.log(a + 1),
     "logistic": lambda algebra, a: algebra.divide(ONE, algebra.reduce(algebra.exp(-a)) + 1),
     "atan2": _atan2,
     "abs": lambda algebra, a: a * algebra.sign(a),

@@ -1,21 +1,18 @@
-"""Sums of products of powers, whose coefficients know how far rounding may have moved them.
+"""Polynomials whose coefficients know how far rounding may have moved them.
 
-    P = sum over terms of  c * v1**e1 * v2**e2 * ...
-
-The `v` are atoms: variables, or functions of other polynomials. The `c` and `e` are rational, and
-an exponent may be negative. Like terms are always collected, so equal polynomials subtract to zero.
+The coefficients and the exponents are rational.
 """
 
 import dataclasses
-import itertools
+import functools
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from fractions import Fraction
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.autodiff.flow import Marks
+from jaxmc.autodiff.flow import Marks, union
+from jaxmc.symbolic import polynomials
 
 # The relative error of a constant: two units in the last place of a float32. Huber's loss with a
 # width of 1.345 holds that number and 1.345**2 / 2, which were rounded separately.
@@ -24,14 +21,14 @@ _ROUNDING = 2.0**-22
 _LARGEST_ROUNDING = 0.01
 # A number of this many significant bits, such as 0.5 or 5000, is taken to be meant exactly.
 _EXACT_BITS = 16
-_MAX_PRODUCTS = 2048  # of terms, in one multiplication
 
 
 class UnprovenError(Exception):
     """The algebra cannot settle the question."""
 
 
-class Number(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Number:
     """`value + sum(errors[k] * t_k)` with each `t_k` in [-1, 1], as in affine arithmetic.
 
     Each rounded constant has its own `k`, so its error cancels wherever the constant itself does.
@@ -41,7 +38,10 @@ class Number(NamedTuple):
     errors: dict[Hashable, float]
 
     @staticmethod
-    def rounded(value: float) -> "Number":
+    def of(value: "Number | Fraction | float") -> "Number":
+        """A fraction is exact, and a float may have been rounded."""
+        if isinstance(value, Number | Fraction):
+            return value if isinstance(value, Number) else Number(value, {})
         if not math.isfinite(value):
             raise UnprovenError
         if (math.frexp(value)[0] * 2**_EXACT_BITS).is_integer():
@@ -51,27 +51,47 @@ class Number(NamedTuple):
             written = str(np.float32(value) if float(np.float32(value)) == value else value)
         return Number(Fraction(written), {abs(value): _ROUNDING * value})
 
-    @property
-    def is_zero(self) -> bool:
-        return abs(self.value) <= min(sum(map(abs, self.errors.values())), _LARGEST_ROUNDING)
+    def __bool__(self) -> bool:
+        return abs(self.value) > min(sum(map(abs, self.errors.values())), _LARGEST_ROUNDING)
 
-    def plus(self, other: "Number") -> "Number":
+    def __gt__(self, other: int) -> bool:
+        return self.value > other
+
+    def __add__(self, other: "Number") -> "Number":
         return Number(self.value + other.value, self._errors(1, other, 1))
 
-    def times(self, other: "Number") -> "Number":
+    def __neg__(self) -> "Number":
+        return Number(-self.value, self._errors(-1, self, 0))
+
+    def __abs__(self) -> "Number":
+        return self if self > 0 else -self
+
+    def __mul__(self, other: "Number") -> "Number":
         return Number(self.value * other.value, self._errors(other.value, other, self.value))
 
-    def inverse(self) -> "Number":
-        return Number(1 / self.value, self._errors(-(self.value**-2), self, 0))
+    def __truediv__(self, other: "Number") -> "Number":
+        return self * other**-1
+
+    def __pow__(self, exponent: Fraction | int) -> "Number":
+        if exponent % 1:
+            return self.mapped(lambda base: base ** float(exponent))
+        slope = exponent * self.value ** int(exponent - 1)
+        return Number(self.value ** int(exponent), self._errors(slope, self, 0))
+
+    def exp(self) -> "Number":
+        return self.mapped(math.exp)
+
+    def log(self) -> "Number":
+        return self.mapped(math.log)
 
     def mapped(self, fn: Callable[[float], float]) -> "Number":
         """`fn` of this number, with the errors that it passes on and one of its own."""
         at = float(self.value)
-        result = Number.rounded(fn(at))
+        result = Number.of(fn(at))
         if not result.value and self.value not in (0, 1, 2):  # the zeros of log, sin, lgamma, ...
             raise UnprovenError  # it underflowed, and a factor beside it may be as large
         passed = {k: fn(at + error) - fn(at) for k, error in self.errors.items()}
-        return result.plus(Number(Fraction(0), passed))
+        return result + Number(Fraction(0), passed)
 
     def _errors(self, scale: Fraction | int, other: "Number", other_scale: Fraction | int) -> dict:
         return {
@@ -80,88 +100,19 @@ class Number(NamedTuple):
         }
 
 
-@dataclasses.dataclass(eq=False)
-class Atom:
-    """`op(*arguments)`, or a variable if there are no arguments."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Atom(polynomials.Atom):
+    given: Marks | None = None  # its marks, unless they are those of its arguments
 
-    op: Hashable
-    arguments: tuple["Polynomial", ...]
-    marks: Marks
-    positive: bool = False
-    serial: int = dataclasses.field(default_factory=itertools.count().__next__)
-
-    def __lt__(self, other: "Atom") -> bool:
-        return self.serial < other.serial
+    @functools.cached_property
+    def marks(self) -> Marks:
+        return self.given or marks_of(*self.arguments)
 
 
-#: Pairs of an atom and its exponent, oldest atom first.
-Monomial = tuple[tuple[Atom, Fraction], ...]
+class Polynomial(polynomials.Polynomial):
+    as_coefficient = staticmethod(Number.of)
+    as_exponent = staticmethod(lambda c: c.value)
 
 
-def _monomial(powers: Iterable[tuple[Atom, Fraction]]) -> Monomial:
-    exponents: dict[Atom, Fraction] = {}
-    for atom, exponent in powers:
-        exponents[atom] = exponents.get(atom, Fraction(0)) + exponent
-    return tuple(sorted(pair for pair in exponents.items() if pair[1]))
-
-
-class Polynomial:
-    """It is false if it is zero."""
-
-    def __init__(self, terms: Iterable[tuple[Monomial, Number]] = ()) -> None:
-        sums: dict[Monomial, Number] = {}
-        for monomial, number in terms:
-            sums[monomial] = sums[monomial].plus(number) if monomial in sums else number
-        self.terms = sorted(term for term in sums.items() if not term[1].is_zero)
-
-    @staticmethod
-    def of(
-        value: "Polynomial | Atom | Number | float", exponent: Fraction | int = 1
-    ) -> "Polynomial":
-        """A constant, or a power of an atom."""
-        if isinstance(value, Polynomial):
-            return value
-        if isinstance(value, Atom):
-            return Polynomial([(_monomial([(value, Fraction(exponent))]), Number.rounded(1))])
-        return Polynomial([((), value if isinstance(value, Number) else Number.rounded(value))])
-
-    def __bool__(self) -> bool:
-        return bool(self.terms)
-
-    def __add__(self, other: "Polynomial | float") -> "Polynomial":
-        return Polynomial(self.terms + Polynomial.of(other).terms)
-
-    def __neg__(self) -> "Polynomial":
-        return self * -1
-
-    def __sub__(self, other: "Polynomial | float") -> "Polynomial":
-        return self + -other
-
-    def __mul__(self, other: "Polynomial | float") -> "Polynomial":
-        others = Polynomial.of(other).terms
-        if len(self.terms) * len(others) > _MAX_PRODUCTS:
-            raise UnprovenError
-        return Polynomial((_monomial(m + n), a.times(b)) for m, a in self.terms for n, b in others)
-
-    @property
-    def constant(self) -> Number | None:
-        """Its value, if it has no atoms."""
-        if self.atoms():
-            return None
-        return self.terms[0][1] if self else Number.rounded(0)
-
-    def atoms(self, nested: bool = False) -> list[Atom]:
-        """Its atoms, oldest first. With `nested`, those in their arguments too."""
-        found = {atom for monomial, _ in self.terms for atom, _ in monomial}
-        for atom in list(found) if nested else ():
-            found.update(inner for argument in atom.arguments for inner in argument.atoms(True))
-        return sorted(found)
-
-    def exponents(self, atom: Atom) -> list[Fraction]:
-        """The atom's exponent in each term."""
-        return [dict(monomial).get(atom, Fraction(0)) for monomial, _ in self.terms]
-
-    def coefficient(self, atom: Atom, exponent: Fraction | int) -> "Polynomial":
-        """What multiplies `atom**exponent`."""
-        pairs = zip(self.terms, self.exponents(atom), strict=True)
-        return Polynomial(t for t, e in pairs if e == exponent) * Polynomial.of(atom, -exponent)
+def marks_of(*parts: Polynomial) -> Marks:
+    return union(atom.marks for part in parts for atom in part.atoms)

@@ -13,7 +13,6 @@ Whatever is not expanded is a free variable, which stands for any finite value.
 
 import math
 from collections.abc import Iterator
-from fractions import Fraction
 
 import jax.numpy as jnp
 
@@ -27,10 +26,9 @@ from jaxmc.autodiff.continuity.algebra import (
     Substitution,
     Workspace,
     each_case,
-    marks_of,
 )
 from jaxmc.autodiff.continuity.elements import Element, any_element
-from jaxmc.autodiff.continuity.polynomials import Atom, Polynomial, UnprovenError
+from jaxmc.autodiff.continuity.polynomials import Atom, Polynomial, UnprovenError, marks_of
 from jaxmc.autodiff.flow import Flow, is_a
 from jaxmc.symbolic import powers
 from jaxmc.symbolic.node import Node, ancestry
@@ -38,7 +36,8 @@ from jaxmc.symbolic.node import Node, ancestry
 # How many operations behind the switch each attempt expands. An ELU is continuous whatever its
 # input is, so the first attempt, which is the cheapest, settles most switches.
 _DEPTHS = (0, 1, 2, 4, None)
-# Besides `UnprovenError`, a function of constants may overflow or leave its domain.
+# Besides `UnprovenError`, a product may grow too long, and a function of constants may overflow or
+# leave its domain.
 _FAILURES = (UnprovenError, ArithmeticError, ValueError, RecursionError)
 
 
@@ -105,12 +104,12 @@ class _Proof:
         return facts, list(self._factors(algebra, level))
 
     def _factors(self, algebra: Algebra, p: Polynomial) -> Iterator[Polynomial]:
-        for atom in algebra.factor(p).atoms():
+        for atom in algebra.factor(p).atoms:
             moves = atom.marks.moves or self.hides_movement
-            if atom.op == "negated":
+            if atom.kind == "negated":
                 yield from self._factors(algebra, atom.arguments[0])
             elif atom.marks.on_x and moves and not _is_never_zero(algebra, atom):
-                yield atom.arguments[0] if atom.op == "sum" else Polynomial.of(atom)
+                yield atom.arguments[0] if atom.kind == "sum" else Polynomial.of(atom)
 
     def _meets(self, surface: Polynomial, piece: Facts, facts: Facts) -> bool:
         """Whether the sides agree in one case. `piece` has the facts that gave this surface."""
@@ -156,7 +155,7 @@ class _Proof:
         if not element.inputs or element not in self.expanded:
             if is_a(node, jnp.bool_):
                 return ONE * algebra.ask(element)
-            return algebra.atom(element, marks=self.flow.marks(node))
+            return algebra.atom(element, given=self.flow.marks(node))
 
         # Only the chosen branch of a select is evaluated: the other may not be defined.
         operands = (self._value(algebra, x, values) for x in element.inputs)
@@ -166,7 +165,7 @@ class _Proof:
             return formulas.truncate(algebra, algebra.reduce(result)) if is_quotient else result
         first = next(operands)
         if node.op == "integer_pow":
-            return algebra.power(first, Fraction(node.params["y"]))
+            return algebra.power(first, node.params["y"])
         if node.op == "select_n":
             *cases, last = element.inputs[1:]
             chosen = (x for i, x in enumerate(cases) if not formulas.exact_sign(algebra, first - i))
@@ -184,12 +183,12 @@ def _passes_poles(element: Element) -> bool:
 
 def _is_never_zero(algebra: Algebra, atom: Atom) -> bool:
     """Whether it is positive by its form. A fact alone says that only of a region's inside."""
-    if atom.op in ("sum", "log"):
+    if atom.kind in ("sum", "log"):
         algebra = Algebra(algebra.workspace, {})
         terms = algebra.excess(atom).terms
-        strictly = any(all(a.op == "exp" for a, _ in monomial) for monomial, _ in terms)
+        strictly = any(all(a.kind == "exp" for a, _ in monomial) for monomial, _ in terms)
         return strictly and algebra.known_positive(atom)
-    return atom.op == "exp"
+    return atom.kind == "exp"
 
 
 def _check_facts(algebra: Algebra, piece: Facts, value: Polynomial) -> None:

@@ -11,8 +11,8 @@ in x - g[i], 1 / (g[i + 1] - g[i]) and entries of tables. If that is the polynom
 it was spelled, it becomes one operation.
 """
 
-import collections
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from jaxmc.symbolic import operations
 from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.symbolic.numpy_rules import RULES
+from jaxmc.symbolic.polynomials import Atom, Polynomial
 
 
 class _Index(NamedTuple):
@@ -33,13 +34,8 @@ class _Index(NamedTuple):
     values: tuple[int, ...]  # for each result, from 0 to the number of knots; or the constant
 
 
-class _Entry(NamedTuple):
-    table: Node
-    at: tuple[_Index, ...]
-
-
-# Coefficients by their sets of symbols: an `_Entry`, ("offset", search) or ("inverse", search).
-Polynomial = dict[frozenset[Any], float]
+#: The expansion of each node, and each atom by its fields.
+Found = dict[Any, Any]
 
 _ON_INDICES = operations.COMPARISONS | {"eq", "ne", "add", "sub", "max", "min", "clamp", "select_n"}
 _MOST_TERMS = 256  # four dimensions take 81
@@ -59,7 +55,7 @@ def _in_step(node: Node) -> bool:
     return all(x.size == node.size for x in node.inputs if x.varies)
 
 
-def _index(node: Node, found: dict[Node, Any]) -> _Index | None:
+def _index(node: Node, found: Found) -> _Index | None:
     if node.literal is not None:
         return _Index(None, (int(node.literal),))
     if node.op == "searchsorted":
@@ -81,7 +77,12 @@ def _index(node: Node, found: dict[Node, Any]) -> _Index | None:
     return _Index(next(iter(searches), None), tuple(values.tolist()))
 
 
-def _entry(node: Node, found: dict[Node, Any]) -> _Entry | None:
+def _symbol(found: Found, kind: str, node: Node, *at: Any) -> Polynomial:
+    """An "entry" of a table at some indices, or the "offset" or "inverse" of a search."""
+    return Polynomial.of(found.setdefault((kind, node, at), Atom(kind, (), node=node, at=at)))
+
+
+def _entry(node: Node, found: Found) -> Polynomial | None:
     """The entry that a `dynamic_slice` or a `gather` reads, if it reads one for each element."""
     table, *columns = node.inputs
     rank = len(table.shape)
@@ -92,13 +93,13 @@ def _entry(node: Node, found: dict[Node, Any]) -> _Entry | None:
         (indices,) = columns
         if indices.op == "concatenate" and indices.params["dimension"] == len(indices.shape) - 1:
             columns = list(indices.inputs)
-    at = tuple(found.get(column) for column in columns)
+    at: list[Any] = [found.get(column) for column in columns]
     if len(at) != rank or set(node.params["slice_sizes"]) != {1}:
         return None
     for index, size in zip(at, table.shape, strict=True):
         if not isinstance(index, _Index) or not 0 <= min(index.values) <= max(index.values) < size:
             return None
-    return _Entry(table, at) if any(index.search for index in at) else None  # type: ignore[arg-type, union-attr]
+    return _symbol(found, "entry", table, *at) if any(index.search for index in at) else None
 
 
 def _cell(search: Node, shift: int = 0) -> _Index:
@@ -106,44 +107,30 @@ def _cell(search: Node, shift: int = 0) -> _Index:
     return _Index(search, tuple((np.clip(np.arange(-1, count), 0, count - 2) + shift).tolist()))
 
 
-def _symbol(*symbols: Any) -> Polynomial:
-    return {frozenset(symbols): 1.0}
+def _knot(found: Found, search: Node, shift: int = 0) -> Polynomial:
+    return _symbol(found, "entry", search.inputs[0], _cell(search, shift))
 
 
-def _knot(search: Node, shift: int = 0) -> Polynomial:
-    return _symbol(_Entry(search.inputs[0], (_cell(search, shift),)))
+def _product(a: Polynomial, b: Polynomial) -> Polynomial | None:
+    """None if a symbol would be squared, which interpolation never does."""
+    fits = set(a.atoms).isdisjoint(b.atoms) and len(a.terms) * len(b.terms) <= _MOST_TERMS
+    return a * b if fits else None
 
 
-def _sum(a: Polynomial, b: Polynomial, sign: int = 1) -> Polynomial:
-    total = {term: a.get(term, 0) + sign * b.get(term, 0) for term in a.keys() | b.keys()}
-    return {term: coefficient for term, coefficient in total.items() if coefficient}
-
-
-def _product(a: Polynomial, b: Polynomial) -> Polynomial:
-    """Empty if a symbol would be squared, which interpolation never does."""
-    total: Polynomial = collections.defaultdict(float)
-    for (s, p), (t, q) in itertools.product(a.items(), b.items()):
-        if s & t or len(total) > _MOST_TERMS:
-            return {}
-        total[s | t] += p * q
-    return _sum(total, {})
-
-
-def _entries(polynomial: Polynomial | None) -> list[_Entry]:
-    return [s for term in polynomial or () for s in term if isinstance(s, _Entry)]
+def _entries(polynomial: Polynomial | None) -> list[Any]:
+    return [atom for atom in polynomial.atoms if atom.kind == "entry"] if polynomial else []
 
 
 def _searches(polynomial: Polynomial | None) -> set[Node]:
     return {index.search for entry in _entries(polynomial) for index in entry.at if index.search}
 
 
-def _polynomial(node: Node, found: dict[Node, Any]) -> Polynomial | None:
+def _polynomial(node: Node, found: Found) -> Polynomial | None:
     if node.literal is not None:
-        return {frozenset(): node.literal}
+        return Polynomial.of(node.literal) if math.isfinite(node.literal) else None
     if node.op in ("dynamic_slice", "gather"):
-        entry = _entry(node, found)
-        return entry and _symbol(entry)
-    parts = [found.get(x) for x in node.inputs]
+        return _entry(node, found)
+    parts: list[Any] = [found.get(x) for x in node.inputs]
     if _is_view(node):
         return parts[0]
     if not node.varies or not _in_step(node) or not any(parts):
@@ -153,16 +140,15 @@ def _polynomial(node: Node, found: dict[Node, Any]) -> Polynomial | None:
     if node.op in ("sub", "div"):
         for search in _searches(parts[1]):
             at_query = _viewed(node.inputs[0]) is _viewed(search.inputs[1])
-            if node.op == "sub" and at_query and parts[1] == _knot(search):
-                return _symbol(("offset", search))
-            width = _sum(_knot(search, 1), _knot(search), -1)
-            if node.op == "div" and parts[0] and parts[1] == width:
-                return _product(parts[0], _symbol(("inverse", search))) or None
-    if node.op not in ("add", "sub", "mul") or not (parts[0] and parts[1]):
+            knot = _knot(found, search)
+            if node.op == "sub" and at_query and parts[1] == knot:
+                return _symbol(found, "offset", search)
+            if node.op == "div" and parts[0] and parts[1] == _knot(found, search, 1) - knot:
+                return _product(parts[0], _symbol(found, "inverse", search))
+    if node.op not in ("add", "sub", "mul") or None in parts:
         return None
-    if node.op == "mul":
-        return _product(parts[0], parts[1]) or None
-    return _sum(parts[0], parts[1], 1 if node.op == "add" else -1) or None
+    a, b = parts
+    return (_product(a, b) if node.op == "mul" else a + b if node.op == "add" else a - b) or None
 
 
 def _expanded(graph: BoundGraph, root: Node) -> Any:
@@ -177,14 +163,14 @@ def _expanded(graph: BoundGraph, root: Node) -> Any:
     return found[root]
 
 
-def _interpolant(table: Node, searches: list[Node]) -> Polynomial:
-    total: Polynomial = {}
+def _interpolant(found: Found, table: Node, searches: list[Node]) -> Polynomial:
+    total = Polynomial()
     for corner in itertools.product((0, 1), repeat=len(searches)):
-        term = _symbol(_Entry(table, tuple(map(_cell, searches, corner))))
+        term = _symbol(found, "entry", table, *map(_cell, searches, corner))
         for search, far in zip(searches, corner, strict=True):
-            weight = _symbol(("offset", search), ("inverse", search))
-            term = _product(term, weight if far else _sum(_symbol(), weight, -1))
-        total = _sum(total, term)
+            weight = _symbol(found, "offset", search) * _symbol(found, "inverse", search)
+            term *= weight if far else -weight + 1
+        total += term
     return total
 
 
@@ -193,14 +179,15 @@ def _interpolation(graph: BoundGraph, node: Node) -> Node | None:
     polynomial = _expanded(graph, node) if node.is_float else None
     if not polynomial or not (entries := _entries(polynomial)):
         return None
-    table, at = entries[0]
+    table, at = entries[0].node, entries[0].at
     searches = [index.search for index in at if index.search]
     if len(set(searches)) != len(at):
         return None
     knots, queries = zip(*(search.inputs for search in searches), strict=True)
     plain = all(x.dtype == node.dtype for x in (*knots, *queries))
     plain &= tuple(x.size for x in knots) == table.shape and not any(x.varies for x in knots)
-    if plain and polynomial == _interpolant(table, searches):
+    plain &= len(polynomial.terms) == 3 ** len(at)
+    if plain and polynomial == _interpolant(graph.notes["expansions"], table, searches):
         queries = tuple(graph.trace(lambda x: x.reshape(node.shape), x) for x in queries)
         return graph.make("interpolate", table, *knots, *queries, like=node, least_step=0.0)
     return _tabulated_difference(graph, node, polynomial) if len(at) == 1 else None
@@ -208,19 +195,18 @@ def _interpolation(graph: BoundGraph, node: Node) -> Node | None:
 
 def _tabulated_difference(graph: BoundGraph, node: Node, polynomial: Polynomial) -> Node | None:
     """`f[i + 1] - f[i]` as one entry of a table of differences, which keeps its sign."""
-    signs = {sign: next(iter(term)) for term, sign in polynomial.items() if len(term) == 1}
-    entries = [signs.get(sign) for sign in (1, -1)]
-    if len(polynomial) != 2 or not all(isinstance(entry, _Entry) for entry in entries):
+    if len(entries := _entries(polynomial)) != 2:
         return None
-    (first, (i, *more)), (second, (j, *others)) = entries  # type: ignore[misc]
-    if more or others or i.search is not j.search:
+    plus, minus = entries if polynomial.terms[0][1] > 0 else entries[::-1]
+    (i, *more), (j, *others) = plus.at, minus.at
+    if more or others or i.search is not j.search or polynomial != Polynomial.of(plus) - minus:
         return None
 
     def look_up(first: Any, second: Any, position: Any) -> Any:
         differences = first[np.array(i.values)] - second[np.array(j.values)]
         return jnp.take(differences, position, mode="clip").reshape(node.shape)
 
-    result = graph.trace(look_up, first, second, i.search)
+    result = graph.trace(look_up, plus.node, minus.node, i.search)
     _expanded(graph, result)
     graph.notes["expansions"][result] = polynomial
     return result

@@ -20,9 +20,11 @@ from jax import Array
 
 from jaxmc import bounds
 from jaxmc.measures.product import flatten
-from jaxmc.structure.mixed.formulas import ONE, Formula, Monomial
+from jaxmc.structure.mixed.expansion import Formula
 from jaxmc.structure.mixed.grouping import Grouping, Matrix
 from jaxmc.symbolic.node import ancestry
+from jaxmc.symbolic.polynomials import Polynomial
+from jaxmc.symbolic.powers import ONE, Monomial
 from jaxmc.symbolic.values import Values
 from jaxmc.tracing import on_host
 from jaxmc.tracing.closure import abstract
@@ -154,14 +156,15 @@ class _Checks:
         return jnp.maximum(a, b)
 
 
-def _combined(row: list[Formula], monomial: Monomial, parts: list[Array]) -> Array:
+def _combined(row: list[Polynomial], monomial: Monomial, parts: list[Array]) -> Array:
     """That monomial's share in Σ row · parts."""
     pairs = zip(row, parts, strict=True)
-    return sum((own[monomial] * part for own, part in pairs if monomial in own), 0 * parts[0])
+    shares = (float(c) * part for own, part in pairs for m, c in own.terms if m == monomial)
+    return sum(shares, 0 * parts[0])
 
 
 def _monomials(matrix: Matrix) -> set[Monomial]:
-    return {monomial for row in matrix for entry in row for monomial in entry}
+    return {monomial for row in matrix for entry in row for monomial, _ in entry.terms}
 
 
 def _innovations(

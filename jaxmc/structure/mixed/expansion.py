@@ -17,24 +17,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.structure.mixed import formulas
-from jaxmc.structure.mixed.formulas import (
-    ONE,
-    Formula,
-    Formulas,
-    Monomial,
-    Sign,
-    collect,
-    raised,
-    times,
-)
+from jaxmc.structure.mixed.formulas import Formulas
 from jaxmc.structure.split import Structure
 from jaxmc.structure.terms import Obstacle, Terms
-from jaxmc.symbolic import operations
+from jaxmc.symbolic import operations, powers
 from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.symbolic.polynomials import Polynomial, collect
+from jaxmc.symbolic.powers import ONE, Monomial
 from jaxmc.symbolic.values import Values
 from jaxmc.xla.fusion import matmul
 
+#: A polynomial whose coefficients are traced.
+Formula = dict[Monomial, Array]
 #: Of B x + c, the whole, or B x, or |B| x with the magnitudes of all factors along each path.
 Part = Literal["affine", "linear", "magnitudes"]
 
@@ -81,7 +75,7 @@ class Expansion:
 
     def weights(self, data: Values) -> tuple[Formula, list[tuple[Node, Monomial, Array]], list]:
         """The κ_m; each family's square, factor and weights; and the weights of the g_i."""
-        leaves = self.squares + self.others
+        leaves, algebra = self.squares + self.others, self.formulas
 
         def total(values: list[Array]) -> Formula:
             given = {x: {ONE: value} for x, value in zip(leaves, values, strict=True)}
@@ -98,8 +92,8 @@ class Expansion:
             shares, pull = jax.vjp(share, zeros[i])
             for monomial in shares:
                 (weight,) = pull({m: jnp.full_like(c, m == monomial) for m, c in shares.items()})
-                if leaf in self.squares and all(sign != Sign.OWN for *_, sign in monomial):
-                    families.append((leaf, raised(monomial, 0.5), -2 * weight.ravel()))
+                if leaf in self.squares and algebra.has_positive_terms(Polynomial.of(monomial)):
+                    families.append((leaf, algebra.times(ONE, monomial, 0.5), -2 * weight.ravel()))
                 elif leaf in self.others and monomial == ONE:
                     others.append((leaf, weight))
                 else:
@@ -112,7 +106,7 @@ class Expansion:
         for square, factor, weights in families:
             roots, form = jnp.sqrt(weights), walk(square.inputs[0]).items()
             rows = ((m, jnp.where(weights == 0, 0, roots * c.ravel())) for m, c in form)
-            found.append({times(m, factor): c.astype(x.dtype) for m, c in rows})
+            found.append({self.formulas.times(m, factor): c.astype(x.dtype) for m, c in rows})
         return found
 
 
@@ -150,10 +144,11 @@ class _Walk:
             return self._linear(node, linear)
         monomial, c = self._one_term(node.inputs[0])
         if node.op == "log":
-            logs = self.formulas.log({monomial: 1.0})
+            logs = self.formulas.log(Polynomial.of(monomial))
             return collect([(ONE, jnp.log(abs(c))), *_traced(logs, node).items()])
-        if (power := formulas.exponent(node)) is not None:
-            return {raised(monomial, power): abs(c) ** power if power % 1 else c ** int(power)}
+        for power in powers.exponents(node):
+            raised = self.formulas.times(ONE, monomial, power)
+            return {raised: abs(c) ** power if power % 1 else c ** int(power)}
         raise Unreadable(f"`{node.op}` joins the scales with the data of each row")
 
     def _one_term(self, node: Node) -> tuple[Monomial, Array]:
@@ -204,13 +199,15 @@ class _Walk:
             a, b = self(first), self(second)
         if self.part == "magnitudes" and self.on_inner(node):
             a, b = jax.tree.map(abs, (a, b))
-        return collect((times(m, n), bind(a[m], b[n])) for m, n in itertools.product(a, b))
+        return collect(
+            (self.formulas.times(m, n), bind(a[m], b[n])) for m, n in itertools.product(a, b)
+        )
 
     def _reciprocal(self, node: Node) -> Formula:
         if (known := self.formulas(node)) is not None:
             return _traced(self.formulas.reciprocal(known, node.shape), node)
         monomial, c = self._one_term(node)
-        return {raised(monomial, -1): 1 / c}
+        return {self.formulas.times(ONE, monomial, -1): 1 / c}
 
     def _inverse(self, solve: Node) -> Formula:
         matrix = solve.inputs[0]
@@ -220,7 +217,7 @@ class _Walk:
         if monomial != ONE and solve.params["unit_diagonal"]:
             raise Unreadable("it solves with a matrix that depends on the scales")
         unit = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
-        return {raised(monomial, -1): solve.bind(c, unit)}
+        return {self.formulas.times(ONE, monomial, -1): solve.bind(c, unit)}
 
 
 def _may_cancel(node: Node) -> bool:
@@ -230,7 +227,7 @@ def _may_cancel(node: Node) -> bool:
     return all(x.op != "reduce_max" for x in ancestry([node], lambda x: x.varies))
 
 
-def _traced(formula: Formula, like: Node) -> Formula:
+def _traced(formula: Polynomial, like: Node) -> Formula:
     """A coefficient that is one number throughout is not kept as a large constant."""
 
     def array(c: Any) -> Array:
@@ -238,4 +235,4 @@ def _traced(formula: Formula, like: Node) -> Formula:
         is_flat = math.prod(c.shape) and (c == c.flat[0]).all()
         return jnp.broadcast_to(c.flat[0] if is_flat else c, like.shape)
 
-    return {monomial: array(c) for monomial, c in formula.items()}
+    return {monomial: array(c) for monomial, c in formula.terms}

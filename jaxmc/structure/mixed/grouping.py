@@ -13,23 +13,18 @@ Centred effects have K = I, and non-centred ones R = I. Either way K e_j has the
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.structure.mixed.expansion import Expansion, Unreadable
-from jaxmc.structure.mixed.formulas import (
-    ONE,
-    Formula,
-    Formulas,
-    Monomial,
-    raised,
-    scale,
-)
+from jaxmc.structure.mixed.formulas import Formulas
 from jaxmc.structure.split import Structure
 from jaxmc.symbolic.node import ancestry
+from jaxmc.symbolic.polynomials import Polynomial
+from jaxmc.symbolic.powers import ONE, Monomial
 from jaxmc.symbolic.values import Values
 from jaxmc.tracing import on_host
 from jaxmc.xla import compat
@@ -38,7 +33,7 @@ from jaxmc.xla import compat
 _MANY_LEVELS = 32
 _ALIKE = 1e-5
 
-Matrix = list[list[Formula]]
+Matrix = list[list[Polynomial]]
 
 
 class Rows(NamedTuple):
@@ -95,9 +90,9 @@ def _columns(expansion: Expansion) -> list[np.ndarray]:
 class _Trial(NamedTuple):
     """One family's B_m x + c_m on made-up data, by monomial."""
 
-    offsets: dict[Monomial, np.ndarray]  # [rows], c
-    slopes: dict[Monomial, np.ndarray]  # [columns, rows], B at ones throughout a column
-    firsts: dict[Monomial, np.ndarray]  # [columns, rows], and at its first level alone
+    offsets: dict[Monomial, Any]  # [rows], c
+    slopes: dict[Monomial, Any]  # [columns, rows], B at ones throughout a column
+    firsts: dict[Monomial, Any]  # [columns, rows], and at its first level alone
 
 
 def _trials(expansion: Expansion, columns: list[np.ndarray]) -> list[_Trial]:
@@ -150,7 +145,7 @@ def _prior_rows(trial: _Trial, family: int, sizes: np.ndarray) -> list[tuple[Row
 
 
 def _whitening(trials: list[_Trial], prior: list[Rows], own: list[int]) -> tuple[Matrix, list]:
-    matrix: Matrix = [[{} for _ in own] for _ in own]
+    matrix: Matrix = [[Polynomial() for _ in own] for _ in own]
     sources: dict[int, tuple[int, Monomial, np.ndarray]] = {}
     for a, (family, at) in enumerate(prior):
         for monomial, slopes in trials[family].slopes.items():
@@ -159,12 +154,12 @@ def _whitening(trials: list[_Trial], prior: list[Rows], own: list[int]) -> tuple
                     c = _ratio(part, sources.setdefault(b, (a, monomial, part))[2])
                     if c is None:
                         raise Unreadable("the covariance of the effects differs between levels")
-                    matrix[a][b][monomial] = c
+                    matrix[a][b] += Polynomial.of(monomial) * c
     return matrix, [sources[b][:2] for b in range(len(own))]
 
 
 def _mixing(data: _Trial, noise: Monomial, own: list[int]) -> tuple[Matrix, list]:
-    matrix: Matrix = [[{} for _ in own] for _ in own]
+    matrix: Matrix = [[Polynomial() for _ in own] for _ in own]
     sources: list[tuple[int, Monomial, np.ndarray | None]] = []
     for b, column in enumerate(own):
         parts = [(m, slopes[column]) for m, slopes in data.slopes.items() if slopes[column].any()]
@@ -175,7 +170,7 @@ def _mixing(data: _Trial, noise: Monomial, own: list[int]) -> tuple[Matrix, list
             if a == len(own):
                 raise Unreadable("the scale of the effects differs between rows")
             sources += [(b, monomial, part)] * (a == len(sources))
-            matrix[a][b][monomial] = [*ratios, 1.0][a]
+            matrix[a][b] += Polynomial.of(monomial) * [*ratios, 1.0][a]
     if len(sources) < len(own):
         raise Unreadable("two effects of one level have the same covariate")
     return matrix, [source[:2] for source in sources]
@@ -255,18 +250,18 @@ def find(structure: Structure) -> Grouping | str:
             return f"reading its effects raised {error!r}, which is a fault in jaxmc"
 
 
-def determinant(algebra: Formulas, matrix: Matrix) -> Formula:
+def determinant(algebra: Formulas, matrix: Matrix) -> Polynomial:
     if len(matrix) == 1:
         return matrix[0][0]
     (a, b), (c, d) = matrix
-    return algebra.dot([a, b], [d, scale(c, -1)])
+    return algebra.dot([a, b], [d, -c])
 
 
 def inverse(algebra: Formulas, matrix: Matrix) -> Matrix:
-    adjugate: Matrix = [[{ONE: 1.0}]]
+    adjugate: Matrix = [[Polynomial.of(1)]]
     if len(matrix) == 2:
         (a, b), (c, d) = matrix
-        adjugate = [[d, scale(b, -1)], [scale(c, -1), a]]
+        adjugate = [[d, -b], [-c, a]]
     factor = algebra.power(determinant(algebra, matrix), -1)
     return [[algebra.mul(entry, factor) for entry in row] for row in adjugate]
 
@@ -274,5 +269,5 @@ def inverse(algebra: Formulas, matrix: Matrix) -> Matrix:
 def root(algebra: Formulas, factor: Factor, noise: Monomial) -> Matrix:
     """Λ."""
     columns = list(zip(*inverse(algebra, factor.whitening), strict=True))
-    sigma = {raised(noise, -1): 1.0}
+    sigma = Polynomial.of(noise, -1)
     return [[algebra.mul(algebra.dot(row, own), sigma) for own in columns] for row in factor.mixing]

@@ -27,10 +27,12 @@ from jaxmc.envelopes.latent.effects.elimination import Layout, Solved, Summary
 from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.mixed import design, grouping
 from jaxmc.structure.mixed.design import Table
-from jaxmc.structure.mixed.formulas import ONE, Formula, Point, add, raised, scale
+from jaxmc.structure.mixed.formulas import Point
 from jaxmc.structure.mixed.grouping import Grouping, Matrix
 from jaxmc.structure.ridge_sum import Conditions
 from jaxmc.structure.split import Structure, unflatten
+from jaxmc.symbolic.polynomials import Polynomial
+from jaxmc.symbolic.powers import ONE, times
 from jaxmc.symbolic.values import Values
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.fusion import matmul
@@ -44,29 +46,29 @@ class Symbols(NamedTuple):
 
     roots: list[Matrix]  # Λ
     inverses: list[Matrix]  # R⁻¹
-    log_jacobian: Formula  # of e by z
-    variances: list[Formula]
+    log_jacobian: Polynomial  # of e by z
+    variances: list[Polynomial]
 
 
 @functools.lru_cache(maxsize=64)
 def symbols(found: Grouping) -> Symbols:
     algebra = found.expansion.formulas
     roots = [grouping.root(algebra, factor, found.noise) for factor in found.factors]
-    variances = [scale(algebra.log({found.noise: 1.0}), -2)]
+    variances = [algebra.log(Polynomial.of(found.noise, -2))]
     for root in roots:
         diagonal = [algebra.dot(row, row) for row in root]
         variances += map(algebra.log, diagonal)
         if len(root) == 2:
-            log_det = scale(algebra.log(grouping.determinant(algebra, root)), 2)
-            rest = add(log_det, scale(add(*variances[-2:]), -1))
+            log_det = algebra.log(grouping.determinant(algebra, root)) * 2
+            rest = log_det - (variances[-2] + variances[-1])
             divisors = (algebra.power(variance, -0.5) for variance in diagonal)
             variances += [functools.reduce(algebra.mul, divisors, algebra.dot(*root)), rest]
     logs = [
-        scale(algebra.log(grouping.determinant(algebra, factor.whitening)), -factor.levels)
+        algebra.log(grouping.determinant(algebra, factor.whitening)) * -factor.levels
         for factor in found.factors
     ]
     inverses = [grouping.inverse(algebra, factor.whitening) for factor in found.factors]
-    return Symbols(roots, inverses, add(*logs), variances)
+    return Symbols(roots, inverses, sum(logs, Polynomial()), variances)
 
 
 def weighted(weights: Array, values: Array) -> Array:
@@ -104,9 +106,9 @@ class MixedModel:
     def structure(self) -> Structure:
         return self.grouping.expansion.structure
 
-    def coefficients(self, *formulas: Formula) -> np.ndarray:
+    def coefficients(self, *formulas: Polynomial) -> np.ndarray:
         """`[formulas, features]`. The first feature is 1."""
-        rows = [[formula.get(m, 0) for m in self.features] for formula in formulas]
+        rows = [[dict(formula.terms).get(m, 0) for m in self.features] for formula in formulas]
         return np.array(rows, self.kappa.dtype)
 
     @property
@@ -135,7 +137,10 @@ class MixedModel:
 
     def given(self, outer: Outer) -> "Given":
         at = self.at(outer)
-        noise, pairs = at.monomial(raised(self.grouping.noise, -1)), symbols(self.grouping).roots
+        noise, pairs = (
+            at.monomial(times(ONE, self.grouping.noise, -1)),
+            symbols(self.grouping).roots,
+        )
         roots = [
             at.matrix(root) / (unit[:, None] * noise)
             for root, unit in zip(pairs, self.units, strict=True)
@@ -267,7 +272,8 @@ def of(found: Grouping, layout: Layout, problem: Problem) -> MixedModel:
     units, correlations = map(list, zip(*shares, strict=True))
     values = values * jnp.concatenate([*units, jnp.ones(layout.fixed + 1, dtype)])[None]
     summary, nested = elimination.summarise(layout, Table(values, levels), read.prior)
-    features = tuple(sorted({ONE}.union(read.constants, own.log_jacobian, *own.variances)))
+    monomials = (m for formula in (own.log_jacobian, *own.variances) for m, _ in formula.terms)
+    features = tuple(sorted({ONE, *read.constants, *monomials}))
     kappa = jnp.stack([jnp.asarray(read.constants.get(m, 0), dtype) for m in features])
     multiples = (
         e.values[:, starts[f] + b]

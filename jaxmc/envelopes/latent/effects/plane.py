@@ -31,7 +31,7 @@ from jaxmc.envelopes.latent import axes
 from jaxmc.envelopes.latent.effects import elimination
 from jaxmc.envelopes.latent.effects.model import MixedModel, symbols, weighted
 from jaxmc.envelopes.planes import Plane
-from jaxmc.structure.mixed.formulas import ONE
+from jaxmc.symbolic.polynomials import Polynomial
 from jaxmc.xla.fusion import matmul
 
 # Any anchor gives a bound. So that floats can factorise it, s₀ is within this of the mode's, the
@@ -254,7 +254,7 @@ def _features(
     each = bounds.enclose_sloped(features, list(ends[0]), list(ends[1]), list(anchor))
     found = Enclosure(*(jnp.stack([x[i] for x in each]) for i in range(5)))
     central = jnp.stack(features(list(anchor)))
-    matrix = jnp.asarray(model.coefficients(*symbols(model.grouping).variances, {ONE: 1}))
+    matrix = jnp.asarray(model.coefficients(*symbols(model.grouping).variances, Polynomial.of(1)))
     log_noise = jnp.clip(
         jnp.nan_to_num(weighted(matrix[0], central)), mode - _WINDOW, mode + _WINDOW
     )
