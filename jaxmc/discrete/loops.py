@@ -7,30 +7,21 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from jaxmc.draws import PyTree
 from jaxmc.xla.compat import vary_like
+from jaxmc.xla.vmap_rules import greatest
 
 State = TypeVar("State")
-
-
-@custom_vmap
-def _any(flags: Array) -> Array:
-    """`any`, over enclosing `vmap`s too: on a mapped flag, `cond` would run both branches."""
-    return flags.any()
-
-
-@_any.def_vmap
-def _(size: int, mapped: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _any(flags), False
 
 
 def while_any(
     pending: Callable[[State], Array], step: Callable[[State], State], start: State, reads: PyTree
 ) -> State:
     """Step until nothing is pending. `reads` holds whatever `step` reads that differs by device."""
-    return lax.while_loop(lambda state: _any(pending(state)), step, vary_like(start, reads))
+    return lax.while_loop(
+        lambda state: greatest(pending(state).any()), step, vary_like(start, reads)
+    )
 
 
 def if_any(needed: Array, compute: Callable[[], State], otherwise: State, reads: PyTree) -> State:
@@ -40,5 +31,7 @@ def if_any(needed: Array, compute: Callable[[], State], otherwise: State, reads:
     that does not change, such as the weights, and store it: that costs 30 passes.
     """
     return lax.cond(
-        _any(needed), lambda: vary_like(compute(), reads), lambda: vary_like(otherwise, reads)
+        greatest(needed.any()),
+        lambda: vary_like(compute(), reads),
+        lambda: vary_like(otherwise, reads),
     )
