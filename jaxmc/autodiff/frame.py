@@ -20,8 +20,8 @@ from jax import Array, lax
 
 from jaxmc.autodiff import scores
 from jaxmc.draws import PyTree
-from jaxmc.gaussian.factor import inverse
-from jaxmc.gaussian.mode import find_mode, invert
+from jaxmc.gaussian.factor import cholesky, inverse, invert, over
+from jaxmc.gaussian.mode import find_mode
 from jaxmc.measures.base import is_discrete
 from jaxmc.measures.normal import Normal
 from jaxmc.measures.product import Product
@@ -109,7 +109,7 @@ class Frame(NamedTuple):
     def coordinates(self, base: Product, x: Array) -> Array:
         """`[count, d]`, the z of as many points."""
         y = jax.vmap(lambda x: _straight(base, self.unit, x) - self.centre)(x)
-        return jax.scipy.linalg.solve_triangular(self.root, y.T, lower=True).T
+        return over(self.root, y.T, lower=True).T
 
     def log_density(self, problem: Problem, z: Array, ends: Product | None = None) -> Array:
         """Of z, less a term without z. `ends` has those to bend at, if not the problem's own."""
@@ -134,7 +134,7 @@ def fit(problem: Problem) -> Frame:
 
         far = jnp.full_like(x, jnp.inf)
         centre, curvature = find_mode(height, _straight(base, unit, x), -far, far)
-        root, peak = jnp.linalg.cholesky(invert(curvature)), height(centre)
+        root, peak = cholesky(invert(curvature)), height(centre)
         # The curvature at the mode may say little, as for -x⁴. The fall along each axis says more.
         along = jax.vmap(lambda axis: reach(lambda t: height(centre + t * axis), peak))
         stretch = along(jnp.concatenate([root.T, -root.T])).reshape(2, -1).mean(0) / 2

@@ -27,6 +27,7 @@ from jax import Array
 from jaxmc.bounds.errors import NoRuleError
 from jaxmc.bounds.graph import BoundGraph
 from jaxmc.draws import PyTree
+from jaxmc.gaussian.factor import diagonal, spectrum
 from jaxmc.symbolic import operations
 from jaxmc.symbolic.matching import match
 from jaxmc.symbolic.node import Node, ancestry
@@ -222,11 +223,9 @@ def _values(given: dict[Node, Any]) -> Values:
 
 def _curves_down(quadratic: Callable[[Array], Array], at: Array) -> Array:
     curvature = -jax.hessian(quadratic)(at)
-    unit = jnp.sqrt(jnp.abs(jnp.diag(curvature)))
     # Beside a zero on the diagonal any entry makes a saddle, and no scale can call it small.
-    is_saddle = ((unit == 0)[:, None] & (curvature != 0)).any()
-    unit = jnp.where(unit > 0, unit, 1)
-    values = jnp.linalg.eigvalsh(curvature / unit[:, None] / unit[None])
+    is_saddle = ((diagonal(curvature) == 0)[:, None] & (curvature != 0)).any()
+    _, values, _ = spectrum(curvature)
     return ~is_saddle & (values.min() >= -_NULL_ULPS * jnp.finfo(at.dtype).eps * values.max())
 
 

@@ -1,1 +1,1 @@
-"""A mode and the curvature there, and the factorisation of a sum of squares."""
+"""The search for a mode, and the factorisations."""

@@ -4,8 +4,9 @@ With the factorisation [Q y] = U [[R, r], [0, ρ]], the covariance is R⁻¹ R�
 m = R⁻¹ (r + β) for β = R⁻ᵀ b, and the log mass is d log √2π - log det R - ρ² / 2 + β · (r + β / 2).
 Householder reflections never square the condition number, so the rows' weights may differ hugely.
 
-Two cases need something else. `refactor` updates a factor with products alone, inside an iteration,
-and `spectrum` serves a matrix that is not known as a sum of squares.
+Three cases need something else. `whiten` updates a factor from products alone, inside an iteration.
+`cholesky` serves a positive definite matrix that is not known as a sum of squares, and `spectrum`
+any symmetric one.
 """
 
 import math
@@ -27,6 +28,10 @@ _JITTER_ULPS = 8
 # Proposals come within about this many deviations of the centre.
 _DEVIATIONS = 6
 _BLOCK = 2048  # rows
+# An eigenvalue is known to within this many roundings of the largest.
+_EIGENVALUE_ULPS = 16
+# An axis with less curvature than this is flat.
+_FLAT = 1e-30
 
 
 class Quadratic(NamedTuple):
@@ -73,14 +78,19 @@ def diagonal(square: Array) -> Array:
     return lax.slice(square.ravel(), (0,), (square.size,), (len(square) + 1,))
 
 
+def _tall(matrix: Array) -> Array:
+    """With rows of zeros to make it at least square."""
+    missing = matrix.shape[1] - len(matrix)
+    return jnp.pad(matrix, ((0, missing), (0, 0))) if missing > 0 else matrix
+
+
 def _augmented(quadratic: Quadratic) -> Array:
-    """[Q y], with rows of zeros to make it at least square."""
-    both = jnp.column_stack([quadratic.rows, quadratic.targets])
-    return jnp.pad(both, ((0, max(0, both.shape[1] - len(both))), (0, 0)))
+    """[Q y]."""
+    return jnp.column_stack([quadratic.rows, quadratic.targets])
 
 
-def _upper(matrix: Array) -> Array:
-    """The R of a QR factorisation, in blocks of rows if there are many (tall-skinny QR).
+def triangle(matrix: Array) -> Array:
+    """The square R of a QR factorisation, in blocks of rows if there are many (tall-skinny QR).
 
     Long sums of tied rows lose digits, and a block stays in the cache.
     """
@@ -89,28 +99,45 @@ def _upper(matrix: Array) -> Array:
     while len(matrix) > 2 * block:
         blocks = jnp.pad(matrix, ((0, -len(matrix) % block), (0, 0))).reshape(-1, block, columns)
         matrix = jnp.linalg.qr(blocks, mode="r").reshape(-1, columns)
-    return jnp.linalg.qr(matrix, mode="r")
+    return jnp.linalg.qr(_tall(matrix), mode="r")
 
 
-def _triangle(quadratic: Quadratic) -> tuple[Array, Array, Array]:
+def cholesky(matrix: Array) -> Array:
+    """The lower triangular root, from the lower triangle. It holds NaN if there is none."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def _parts(quadratic: Quadratic) -> tuple[Array, Array, Array]:
     """R with no negative entry on its diagonal, r and ρ."""
-    upper = _upper(_augmented(quadratic))
+    upper = triangle(_augmented(quadratic))
     upper *= jnp.where(diagonal(upper) < 0, -1, 1).astype(upper.dtype)[:, None]
     return upper[:-1, :-1], upper[:-1, -1], upper[-1, -1]
 
 
-def _over(root: Array, vector: Array, transposed: bool = False) -> Array:
-    """R⁻¹ or R⁻ᵀ times a vector."""
-    column = vector[:, None]
-    return lax.linalg.triangular_solve(root, column, left_side=True, transpose_a=transposed)[:, 0]
+def over(root: Array, values: Array, lower: bool = False, transposed: bool = False) -> Array:
+    """R⁻¹ or R⁻ᵀ times a vector or a matrix, for a triangular R."""
+    return lax.linalg.triangular_solve(
+        root, values, left_side=True, lower=lower, transpose_a=transposed
+    )
 
 
 def inverse(root: Array) -> Array:
-    return lax.linalg.triangular_solve(root, jnp.eye(len(root), dtype=root.dtype), left_side=True)
+    return over(root, jnp.eye(len(root), dtype=root.dtype))
+
+
+def log_det(root: Array) -> Array:
+    """log |det R|, for a triangular R."""
+    return jnp.log(jnp.abs(diagonal(root))).sum()
+
+
+def log_volume(factor: Array) -> Array:
+    """log ∫ exp(-|z|² / 2) dx, where x = m + L z for this triangular L."""
+    return log_det(factor) + len(factor) * LOG_ROOT_TAU
 
 
 def _log_volume(root: Array) -> Array:
-    return len(root) * LOG_ROOT_TAU - jnp.log(jnp.abs(diagonal(root))).sum()
+    """The same, from R = L⁻¹."""
+    return len(root) * LOG_ROOT_TAU - log_det(root)
 
 
 def condition(norms: Array, factor: Array) -> Array:
@@ -119,7 +146,7 @@ def condition(norms: Array, factor: Array) -> Array:
 
 
 def solve(quadratic: Quadratic) -> Gaussian:
-    root, r, rho = _triangle(quadratic)
+    root, r, rho = _parts(quadratic)
     factor = inverse(root)
     beta = jnp.zeros_like(r) if quadratic.linear is None else matmul(quadratic.linear, factor)
     log_mass = _log_volume(root) + (beta * (r + beta / 2)).sum() - rho**2 / 2
@@ -146,10 +173,10 @@ def margin(quadratic: Quadratic, centre: Array, factor: Array, written: int) -> 
 
 def draw(quadratic: Quadratic, normals: Array) -> tuple[Array, Array]:
     """A point of the Gaussian, from `[d]` standard normals, and its normalised log density."""
-    root, r, _ = _triangle(quadratic)
+    root, r, _ = _parts(quadratic)
     if quadratic.linear is not None:
-        r += _over(root, quadratic.linear, transposed=True)
-    return _over(root, r + normals), -_log_volume(root) - (normals**2).sum() / 2
+        r += over(root, quadratic.linear, transposed=True)
+    return over(root, r + normals), -_log_volume(root) - (normals**2).sum() / 2
 
 
 def log_density(quadratic: Quadratic, x: Array) -> Array:
@@ -164,13 +191,14 @@ def project(quadratic: Quadratic) -> Projection:
     """These come from U and not from R⁻¹, so the residuals balance even if R is singular."""
     # The residual of a row of zeros is -y, which a singular R would share out.
     is_zero, y = (quadratic.rows == 0).all(1), quadratic.targets
-    basis, upper = jnp.linalg.qr(_augmented(quadratic._replace(targets=jnp.where(is_zero, 0, y))))
+    both = _augmented(quadratic._replace(targets=jnp.where(is_zero, 0, y)))
+    basis, upper = jnp.linalg.qr(_tall(both))
     basis, root = basis[: len(quadratic.rows)], upper[:-1, :-1]
     residuals, height = -basis[:, -1] * upper[-1, -1], jnp.zeros((), upper.dtype)
     peak = upper[:-1, -1]
     if quadratic.linear is not None:
         nudge = jnp.where(diagonal(root) == 0, jnp.finfo(root.dtype).eps, 0).astype(root.dtype)
-        beta = _over(root + jnp.diag(nudge), quadratic.linear, transposed=True)
+        beta = over(root + jnp.diag(nudge), quadratic.linear, transposed=True)
         residuals += matmul(basis[:, :-1], beta)
         peak += beta
         height = (beta * peak).sum()
@@ -186,25 +214,30 @@ def compress(quadratic: Quadratic) -> Quadratic:
     """
     if len(quadratic.rows) <= quadratic.rows.shape[1] + 1:
         return quadratic
-    root, r, _ = _triangle(quadratic)
+    root, r, _ = _parts(quadratic)
     sizes = jnp.sqrt((root**2).sum(0))
     collinear = diagonal(root) <= _COLLINEAR * sizes
-    m = _over(root + jnp.diag(jnp.where(collinear, jnp.where(sizes > 0, sizes, 1), 0)), r)
-    upper = _upper(_augmented(quadratic._replace(targets=-quadratic.residuals(m))))
+    m = over(root + jnp.diag(jnp.where(collinear, jnp.where(sizes > 0, sizes, 1), 0)), r)
+    upper = triangle(_augmented(quadratic._replace(targets=-quadratic.residuals(m))))
     return quadratic._replace(rows=upper[:, :-1], targets=upper[:, -1] + matmul(upper[:, :-1], m))
 
 
-def refactor(rows: Array, weights: Array, factor: Array) -> tuple[Array, Array]:
-    """An upper triangular L with L Lᵀ = (Σ w a aᵀ)⁻¹, and the rows times L, from an older `factor`.
+def whiten(gram: Array) -> Array:
+    """An upper triangular K with Kᵀ G K = I, for the Gram matrix G of rows times an older factor L.
 
-    The old factor does most of the work, so the Gram matrix is near the identity and raw covariates
-    lose no digits to it. This is shifted Cholesky QR (Fukaya et al. 2020).
+    The new factor is L K. The old one does most of the work, so G is near the identity and raw
+    covariates lose no digits to it. This is shifted Cholesky QR (Fukaya et al. 2020).
     """
-    rows, limits = matmul(rows, factor), jnp.finfo(factor.dtype)
-    gram = matmul(rows.T * weights[None], rows)
-    jitter = _JITTER_ULPS * limits.eps * math.sqrt(len(gram)) * diagonal(gram) + limits.eps**2
-    change = inverse(lax.linalg.cholesky(gram + jnp.diag(jitter), symmetrize_input=False).T)
-    return matmul(factor, change), matmul(rows, change)
+    eps = jnp.finfo(gram.dtype).eps
+    jitter = _JITTER_ULPS * eps * math.sqrt(len(gram)) * diagonal(gram) + eps**2
+    return inverse(cholesky(gram + jnp.diag(jitter)).T)
+
+
+def eigenvalues(matrices: Array) -> Array:
+    """Those of symmetric matrices in rising order, rounded down."""
+    values = jnp.linalg.eigvalsh(matrices)
+    largest = jnp.abs(values).max(-1, keepdims=True)
+    return values - _EIGENVALUE_ULPS * jnp.finfo(values.dtype).eps * largest
 
 
 def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
@@ -216,3 +249,13 @@ def spectrum(matrix: Array) -> tuple[Array, Array, Array]:
     scales = jnp.where(scales > 0, scales, 1)
     values, vectors = jnp.linalg.eigh(matrix / (scales[:, None] * scales[None]))
     return scales, values, vectors
+
+
+def invert(curvature: Array) -> Array:
+    """The inverse, with every eigenvalue made positive. A flat axis gets the scale 1."""
+    curvature = jnp.where(jnp.isfinite(curvature), curvature, 0.0)
+    flat = (jnp.abs(diagonal(curvature)) < _FLAT).astype(curvature.dtype)
+    scales, values, vectors = spectrum(curvature + jnp.diag(flat))
+    values = jnp.maximum(jnp.abs(values), 8 * float(jnp.finfo(flat.dtype).eps))
+    root = vectors / scales[:, None] * lax.rsqrt(values)[None]
+    return matmul(root, root.T)

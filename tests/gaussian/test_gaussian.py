@@ -30,8 +30,8 @@ def test_a_compressed_sum_of_squares_has_the_same_peak_and_mass():
 def test_a_factor_is_updated_for_new_weights():
     weights = np.float32(RNG.uniform(0.1, 10, 30))
     old = np.diag(np.float32(np.diag(PRECISION) ** -0.5))
-    new, rows = map(np.float64, jax.jit(factor.refactor)(ROWS, weights, old))
-    np.testing.assert_allclose(rows, ROWS @ new, atol=1e-5)
+    rows = ROWS @ old
+    rows = rows @ np.float64(jax.jit(factor.whiten)(rows.T * weights @ rows))
     np.testing.assert_allclose(rows.T * weights @ rows, np.eye(4), atol=1e-4)
 
 
@@ -40,14 +40,54 @@ def gammas(x):
     return (np.float32([2, 50]) * x - jnp.exp(x)).sum()
 
 
+def compass(log_density, *where):
+    return mode.compass_search(lambda x: (log_density(x), jnp.int32(0)), *where)
+
+
 def test_both_searches_find_the_mode():
     start, box = jnp.zeros(2), jnp.array([[-9.0, -9.0], [9.0, 9.0]])
     found, curvature = jax.jit(mode.find_mode, static_argnums=0)(gammas, start, *box)
     np.testing.assert_allclose(found, np.log([2, 50]), atol=0.01)
-    np.testing.assert_allclose(mode.invert(curvature), np.diag([1 / 2, 1 / 50]), rtol=0.05)
+    np.testing.assert_allclose(factor.invert(curvature), np.diag([1 / 2, 1 / 50]), rtol=0.05)
 
     probes = jnp.array([[-30.0, -jnp.inf], [jnp.inf, 7.0]])
-    found, heights, _ = mode.compass_search(lambda x: (gammas(x), jnp.int32(0)), start, box, probes)
+    found, deviations, heights, _ = compass(gammas, start, box, probes)
+    np.testing.assert_allclose(deviations, np.float32([2, 50]) ** -0.5, rtol=0.4)
     np.testing.assert_allclose(found, np.log([2, 50]), atol=0.4)
     points = np.float32([[-30, found[1]], found, found, [found[0], 7], found])
     np.testing.assert_allclose(heights, jax.vmap(gammas)(points), rtol=1e-6)
+
+
+def test_a_compass_search_finds_a_narrow_peak_and_a_window_beside_its_start():
+    def search(centre, deviation, low, high):
+        def log_density(x):
+            inside = ((low < x) & (x < high)).all()
+            return jnp.where(inside, -(((x - centre) / deviation) ** 2).sum() / 2, -jnp.inf)
+
+        box = jnp.array([[-80.0], [80.0]])
+        return compass(log_density, jnp.zeros(1), box, box + np.inf)[:2]
+
+    cases = np.float32([[13.7, 1e-3, -80, 80], [1.2, 0.05, 0.7, 1.6], [-30, 0.3, -40, -20]]).T
+    found, deviations = jax.jit(jax.vmap(search))(*cases)
+    assert (np.abs(found[:, 0] - cases[0]) < cases[1]).all()
+    np.testing.assert_allclose(deviations[:, 0], cases[1], rtol=0.1)
+
+
+def test_backtracking_tames_an_overflow_and_keeps_inside_the_walls():
+    """From far below, Newton's step for a Poisson rate is a million times too long."""
+
+    def peak(wall):
+        def advance(search):
+            x = search.trial
+            height, curvature = (50 * x - jnp.exp(x)).sum(), jnp.exp(x)
+            step, gain = (50 - curvature) / curvature, height - search.height
+            share = mode.share_within(jnp.stack([x + np.inf, wall - x]), step)
+            settled = jnp.abs(share * step).max() < 1e-3
+            onwards = mode.Search(x, None, height, step, share, settled, search.rounds)
+            return search.backtrack(onwards, gain > -1e-4, gain)
+
+        return mode.climb(advance, mode.Search.at(jnp.full(1, -13.0), None), 40)
+
+    found = jax.jit(jax.vmap(peak))(jnp.array([np.inf, 2.0]))
+    assert found.settled.all() and found.x[1, 0] < 2
+    np.testing.assert_allclose(found.x[:, 0], [np.log(50), 2], atol=0.01)

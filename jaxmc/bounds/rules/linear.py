@@ -15,6 +15,7 @@ from jaxmc.bounds.integers import wrapping
 from jaxmc.bounds.intervals import DenseForm, Interval, Pair
 from jaxmc.bounds.rules import reductions
 from jaxmc.bounds.tables import rule
+from jaxmc.gaussian.factor import cholesky
 from jaxmc.symbolic.node import Node
 
 
@@ -117,7 +118,7 @@ def _quadratic_form(node: Node, x: Interval, matrix: Interval) -> Interval:
     sign = jnp.sign(diagonal[0])
     # The margin covers the rounding of the factor, and of the form itself.
     margin = 4 * len(diagonal) * intervals.epsilon(diagonal)
-    factor = jnp.linalg.cholesky(sign * (symmetric - margin * jnp.diag(diagonal)))
+    factor = cholesky(sign * (symmetric - margin * jnp.diag(diagonal)))
     definite = jnp.isfinite(factor).all() & (sign != 0)
     off_diagonal = symmetric - jnp.diag(diagonal)
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc.envelopes.parts import Parts
-from jaxmc.gaussian.mode import find_mode, invert
+from jaxmc.gaussian.factor import cholesky, diagonal, invert
+from jaxmc.gaussian.mode import find_mode
 from jaxmc.measures.base import SHELL, edge, farthest_edge
 from jaxmc.measures.product import finest
 from jaxmc.search import magnitudes
@@ -217,16 +218,16 @@ def _from_laplace(
     at_ends = jnp.where(identity[None] > 0, jnp.stack([low, high])[:, None], mode[None, None])
     closed = jnp.isfinite(jnp.stack([parts.flatten(end) for end in problem.base.support()]))
     singular = closed & ~jnp.isfinite(jax.vmap(jax.vmap(log_density))(at_ends))
-    deviation = jnp.sqrt(jnp.diag(invert(curvature)))
+    deviation = jnp.sqrt(diagonal(invert(curvature)))
     free = jnp.minimum(mode - low, high - mode) > _NEAR_AN_END * deviation * scale
     free &= ~singular.any(0)
     both = free[:, None] & free[None]
     covariance = jnp.where(both, invert(jnp.where(both, curvature, identity)), identity)
-    factor = jnp.linalg.cholesky(covariance)
-    spread = jnp.where(free, jnp.diag(factor), jnp.minimum(deviation, 1))
+    factor = cholesky(covariance)
+    spread = jnp.where(free, diagonal(factor), jnp.minimum(deviation, 1))
     # The free coordinates follow the others by their regression on them.
     regression = -matmul(covariance, jnp.where(free[:, None] & ~free[None], curvature, 0.0))
-    shear = factor / jnp.diag(factor)[None] + regression
+    shear = factor / diagonal(factor)[None] + regression
     weak = _WEAK if parts.size <= _FEW else _WEAK_AMONG_MANY
     shear = jnp.where(jnp.abs(shear) * spread[None] > weak * spread[:, None], shear, 0.0)
     shear = jnp.where(shear != 0, shear * (scale[:, None] / scale[None]), 0.0)

@@ -52,7 +52,7 @@ from jaxmc.envelopes.transport import solve, terms
 from jaxmc.envelopes.transport.bound import Bound, Effort
 from jaxmc.envelopes.transport.envelope import CONVEX
 from jaxmc.envelopes.transport.fit import Fit, arguments
-from jaxmc.gaussian.factor import LOG_ROOT_TAU, Quadratic, diagonal
+from jaxmc.gaussian.factor import Quadratic, log_volume
 from jaxmc.measures.product import flatten
 from jaxmc.search.limits import MARGIN
 from jaxmc.structure import ridge_sum, split
@@ -200,7 +200,7 @@ class Dispersed(Inside):
         found = bounding.build(fixed, quadratic, shapes, start, self.effort, False, enclose)
         fit, squares = found.fit, (quadratic.residuals(found.fit.centre) ** 2).sum() / 2
         plain = ridges.terms(arguments(ridges, fit.centre)).sum()
-        volume = jnp.log(diagonal(fit.factor)).sum() + len(start) * LOG_ROOT_TAU
+        volume = log_volume(fit.factor)
         others = plain + volume + fit.leverages.sum() / 2 - squares + quadratic.along(fit.centre)
         log_mass = jnp.where(found.cause == 0, found.log_mass - squares, jnp.inf)
         kept = _Kept(found, jnp.bool(True))

@@ -94,8 +94,7 @@ class Laplace(NamedTuple):
         return self.centre + matmul(self.factor, z), self._log_density(z)
 
     def log_density(self, x: Array) -> Array:
-        offset = (x - self.centre)[:, None]
-        return self._log_density(lax.linalg.triangular_solve(self.factor, offset, left_side=True))
+        return self._log_density(gaussian.over(self.factor, x - self.centre))
 
 
 def bound(span: Span, quadratic: Quadratic, pilot: Pilot, own: Tilts) -> tuple[Laplace, Array]:

@@ -141,7 +141,7 @@ class Conjugate(Inside):
             return height, jnp.where(found.singular, found.weakest, -1)
 
         box, shells = jnp.stack([root.low, root.high]), jnp.stack([root.shell_low, root.shell_high])
-        mode, heights, columns = compass_search(log_marginal, root.start, box, shells)
+        mode, _, heights, columns = compass_search(log_marginal, root.start, box, shells)
         reference = ridges.gaussians(axes.outer_at(structure, list(mode), root.signs)).log_weights
         lost, place = heights[-1] == -jnp.inf, inner_place(ridges, jnp.maximum(columns[-1], 0))
         singular = lost & (columns[-1] >= 0) & jnp.isfinite(reference).all()

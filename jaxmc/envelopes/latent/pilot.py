@@ -1,6 +1,7 @@
 """A rough joint mode of x and a dispersion. It only guides the cells, so it may be wrong."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,8 @@ from jaxmc.envelopes.latent.axes import Roots
 from jaxmc.envelopes.transport import terms
 from jaxmc.envelopes.transport.fit import arguments
 from jaxmc.gaussian import factor as gaussian
-from jaxmc.gaussian.factor import LOG_ROOT_TAU, Quadratic
+from jaxmc.gaussian.factor import Quadratic
+from jaxmc.gaussian.mode import Search, climb, secants
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.xla.fusion import matmul
 
@@ -44,39 +46,34 @@ def find(ridges: RidgeSum, quadratic: Quadratic, root: Roots, start: Array) -> P
 
     def height(u: Array, x: Array) -> Array:
         outer = axes.outer_at(ridges.structure, list(u), root.signs)
-        found = ridges.log_density(outer, x) + axes.log_jacobian(ridges.structure, list(u))
-        return jnp.where(found < jnp.inf, found, -jnp.inf)
+        return ridges.log_density(outer, x) + axes.log_jacobian(ridges.structure, list(u))
 
-    def improve(state: tuple[Pilot, Array, Array]) -> tuple[Pilot, Array, Array]:
-        old, _, rounds = state
-        t = arguments(ridges, old.centre)
-        reach = jnp.maximum(old.widths / 3, 1e4 * jnp.finfo(dtype).eps * jnp.abs(t))
-        points = jnp.stack([t - reach, t, t + reach])
-        left, g, right = terms.values(at_outer(ridges, root, old.u), points)
-        slopes, bends = (right - left) / (2 * reach), ((g - left) + (g - right)) / reach**2
+    def advance(search: Search) -> Search:
+        u, x, old = search.x[:1], search.x[1:], search.known[-1]
+        t, values = arguments(ridges, x), functools.partial(terms.values, at_outer(ridges, root, u))
+        reach = jnp.maximum(old / 3, 1e4 * jnp.finfo(dtype).eps * jnp.abs(t))
+        _, slopes, bends = secants(values, t, reach)
         known = jnp.isfinite(bends) & jnp.isfinite(slopes**2)
         slopes = jnp.where(known, slopes, 0)
         p = jnp.where(known, jnp.maximum(bends, _LEAST_BEND * slopes**2), 1 / reach**2)
         rows = jnp.concatenate([jnp.sqrt(p)[:, None] * ridges.rows, quadratic.rows])
         damping = jnp.diag(_DAMPING * jnp.sqrt((rows**2).sum(0)) + 1e-10)
         pull = matmul(slopes, ridges.rows) + quadratic.along(jnp.eye(size, dtype=dtype))
-        pull -= matmul(quadratic.residuals(old.centre), quadratic.rows)
+        pull -= matmul(quadratic.residuals(x), quadratic.rows)
         rows = jnp.concatenate([rows, damping])
         step = gaussian.solve(Quadratic(rows, jnp.zeros_like(rows[:, 0]), pull))
-        xs = (
-            old.centre[None] + np.array(_SHARES, dtype)[:, None] * jnp.nan_to_num(step.centre)[None]
-        )
-        us = old.u[None] + np.array(_STEPS, dtype)[:, None]
-        us = jnp.where((root.low[None] < us) & (us < root.high[None]), us, old.u[None])
+        xs = x[None] + np.array(_SHARES, dtype)[:, None] * jnp.nan_to_num(step.centre)[None]
+        us = u[None] + np.array(_STEPS, dtype)[:, None]
+        us = jnp.where((root.low[None] < us) & (us < root.high[None]), us, u[None])
         heights = jax.vmap(jax.vmap(height, (None, 0)), (0, None))(us, xs)
-        i, j = jnp.divmod(jnp.argmax(heights), len(xs))
-        widths = lax.rsqrt(p + (slopes**2).mean())
-        widths = jnp.clip(widths, old.widths / 16, old.widths * 16)
-        volume = jnp.log(gaussian.diagonal(step.factor)).sum() + size * LOG_ROOT_TAU
-        new = Pilot(us[i], xs[j], heights.max(), volume, slopes, p, widths)
-        unsettled = jnp.abs(jnp.log(widths / old.widths)).mean() > 0.5
-        return new, (new.height > old.height + _LEAST_GAIN) | unsettled, rounds + 1
+        trials = jnp.hstack([us.repeat(len(xs), 0), jnp.tile(xs, (len(us), 1))])
+        new = search.best_of(trials, heights.ravel(), _LEAST_GAIN)
+        widths = jnp.clip(lax.rsqrt(p + (slopes**2).mean()), old / 16, old * 16)
+        settled = new.settled & ~(jnp.abs(jnp.log(widths / old)).mean() > 0.5)
+        volume = gaussian.log_volume(step.factor)
+        return new._replace(known=(volume, slopes, p, widths), settled=settled)
 
-    ones, none = jnp.ones_like(ridges.offsets), jnp.full((), -jnp.inf, dtype)
-    first = Pilot(root.start, start, none, none, ones, ones, ones), jnp.bool(True), jnp.int32(0)
-    return lax.while_loop(lambda state: state[1] & (state[2] < _MOST_ROUNDS), improve, first)[0]
+    ones = jnp.ones_like(ridges.offsets)
+    first = Search.at(jnp.append(root.start, start), (jnp.zeros((), dtype), ones, ones, ones))
+    last = climb(advance, first, _MOST_ROUNDS)
+    return Pilot(last.x[:1], last.x[1:], last.height, *last.known)

@@ -39,7 +39,7 @@ from jax import Array, lax
 from jaxmc.batching.stages import select
 from jaxmc.bounds import Enclosure
 from jaxmc.gaussian import factor as gaussian
-from jaxmc.gaussian.factor import LOG_ROOT_TAU, Quadratic
+from jaxmc.gaussian.factor import Quadratic
 from jaxmc.xla.fusion import matmul
 
 # An entry keeps its slope if its remainder is at most this share of its interval.
@@ -173,7 +173,7 @@ def _fit(entries: Affine, log_weights: Array, log_least: Array) -> _Fit:
     last = np.r_[np.zeros(size), -1].astype(dtype)
     both = rows.times(jnp.vstack([jnp.column_stack([factor, centre]), last]))
     a, r, moved = both.centre[:, :-1], both.centre[:, -1], _movement(both)
-    volume = size * LOG_ROOT_TAU + jnp.log(gaussian.diagonal(factor)).sum()
+    volume = gaussian.log_volume(factor)
     skew = _norm(matmul(a.T, a) - np.eye(size, dtype=dtype)) + _ENTRY_ULPS * jnp.finfo(dtype).eps
     margin = gaussian.margin(quadratic, centre, factor, len(log_weights)) + size * skew
     margin = jnp.where(jnp.isfinite(volume), margin, jnp.inf)

@@ -14,7 +14,8 @@ from jaxmc.envelopes.shells import radial
 from jaxmc.envelopes.shells.fit import Fit
 from jaxmc.envelopes.shells.others import Others
 from jaxmc.envelopes.shells.radial import Bound, Radial
-from jaxmc.gaussian.factor import LOG_ROOT_TAU, diagonal
+from jaxmc.gaussian.factor import LOG_ROOT_TAU, eigenvalues, log_det
+from jaxmc.gaussian.mode import Search
 from jaxmc.xla.fusion import matmul
 
 # About how many passes over the rows the set-up takes.
@@ -27,18 +28,18 @@ def pace(count: int, size: int, each: float) -> Pace:
     return Pace(together, _PASSES * count * (size**2 + 100), each)
 
 
-def progress(fit: Fit, setup: float) -> Round:
+def progress(search: Search, setup: float) -> Round:
     """Its regions are passes over the rows, and it knows no acceptance rate until the last."""
-    spent = fit.steps.astype(np.float32) * (setup / _PASSES)
-    return Round(fit.unfinished, spent, fit.steps, jnp.float32(np.nan))
+    spent = search.rounds.astype(np.float32) * (setup / _PASSES)
+    return Round(search.known.unfinished, spent, search.rounds, jnp.float32(np.nan))
 
 
 def _log_mass_inside(precision: Array, radius: float) -> Array:
     """At most log ∫ exp(ρ · z - zᵀ P z / 2) over a ball, for any ρ, since cosh ≥ 1."""
-    size, values = len(precision), radial.spectra(precision)
+    size, values = len(precision), eigenvalues(precision)
     share = gammainc(jnp.asarray(size / 2, values.dtype), values[0] * radius**2 / 2)
     # Rounding the eigenvalues of -P down rounds those of P up.
-    found = size * LOG_ROOT_TAU - jnp.log(-radial.spectra(-precision)).sum() / 2 + jnp.log(share)
+    found = size * LOG_ROOT_TAU - jnp.log(-eigenvalues(-precision)).sum() / 2 + jnp.log(share)
     return jnp.where(found < jnp.inf, found, -jnp.inf)
 
 
@@ -74,7 +75,7 @@ def assemble(
         above, below = above + jnp.append(drift, drift[-1]), below - drift[radial.WHITENED]
     envelope = Radial.of(Bound(jnp.asarray(radii), precisions[:shells], gradients, above))
 
-    log_volume, log_floor = jnp.log(diagonal(factor)).sum(), None
+    log_volume, log_floor = log_det(factor), None
     if floor:
         log_floor = log_volume + _log_mass_inside(precisions[-1], radii[radial.WHITENED]) + below
     loss = envelope.log_mass + log_volume - fit.log_volume - len(centre) * LOG_ROOT_TAU

@@ -27,6 +27,7 @@ from jaxmc.envelopes.shells.others import Others
 from jaxmc.envelopes.shells.race import Race
 from jaxmc.envelopes.shells.radial import Proposed, Radial, of_shell
 from jaxmc.envelopes.shells.rows import Rows
+from jaxmc.gaussian.factor import over
 from jaxmc.measures.product import flatten
 from jaxmc.structure.split import unflatten
 from jaxmc.tracing.problem import Problem
@@ -126,7 +127,7 @@ class Raced:
         """The draws follow the reading, so it is a squeeze too: it must not be too high."""
         x = jax.vmap(flatten)(points)
         steps = (x - self.centre[None]).T
-        z = lax.linalg.triangular_solve(self.factor, steps, left_side=True)
+        z = over(self.factor, steps)
         rows, _ = lax.map(lambda pair: self._without_others(*pair), (z.T, steps.T))
         reading, blind = self.level + (rows + self._of_others(x)[0]), ~jnp.isfinite((z * z).sum(0))
         height = self.level + self.slack + self.radial.height(z)

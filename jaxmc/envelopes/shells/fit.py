@@ -8,16 +8,19 @@ last ones whiten by the envelope's own precision, which in turn depends on the r
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc.batching.stages import select
 from jaxmc.envelopes.ridges import feasible_start
 from jaxmc.envelopes.shells import radial
 from jaxmc.envelopes.shells.others import Others
 from jaxmc.envelopes.shells.regression import Chunk, Regression
-from jaxmc.gaussian.factor import diagonal, inverse
+from jaxmc.gaussian import mode
+from jaxmc.gaussian.factor import diagonal, log_det, whiten
+from jaxmc.gaussian.mode import Search
 from jaxmc.measures.product import flatten
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.fusion import matmul
@@ -31,24 +34,22 @@ _LEEWAY = 0.1
 _SETTLED = 0.05
 # The weight of the barrier, which is about the nats that a close wall costs.
 _BARRIER = 0.1
-_SHORTER, _TO_WALL = 0.25, 0.9
 _NOISE_ULPS = 8
 
 
 class Fit(NamedTuple):
+    """What the `Search` knows. That is `settled` once it has found the mode."""
+
     centre: Array  # [d]
     factor: Array  # [d, d], upper triangular
     tilts: Array  # of the other terms
-    step: Array  # [d], to try next
-    value: Array  # the log density at the centre, up to a constant
     log_volume: Array  # log det L of the Laplace approximation
-    steps: Array
     close_steps: Array
-    whitenings: Array  # how many have begun; 0 until the mode is found
+    whitenings: Array
 
     @property
     def unfinished(self) -> Array:
-        return self.whitenings <= _MOST_WHITENINGS
+        return self.whitenings < _MOST_WHITENINGS
 
 
 def column_norms(regression: Regression) -> Array:
@@ -56,37 +57,22 @@ def column_norms(regression: Regression) -> Array:
     return jnp.sqrt((ridges.rows**2).sum(0) + (ridges.gaussian_rows**2).sum(0))
 
 
-def start(problem: Problem, regression: Regression) -> Fit:
-    """Near 0, where raw covariates overflow nothing."""
+def start(problem: Problem, others: Others, norms: Array) -> Search:
+    """Near 0, where raw covariates overflow nothing. `norms` are those of the columns."""
     nearest = jnp.clip(0, *map(flatten, problem.base.support()))
-    norms, zero, none = column_norms(regression), nearest[:0].sum(), jnp.int32(0)
-    factor = jnp.diag(jnp.where(norms > 0, 1 / norms, 1))
-    step = (feasible_start(problem) - nearest) / 1024
-    tilts = jnp.zeros_like(regression.others.offsets)
-    return Fit(nearest, factor, tilts, step, zero - np.inf, zero, none, none, none)
+    factor, none = jnp.diag(jnp.where(norms > 0, 1 / norms, 1)), jnp.int32(0)
+    fit = Fit(nearest, factor, jnp.zeros_like(others.offsets), nearest[:0].sum(), none, none)
+    return Search.at(nearest, fit)._replace(step=(feasible_start(problem) - nearest) / 1024)
 
 
-def _of_others(others: Others, x: Array, factor: Array) -> tuple[Array, Array, Array]:
-    """Their value with the barrier, their slopes, and the roots of their curvature in z.
-
-    Differences over half a deviation round off a kink, on which Newton's method would not settle.
-    """
-    t, whitened = others.arguments(x), matmul(others.directions, factor)
-    gaps = jnp.stack([t - others.low, others.high - t])
-    h = jnp.minimum(jnp.sqrt((whitened**2).sum(1)), gaps.min(0)) / 2
-    left, middle, right = (others.values(t + side * h) for side in (-1, 0, 1))
-    slopes, curvatures = (right - left) / (2 * h), jnp.maximum(2 * middle - left - right, 0) / h**2
-    slopes, curvatures = (jnp.where(jnp.isfinite(a), a, 0) for a in (slopes, curvatures))
-    value = middle.sum() + _BARRIER * jnp.where(gaps < np.inf, jnp.log(gaps), 0).sum()
-    slopes += _BARRIER * (1 / gaps[0] - 1 / gaps[1])
-    curvatures += _BARRIER * (gaps**-2).sum(0)
-    return value, slopes, jnp.sqrt(curvatures)[:, None] * whitened
-
-
-def _within_walls(others: Others, x: Array, step: Array) -> Array:
-    t, change = others.arguments(x), matmul(others.directions, step)
-    shares = jnp.abs(change) / jnp.where(change < 0, t - others.low, others.high - t)
-    return step / (shares / _TO_WALL).max(initial=1)
+def _of_others(others: Others, t: Array, gaps: Array, whitened: Array) -> tuple[Array, ...]:
+    """Their value with the barrier, their slopes, and their curvatures."""
+    reach = jnp.minimum(jnp.sqrt((whitened**2).sum(1)), gaps.min(0)) / 2
+    values, *found = mode.secants(jax.vmap(others.values), t, reach)
+    slopes, curvatures = (jnp.where(jnp.isfinite(a), a, 0) for a in found)
+    value = values.sum() + _BARRIER * jnp.where(gaps < np.inf, jnp.log(gaps), 0).sum()
+    pull, stiffness = mode.barriers(gaps, _BARRIER)
+    return value, slopes + pull, jnp.maximum(curvatures, 0) + stiffness
 
 
 def _of_rows(regression: Regression, x: Array, factor: Array, radius: Array) -> tuple:
@@ -102,35 +88,34 @@ def _of_rows(regression: Regression, x: Array, factor: Array, radius: Array) -> 
     return regression.over_rows(x, factor, visit)[0]
 
 
-def advance(regression: Regression, fit: Fit, of_rows: Callable[..., tuple] = _of_rows) -> Fit:
-    searching, others, size = fit.whitenings == 0, regression.others, len(fit.centre)
-    x, eps = jnp.where(searching, fit.centre + fit.step, fit.centre), jnp.finfo(fit.step.dtype).eps
-    radius = jnp.where(searching, 0, radial.radii(size).astype(x.dtype)[radial.WHITENED])
+def advance(regression: Regression, search: Search, of_rows: Callable = _of_rows) -> Search:
+    fit, searching, others = search.known, ~search.settled, regression.others
+    x, eps = jnp.where(searching, search.trial, search.x), jnp.finfo(search.x.dtype).eps
+    radius = jnp.where(searching, 0, radial.radii(len(x)).astype(x.dtype)[radial.WHITENED])
 
     sums, magnitude = of_rows(regression, x, fit.factor, radius)
     value, gradient, gram = map(jnp.add, sums, regression.gaussian_part(x, fit.factor))
-    own, tilts, roots = _of_others(others, x, fit.factor)
+    t, whitened = others.arguments(x), matmul(others.directions, fit.factor)
+    gaps = jnp.stack([t - others.low, others.high - t])
+    own, tilts, curvatures = _of_others(others, t, gaps, whitened)
     value += own
     gradient += matmul(matmul(tilts, others.directions), fit.factor)
-    gram += jnp.where(searching, matmul(roots.T, roots), 0)
+    gram += jnp.where(searching, matmul(whitened.T * curvatures[None], whitened), 0)
 
-    # The old factor has done most of the work, so raw covariates lose no digits to this one.
-    jitter = _NOISE_ULPS * eps * size**0.5 * diagonal(gram) + eps**2
-    change = inverse(lax.linalg.cholesky(gram + jnp.diag(jitter)).T)
+    change = whiten(gram)
     factor, gradient = matmul(fit.factor, change), matmul(gradient, change)
     decrement, moved = (gradient**2).sum(), jnp.abs(jnp.log(diagonal(change))).sum()
     sound = jnp.isfinite(value + decrement + moved)
 
-    step = _within_walls(others, x, matmul(factor, gradient))
+    step, gain = matmul(factor, gradient), value - search.height
+    share = mode.share_within(gaps, matmul(others.directions, step))
     close_steps = fit.close_steps + (decrement < _CLOSE).astype(np.int32)
-    log_volume = jnp.log(diagonal(factor)).sum()
-    stepped = Fit(x, factor, tilts, step, value, log_volume, fit.steps, close_steps, fit.whitenings)
-    better = sound & (value > fit.value - _LEEWAY - _NOISE_ULPS * eps * magnitude)
-    new = select(better, stepped, fit._replace(step=_SHORTER * fit.step))
-    found = (better & (decrement < _CONVERGED) & (moved < 1)) | (new.close_steps >= _CLOSE_STEPS)
-    found |= (fit.steps >= _MOST_STEPS) | (new.value == -np.inf)
-    new = new._replace(whitenings=found.astype(np.int32))
+    found = ((decrement < _CONVERGED) & (moved < 1)) | (close_steps >= _CLOSE_STEPS)
+    stepped = Fit(x, factor, tilts, log_det(factor), close_steps, fit.whitenings)
+    onwards = Search(x, stepped, value, step, share, found, search.rounds)
+    new = search.backtrack(onwards, sound & (gain > -_LEEWAY - _NOISE_ULPS * eps * magnitude), gain)
+    new = new._replace(settled=new.settled | (new.rounds >= _MOST_STEPS) | (new.height == -np.inf))
 
-    count = jnp.where(sound & (moved > _SETTLED), fit.whitenings + 1, _MOST_WHITENINGS + 1)
-    whitened = fit._replace(factor=jnp.where(sound, factor, fit.factor), whitenings=count)
-    return select(searching, new, whitened)._replace(steps=fit.steps + 1)
+    count = jnp.where(sound & (moved > _SETTLED), fit.whitenings + 1, _MOST_WHITENINGS)
+    fit = fit._replace(factor=jnp.where(sound, factor, fit.factor), whitenings=count)
+    return select(searching, new, search._replace(known=fit))._replace(rounds=search.rounds + 1)

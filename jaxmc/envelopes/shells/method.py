@@ -26,6 +26,7 @@ from jaxmc.envelopes.shells.race import Race
 from jaxmc.envelopes.shells.reading import UnreadError
 from jaxmc.envelopes.shells.regression import Chunk, Regression
 from jaxmc.envelopes.shells.rows import Rows
+from jaxmc.gaussian.mode import Search
 from jaxmc.structure import ridge_sum
 from jaxmc.structure.split import Structure
 from jaxmc.symbolic.node import ancestry
@@ -69,7 +70,7 @@ NO_BOUND = Cause(
 
 class _State(NamedTuple):
     regression: Regression
-    fit: Fit
+    search: Search
 
 
 class _Survey(NamedTuple):
@@ -128,16 +129,17 @@ class Shells(Method):
 
     def start(self, problem: Problem) -> _State:
         regression = Regression.of(ridge_sum.of(self.structure, problem))
-        return _State(regression, fitting.start(problem, regression))
+        norms = fitting.column_norms(regression)
+        return _State(regression, fitting.start(problem, regression.others, norms))
 
     def refine(self, problem: Problem, state: _State) -> _State:
-        return state._replace(fit=fitting.advance(*state))
+        return state._replace(search=fitting.advance(*state))
 
     def progress(self, problem: Problem, state: _State) -> Round:
-        return assembly.progress(state.fit, self.pace(problem).setup)
+        return assembly.progress(state.search, self.pace(problem).setup)
 
     def finish(self, problem: Problem, state: _State) -> Raced:
-        regression, fit = state
+        regression, fit = state.regression, state.search.known
         (ridges, reading, others), (centre, factor, tilts, *_) = regression, fit
         known_radii = radial.radii(len(centre)).astype(centre.dtype)
         radii, shells = jnp.asarray(known_radii), len(known_radii)

@@ -25,12 +25,11 @@ from jaxmc import noise
 from jaxmc.envelopes.lookup import Lookup
 from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.protocol import variates
+from jaxmc.gaussian.factor import eigenvalues
 from jaxmc.xla.compaction import take
 from jaxmc.xla.fusion import matmul
 
 _PIECES_IN_A_SHELL = 32
-# An eigenvalue is known to within this many roundings of the largest.
-_EIGENVALUE_ULPS = 16
 # The radii, in steps from the one at which to whiten.
 _STEPS = np.array([-1, 0, 0.6, 1.4, 2.5, 4, 7, 16])
 #: The shell whose P_k should be near I.
@@ -45,13 +44,6 @@ def radii(size: int) -> np.ndarray:
     """
     root = math.sqrt(size)
     return 1.3 * root + 0.5 + (root / 6 + 0.5) * _STEPS
-
-
-def spectra(matrices: Array) -> Array:
-    """The eigenvalues of symmetric matrices in rising order, rounded down."""
-    values = jnp.linalg.eigvalsh(matrices)
-    largest = jnp.abs(values).max(-1, keepdims=True)
-    return values - _EIGENVALUE_ULPS * jnp.finfo(values.dtype).eps * largest
 
 
 class Bound(NamedTuple):
@@ -99,7 +91,7 @@ class Radial(NamedTuple):
     @staticmethod
     def of(bound: Bound) -> "Radial":
         outer, dtype, size = bound.radii, bound.radii.dtype, bound.gradients.shape[1]
-        least, inner = spectra(bound.precisions)[:, 0], jnp.pad(outer[:-1], (1, 0))
+        least, inner = eigenvalues(bound.precisions)[:, 0], jnp.pad(outer[:-1], (1, 0))
         cuts = np.linspace(0, 1, _PIECES_IN_A_SHELL + 1, dtype=dtype)[None]
         edges = inner[:, None] * (1 - cuts) + outer[:, None] * cuts
         low, high = jnp.append(edges[:, :-1], outer[-1]), jnp.append(edges[:, 1:], np.inf)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc import noise, tuning
 from jaxmc.draws import PyTree, Status
@@ -28,13 +28,14 @@ from jaxmc.envelopes.protocol import Claims, Method, Pace, Proposals, Report, Ro
 from jaxmc.envelopes.ridges import PATIENCE, log_joint, report, status_of, unless_failed
 from jaxmc.envelopes.shells import assembly, radial
 from jaxmc.envelopes.shells import fit as fitting
-from jaxmc.envelopes.shells.fit import Fit
 from jaxmc.envelopes.shells.logits import Expansion, Logits
 from jaxmc.envelopes.shells.method import CONVEX, NO_BOUND
 from jaxmc.envelopes.shells.others import Others
 from jaxmc.envelopes.shells.radial import Proposed, Radial
 from jaxmc.envelopes.shells.reading import Reading
 from jaxmc.envelopes.shells.regression import MOST_OTHERS, Regression
+from jaxmc.gaussian.factor import over
+from jaxmc.gaussian.mode import Search
 from jaxmc.measures.product import flatten
 from jaxmc.structure import ridge_sum
 from jaxmc.structure.softmax import Sums
@@ -108,7 +109,7 @@ class _Model(NamedTuple):
 
 class _State(NamedTuple):
     model: _Model
-    fit: Fit
+    search: Search
 
 
 @jax.tree_util.register_dataclass
@@ -150,7 +151,7 @@ class Judged:
     def claims(self, problem: Problem, points: PyTree) -> Claims:
         x = jax.vmap(flatten)(points)
         steps = x - self.centre[None]
-        z = lax.linalg.triangular_solve(self.factor, steps.T, left_side=True)
+        z = over(self.factor, steps.T)
         rise = self.radial.bound.gradients[0][:, None] - matmul(self.curvature, z) / 2
         others = jax.vmap(lambda x: self.others.remainder(self.centre, self.tilts, x)[0])(x)
         rows = sum(block.remainder(self.centre, steps) for block in self.blocks)
@@ -174,8 +175,7 @@ class Softmax(Method):
 
     def start(self, problem: Problem) -> _State:
         model = _Model.of(self.structure, self.sums, problem)
-        norms, fit = model.column_norms(), fitting.start(problem, model.rest)
-        return _State(model, fit._replace(factor=jnp.diag(jnp.where(norms > 0, 1 / norms, 1))))
+        return _State(model, fitting.start(problem, model.rest.others, model.column_norms()))
 
     def refine(self, problem: Problem, state: _State) -> _State:
         model = state.model
@@ -184,13 +184,13 @@ class Softmax(Method):
             value, magnitude, gradient, (gram,) = model.expansion(x, factor, radius[None])
             return (value, gradient, gram), magnitude + model.linear_size(x)
 
-        return state._replace(fit=fitting.advance(model.rest, state.fit, of_rows))
+        return state._replace(search=fitting.advance(model.rest, state.search, of_rows))
 
     def progress(self, problem: Problem, state: _State) -> Round:
-        return assembly.progress(state.fit, self.pace(problem).setup)
+        return assembly.progress(state.search, self.pace(problem).setup)
 
     def finish(self, problem: Problem, state: _State) -> Judged:
-        model, fit = state
+        model, fit = state.model, state.search.known
         (ridges, _, others), (centre, factor, tilts, *_) = model.rest, fit
         known_radii, eps = (
             radial.radii(len(centre)).astype(centre.dtype),

@@ -122,7 +122,7 @@ def build(
     middle = hull.bulk.above[effort.resolution.pieces // 2, 0]
     idle_loss = jnp.where(kept, 0, suprema - middle).sum()
     leverages = (matmul(quadratic.rows, fit.factor) ** 2).sum(1)
-    volume = jnp.log(gaussian.diagonal(fit.factor)).sum() + LOG_ROOT_TAU * leverages.sum()
+    volume = gaussian.log_det(fit.factor) + LOG_ROOT_TAU * leverages.sum()
     volume += quadratic.along(fit.centre)
     margin += gaussian.margin(quadratic, fit.centre, fit.factor, ridges.written_rows)
     shares = jnp.where(kept, log_masses, suprema)

@@ -24,9 +24,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmc.envelopes.transport.solve import System
+from jaxmc.gaussian.factor import cholesky, log_det
 from jaxmc.xla.fusion import barrier, matmul
 
 # Nearer to 0 than this, h(m) / m² would lose its digits.
@@ -40,7 +41,7 @@ def shortfall(slopes: Array) -> Array:
 
 def of(jacobian: Array) -> Array:
     """log det J."""
-    return 2 * jnp.log(jnp.diag(lax.linalg.cholesky(jacobian, symmetrize_input=False))).sum()
+    return 2 * log_det(cholesky(jacobian))
 
 
 class Screen(NamedTuple):

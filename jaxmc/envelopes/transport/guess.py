@@ -19,7 +19,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmc.batching.stages import select
 from jaxmc.draws import Status
 from jaxmc.envelopes import causes
 from jaxmc.envelopes.causes import Cause
@@ -27,7 +26,9 @@ from jaxmc.envelopes.ridges import inner_place
 from jaxmc.envelopes.transport import terms
 from jaxmc.envelopes.transport.fit import Fit, arguments, column_norms
 from jaxmc.envelopes.transport.terms import Shapes
-from jaxmc.gaussian.factor import Quadratic, diagonal, refactor
+from jaxmc.gaussian import mode
+from jaxmc.gaussian.factor import Quadratic, diagonal, whiten
+from jaxmc.gaussian.mode import Search
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.xla.fusion import matmul
 
@@ -47,8 +48,6 @@ _UNDERFLOW = 60.0
 _NORMAL_ENTROPY = 0.5 * math.log(math.tau * math.e)
 # A wall this many deviations away is remote.
 _REMOTE = 1e4
-# A step goes this share of the way to a wall at the most.
-_TO_WALL = 0.9
 # Newton's method ends when its step is this many deviations long, and the precisions have settled.
 _NEAR = 0.3
 # A density that has not fallen where some argument has moved this far never does.
@@ -73,7 +72,9 @@ NO_FIT = Cause(
 def _whiten(ridges: RidgeSum, quadratic: Quadratic, fit: Fit) -> tuple[Fit, Array, Array]:
     """The factor for new precisions, and in its coordinates the rows and the sites' gradient."""
     weights = jnp.concatenate([fit.precisions, jnp.ones_like(quadratic.targets)])
-    factor, rows = refactor(jnp.concatenate([ridges.rows, quadratic.rows]), weights, fit.factor)
+    rows = matmul(jnp.concatenate([ridges.rows, quadratic.rows]), fit.factor)
+    change = whiten(matmul(rows.T * weights[None], rows))
+    factor, rows = matmul(fit.factor, change), matmul(rows, change)
     slopes = jnp.concatenate([fit.tilts, -quadratic.residuals(fit.centre)])
     gradient, rows = matmul(slopes, rows) + quadratic.along(factor), rows[: len(fit.tilts)]
     return fit._replace(factor=factor, deviations=_lengths(rows)), rows, gradient
@@ -89,12 +90,9 @@ def _gaps(shapes: Shapes, t: Array) -> Array:
 
 
 def _share_of_step(ridges: RidgeSum, shapes: Shapes, t: Array, moves: Array) -> Array:
-    """How much of these moves keeps the arguments that are inside their walls there."""
     if not terms.has_walls(ridges):
         return jnp.ones((), t.dtype)
-    gaps = _gaps(shapes, t)
-    room = jnp.where(moves < 0, gaps[0], gaps[1]) / jnp.abs(moves)
-    return jnp.minimum(1, _TO_WALL * jnp.where(gaps.min(0) <= 0, jnp.inf, room).min())
+    return mode.share_within(_gaps(shapes, t), moves)
 
 
 def _least_leverages(shapes: Shapes, t: Array, s: Array) -> Array:
@@ -105,15 +103,13 @@ def _least_leverages(shapes: Shapes, t: Array, s: Array) -> Array:
     )
 
 
-class _Newton(NamedTuple):
-    fit: Fit  # at the last point that was accepted
-    heights: Array  # [n], g there
-    direction: Array  # [d], of the next step
-    length: Array  # of `direction`, in deviations
-    step: Array  # the share of it to try
-    settled: Array
-    inside: Array  # all walls
-    rounds: Array
+class _Known(NamedTuple):
+    """At the last point that Newton's method accepted."""
+
+    fit: Fit
+    heights: Array  # [n], g
+    length: Array  # of the step from there, in deviations
+    converged: Array
 
 
 class _Local(NamedTuple):
@@ -125,14 +121,14 @@ class _Local(NamedTuple):
     curvatures: Array  # positive for a concave term
 
 
-def _local(ridges: RidgeSum, shapes: Shapes, state: _Newton, before: Array, t: Array) -> _Local:
-    """Differences over half a deviation, which smooth a kink as much as the posterior does.
+def _local(ridges: RidgeSum, shapes: Shapes, known: _Known, before: Array, t: Array) -> _Local:
+    """By secants over half a deviation.
 
     A wall gets the barrier c log(distance), whose peak and curvature are the mean and precision of
     the exponential that it will become. A term that starts beyond its wall is pulled inside, harder
     at each step.
     """
-    old, s, walls = state.fit, state.fit.deviations, terms.has_walls(ridges)
+    old, s, walls = known.fit, known.fit.deviations, terms.has_walls(ridges)
     reach, at = jnp.maximum(s / 2, 64 * jnp.finfo(t.dtype).eps * jnp.abs(t)), t
     if walls:
         margin = jnp.minimum(s, shapes.high / 2 - shapes.low / 2)
@@ -140,15 +136,14 @@ def _local(ridges: RidgeSum, shapes: Shapes, state: _Newton, before: Array, t: A
         at = jnp.where(outside, jnp.clip(t, shapes.low + margin, shapes.high - margin), t)
         distances = _gaps(shapes, at)
         reach = jnp.minimum(reach, distances.min(0) / 2)
-    left, g, right = terms.values(ridges, jnp.stack([at - reach, at, at + reach]))
-    slope, curvature = (right - left) / (2 * reach), ((g - left) + (g - right)) / reach**2
+    g, slope, curvature = mode.secants(functools.partial(terms.values, ridges), at, reach)
     overflows = ~jnp.isfinite(curvature)
-    slope = jnp.where(overflows, jnp.where(left > right, -1, 1) * old.precisions * reach, slope)
-    curvature, gains = jnp.where(overflows, jnp.inf, curvature), g - state.heights
+    slope = jnp.where(overflows, jnp.where(slope < 0, -1, 1) * old.precisions * reach, slope)
+    curvature, gains = jnp.where(overflows, jnp.inf, curvature), g - known.heights
     if walls:
         strength = jnp.minimum(old.leverages, 1)
-        slope += strength * (1 / distances[0] - 1 / distances[1])
-        curvature += strength * (1 / distances**2).sum(0)
+        pull, stiffness = mode.barriers(distances, strength)
+        slope, curvature = slope + pull, curvature + stiffness
         ratios = jnp.where(distances < jnp.inf, distances / _gaps(shapes, before), 1)
         gains += strength * jnp.log(ratios).sum(0)
         curvature = jnp.where(outside, 4 * old.precisions, curvature)
@@ -156,23 +151,22 @@ def _local(ridges: RidgeSum, shapes: Shapes, state: _Newton, before: Array, t: A
     return _Local(g, gains, slope, curvature)
 
 
-def _newton(ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, first: Fit) -> _Newton:
-    """Damped Newton steps. A step that loses height is tried again, shorter."""
+def _newton(ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, first: Fit) -> _Known:
     kept, idle = shapes.kept, shapes.idle_tilt
 
     def is_inside(t: Array) -> Array:
         return (_gaps(shapes, t) > 0).all() if terms.has_walls(ridges) else jnp.bool(True)
 
-    def iterate(state: _Newton) -> _Newton:
-        old, s = state.fit, state.fit.deviations
-        centre = old.centre + state.step * state.direction
+    def advance(search: Search) -> Search:
+        known, centre = search.known, search.trial
+        old, s = known.fit, known.fit.deviations
         before, t = arguments(ridges, old.centre), arguments(ridges, centre)
-        local = _local(ridges, shapes, state, before, t)
+        local = _local(ridges, shapes, known, before, t)
         gain = jnp.where(kept, local.gains, idle * (t - before)).sum()
         residuals = quadratic.residuals(old.centre), quadratic.residuals(centre)
         gain += ((residuals[0] - residuals[1]) * (residuals[0] + residuals[1])).sum() / 2
         gain += quadratic.along(centre - old.centre)
-        accepted = (gain >= 0) | (state.step * state.length < _NEAR) | ~is_inside(before)
+        accepted = (gain >= 0) | (search.share * known.length < _NEAR) | ~is_inside(before)
 
         p = jnp.maximum(local.curvatures, _least_leverages(shapes, t, s) / s**2)
         # A precision that is too low would overshoot, so only an overflow limits its rise.
@@ -182,21 +176,20 @@ def _newton(ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, first: Fit) 
         fit, rows, gradient = _whiten(ridges, quadratic, sites)
         length, inside = jnp.sqrt((gradient**2).sum()), is_inside(t)
         change = jnp.abs(jnp.log(diagonal(fit.factor) / diagonal(old.factor))).max()
-        settled = (length < _NEAR * math.sqrt(len(centre))) & (change < _NEAR) & inside
-        step = _share_of_step(ridges, shapes, t, matmul(rows, gradient))
-        direction, count = matmul(fit.factor, gradient), state.rounds + 1
-        onwards = _Newton(fit, local.heights, direction, length, step, settled, inside, count)
-        back = state._replace(step=state.step / jnp.where(gain > -jnp.inf, 4, 16), rounds=count)
-        return select(accepted & jnp.isfinite(length), onwards, back)
+        converged = (length < _NEAR * math.sqrt(len(centre))) & (change < _NEAR) & inside
+        # Kinks can keep it from converging. Near the mode, the matching can take over.
+        circles = (search.rounds >= _CIRCLING) & (length < 1 / _NEAR) & inside
+        onwards = search._replace(
+            x=centre,
+            known=_Known(fit, local.heights, length, converged),
+            step=matmul(fit.factor, gradient),
+            share=_share_of_step(ridges, shapes, t, matmul(rows, gradient)),
+            settled=converged | circles,
+        )
+        return search.backtrack(onwards, accepted & jnp.isfinite(length), gain)
 
-    def unfinished(state: _Newton) -> Array:
-        # Kinks can keep it from settling. Near the mode, the matching can take over.
-        circles = (state.rounds > _CIRCLING) & (state.length < 1 / _NEAR) & state.inside
-        return ~state.settled & ~circles & (state.rounds < _NEWTON_STEPS)
-
-    zero, no = jnp.zeros((), first.centre.dtype), jnp.bool(False)
-    start = _Newton(first, 0 * first.precisions, 0 * first.centre, zero, zero, no, no, jnp.int32(0))
-    return lax.while_loop(unfinished, iterate, start)
+    known = _Known(first, 0 * first.precisions, jnp.zeros((), first.centre.dtype), jnp.bool(False))
+    return mode.climb(advance, Search.at(first.centre, known), _NEWTON_STEPS).known
 
 
 def sharpened(ridges: RidgeSum, fit: Fit, t: Array, v: Array) -> Array:
@@ -255,15 +248,6 @@ def _balancing_step(quadratic: Quadratic, factor: Array, gradient: Array) -> tup
     return gradient + length * left, jnp.abs(left - length * change).max()
 
 
-class _Matching(NamedTuple):
-    fit: Fit
-    mismatch: Array  # about what the envelope would still gain, in nats
-    damping: Array
-    balanced: Array  # whether the fit could be used as it is
-    done: Array
-    rounds: Array
-
-
 def _match_moments(
     ridges: RidgeSum,
     quadratic: Quadratic,
@@ -271,7 +255,11 @@ def _match_moments(
     first: Fit,
     tolerance: float,
     points: int,
-) -> _Matching:
+) -> tuple[Fit, Array]:
+    """With whether the fit is balanced, so that it could be used as it is.
+
+    The search's height is minus the mismatch, which is about what the envelope would still gain.
+    """
     kept, eps = shapes.kept, jnp.finfo(first.centre.dtype).eps
 
     def tilt_range(decay: Array) -> tuple[Array, Array]:
@@ -280,8 +268,9 @@ def _match_moments(
         margin = jnp.minimum(margin, (ends[1] - ends[0])[None] / 3)
         return ends[0] + margin[0], ends[1] - margin[1]
 
-    def iterate(state: _Matching) -> _Matching:
-        old, s, t = state.fit, state.fit.deviations, arguments(ridges, state.fit.centre)
+    def advance(search: Search) -> Search:
+        (old, _), before = search.known, -search.height
+        s, t = old.deviations, arguments(ridges, old.centre)
         v = grid(shapes, old, t, points)
         widths = jnp.concatenate([v[1:], v[-1:]]) - jnp.concatenate([v[:1], v[:-1]])
         mean, variance, trend, bend, excess = _moments(v, widths / 2, sharpened(ridges, old, t, v))
@@ -289,8 +278,7 @@ def _match_moments(
         average = min(1.0, len(old.centre) / len(t))
         weights = jnp.maximum(old.leverages, jnp.where(kept & (excess < -0.3), average, 0))
         mismatch = (weights * (mean**2 / 2 + jnp.minimum(excess**2, 1))).sum()
-        damping = state.damping * jnp.where(mismatch > state.mismatch, 0.6, 1.0)
-        damping = jnp.maximum(damping, _LEAST_DAMPING)
+        damping = jnp.maximum(search.share * jnp.where(mismatch > before, 0.6, 1.0), _LEAST_DAMPING)
 
         widest = math.log(_MATCHING_CHANGE)
         p = old.precisions * jnp.exp(damping * jnp.clip(-excess / bend, -widest, widest))
@@ -310,20 +298,13 @@ def _match_moments(
         fit = fit._replace(centre=fit.centre + share * matmul(fit.factor, step), tilts=tilts)
         least, most = tilt_range(_LEAST_DECAY / 8 * p * s)
         balanced = (share == 1) & (~kept | ((least <= tilts) & (tilts <= most))).all()
-        gained = state.mismatch - mismatch
-        stalled = (jnp.abs(gained) < tolerance / 4 + mismatch / 50) & (state.rounds > 4)
+        stalled = (jnp.abs(before - mismatch) < tolerance / 4 + mismatch / 50) & (search.rounds > 4)
         done = ((mismatch < tolerance) | stalled) & (left < _MOST_LEFT)
-        return _Matching(fit, mismatch, damping, balanced, balanced & done, state.rounds + 1)
+        settled, known = (balanced & done) | jnp.isnan(mismatch), (fit, balanced)
+        return Search(fit.centre, known, -mismatch, search.step, damping, settled, search.rounds)
 
-    def unfinished(state: _Matching) -> Array:
-        return ~state.done & (state.rounds < _MATCHING_ROUNDS) & ~jnp.isnan(state.mismatch)
-
-    unknown, damping = (jnp.full((), value, first.centre.dtype) for value in (jnp.inf, 0.7))
-    return lax.while_loop(
-        unfinished,
-        iterate,
-        _Matching(first, unknown, damping, jnp.bool(False), jnp.bool(False), jnp.int32(0)),
-    )
+    start = Search.at(first.centre, (first, jnp.bool(False)))
+    return mode.climb(advance, start._replace(share=0.7 * start.share), _MATCHING_ROUNDS).known
 
 
 def _first(ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, start: Array) -> Fit:
@@ -406,6 +387,6 @@ def fit(
     first = _first(ridges, quadratic, shapes, start)
     newton = _newton(ridges, quadratic, shapes, first)
     near, own = _without_remote_walls(ridges, shapes, newton.fit)
-    matching = _match_moments(ridges, quadratic, near, own, tolerance, points)
+    matched, balanced = _match_moments(ridges, quadratic, near, own, tolerance, points)
     why_not = _why_not(ridges, quadratic, shapes, first, newton.fit)
-    return matching.fit, near, newton.settled | matching.balanced, why_not
+    return matched, near, newton.converged | balanced, why_not

@@ -9,14 +9,13 @@ proposal is x = m + L z for a standard normal y, so its density is φ(Θ) det J 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmc.batching.stages import select
 from jaxmc.envelopes.transport.maps import Maps
-from jaxmc.gaussian.factor import LOG_ROOT_TAU, diagonal
+from jaxmc.gaussian import factor as gaussian
 from jaxmc.xla.fusion import matmul
 
 _NEWTON_STEPS = 200
@@ -38,15 +37,14 @@ class System(NamedTuple):
 
     def log_density(self, theta: Array) -> Array:
         """Of the proposal at which Θ is `theta`, without log det J."""
-        volume = jnp.log(diagonal(self.factor)).sum() + len(theta) * LOG_ROOT_TAU
-        return -volume - (theta**2).sum() / 2
+        return -gaussian.log_volume(self.factor) - (theta**2).sum() / 2
 
     def least_log_density(self, x: Array) -> Array:
         """At any point, with `least_log_det` in place of log det J."""
-        z = lax.linalg.triangular_solve(self.factor, (x - self.centre)[:, None], left_side=True)
+        z = gaussian.over(self.factor, x - self.centre)
         if self.maps is None:
-            return self.log_density(z[:, 0])
-        theta, slopes = self.at(z[:, 0], rolled=True)
+            return self.log_density(z)
+        theta, slopes = self.at(z, rolled=True)
         return self.log_density(theta) + self.least_log_det(slopes)
 
     def at(self, z: Array, rolled: bool = False) -> tuple[Array, Array]:
@@ -99,13 +97,14 @@ def newton(system: System, y: Array, start: Array) -> Solution:
     def iterate(state: _Newton) -> _Newton:
         theta, slopes = system.at(state.trial)
         residual, jacobian = theta - y, system.jacobian(slopes)
-        lower = lax.linalg.cholesky(jacobian, symmetrize_input=False)
-        step = -jax.scipy.linalg.cho_solve((lower, True), residual)
+        lower = gaussian.cholesky(jacobian)
+        whitened = gaussian.over(lower, residual, lower=True)
+        step = -gaussian.over(lower, whitened, lower=True, transposed=True)
         # On a steep wall no float z does better, as |J_jk| ≤ √(J_jj J_kk) magnifies its rounding.
-        roots = jnp.sqrt(jnp.diag(jacobian))
+        roots = jnp.sqrt(gaussian.diagonal(jacobian))
         noise = 8 * eps * roots * roots.max() * (1 + jnp.abs(state.trial).max())
         allowed = tolerance(y.dtype) + jnp.minimum(noise, _MOST_NOISE)
-        log_det = 2 * jnp.log(jnp.diag(lower)).sum()
+        log_det = 2 * gaussian.log_det(lower)
         solved = (jnp.abs(residual) <= allowed).all() & jnp.isfinite(log_det)
         solution, count = Solution(state.trial, theta, log_det, solved), state.rounds + 1
         onwards = _Newton(solution, state.trial + step, step, (residual * step).sum(), count)

@@ -23,8 +23,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jaxmc.gaussian import factor as gaussian
 from jaxmc.structure.mixed.design import Table
 from jaxmc.xla.fusion import matmul
 
@@ -64,11 +64,6 @@ def _sum_by(level: Array, values: Array, count: int) -> Array:
     return jnp.zeros((*values.shape[:-1], count), values.dtype).at[..., level].add(values)
 
 
-def _triangle(rows: Array) -> Array:
-    """The R of a QR factorisation, with a row for each column."""
-    return jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(0, len(rows) - rows.shape[1])))).T, "r")
-
-
 def _project(rows: Array, level: Array, width: int, count: int) -> tuple[Array, Array]:
     """Gram-Schmidt within each level: k rows for each, and the residuals of the other columns."""
     tops = []
@@ -101,8 +96,8 @@ def summarise(layout: Layout, table: Table, prior: Array) -> tuple[Summary, Arra
     for level, shape in zip(groups, layout.shapes, strict=False):
         block, rows = _project(rows, level, *shape)
         blocks.append(block)
-    triangle, prior = _triangle(rows).T, prior.T
-    prior = _triangle(prior).T if prior.shape[1] > len(prior) else prior
+    triangle, prior = gaussian.triangle(rows.T).T, prior.T
+    prior = gaussian.triangle(prior.T).T if prior.shape[1] > len(prior) else prior
     return Summary(blocks, parents, triangle[:, :-1], triangle[-1, -1] ** 2, prior), nested
 
 
@@ -187,7 +182,7 @@ class Solved(NamedTuple):
         sizes = np.cumsum([k * levels for k, levels in layout.shapes])
         *own, dense = jnp.split(normals, sizes[: layout.staged])
         if layout.dense:
-            dense = solve_triangular(self.triangle[:-1, :-1], dense - self.triangle[:-1, -1])
+            dense = gaussian.over(self.triangle[:-1, :-1], dense - self.triangle[:-1, -1])
         known, found = jnp.append(dense, jnp.ones(1, dense.dtype)), list[Array]()
         for f in reversed(range(layout.staged)):
             later = [z[parents] for z in found[0]] if found else []
@@ -202,8 +197,8 @@ class Solved(NamedTuple):
 
 
 def _solved(share: Array, rows: Array, stages: list) -> Solved:
-    triangle = _triangle(rows)
-    return Solved(stages, triangle, share + 2 * jnp.log(jnp.abs(jnp.diagonal(triangle)[:-1])).sum())
+    triangle = gaussian.triangle(rows.T)
+    return Solved(stages, triangle, share + 2 * gaussian.log_det(triangle[:-1, :-1]))
 
 
 def solve(layout: Layout, summary: Summary, noise: Array, roots: list[Array]) -> Solved:
@@ -220,9 +215,7 @@ def with_slopes(
     (share, rows), pull, stages = jax.vjp(parts, noise, roots, has_aux=True)
     solved, slopes = _solved(share, rows, stages), rows[:-1]
     if layout.dense:
-        inverse = solve_triangular(
-            solved.triangle[:-1, :-1], jnp.eye(layout.dense, dtype=rows.dtype)
-        )
+        inverse = gaussian.inverse(solved.triangle[:-1, :-1])
         slopes = matmul(inverse, matmul(inverse.T, slopes))
     by_noise, by_roots = pull((jnp.ones_like(share), jnp.pad(2 * slopes, ((0, 1), (0, 0)))))
     return solved, by_noise, by_roots

@@ -1,12 +1,13 @@
 """The `Inside` for a linear mixed model. All but its planes and its causes only guides the cuts."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxmc import tuning
@@ -22,6 +23,8 @@ from jaxmc.envelopes.latent.effects.model import Given, MixedModel
 from jaxmc.envelopes.latent.inner import NO_MODE
 from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.ridges import COLLINEAR
+from jaxmc.gaussian.factor import diagonal
+from jaxmc.gaussian.mode import compass_search
 from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.mixed.grouping import Grouping
 from jaxmc.structure.split import Structure
@@ -30,7 +33,6 @@ from jaxmc.xla.compaction import take
 
 # By the number of outer coordinates, and by the operations that they take in all.
 _MOST_CELLS, _MOST_WORK = (0, 256, 2048, 16384, 65536, 131072), 1e12
-_SEARCH_ROUNDS = 64
 # Quantiles of a plane at which it is held against the marginal. Each axis takes them in a turn.
 _QUANTILES = np.array([1, 5, 7, 3]) / 8
 _ENDS = 0.05, 0.95
@@ -67,43 +69,15 @@ NO_CEILING = Cause(
 )
 
 
-class _Search(NamedTuple):
-    mode: Array  # [D]
-    steps: Array  # [D], about a deviation of each coordinate, given the others
-    height: Array
-    weakest: Array  # a column of the dense block that depends on those before it, or -1
-
-
 def _marginal(ridges: MixedModel, signs: Array, u: Array) -> tuple[Array, Array]:
-    """In u, with `_Search.weakest`."""
+    """In u, with a column of the dense block that depends on those before it, or -1."""
     given = ridges.given(axes.outer_at(ridges.structure, list(u), signs))
     height = given.log_marginal + axes.log_jacobian(ridges.structure, list(u))
     triangle = given.solved.triangle
     least = _COLLINEAR_ULPS * jnp.finfo(u.dtype).eps * jnp.sqrt((triangle**2).sum(0))
-    weak = (jnp.abs(jnp.diagonal(triangle)) <= least).at[-1].set(False)
+    weak = (jnp.abs(diagonal(triangle)) <= least).at[-1].set(False)
     weakest = jnp.where(weak.any(), jnp.argmax(weak).astype(np.int32), -1)
     return jnp.where(height < jnp.inf, height, -jnp.inf), weakest
-
-
-def _search(ridges: MixedModel, root: Roots) -> _Search:
-    """A compass search, whose steps settle where they lose about half a nat."""
-    count = len(root.start)
-    directions = np.pad(np.kron(np.eye(count), [[-1], [1]]), ((1, 0), (0, 0))).astype(
-        root.start.dtype
-    )
-
-    def advance(_: Array, state: _Search) -> _Search:
-        trials = state.mode[None] + directions * state.steps[None]
-        trials = jnp.clip(trials, root.low[None], root.high[None])
-        heights, weakest = jax.vmap(_marginal, (None, None, 0))(ridges, root.signs, trials)
-        gains = (heights[1:] - heights[0]).reshape(count, 2)
-        grows = (gains.max(1) > 0.5) | (gains.sum(1) > -1) | (heights.max() == -jnp.inf)
-        best = jnp.argmax(heights)
-        steps = jnp.minimum(state.steps * jnp.where(grows, 1.3, 0.6).astype(trials.dtype), 4)
-        return _Search(trials[best], steps, heights[best], weakest[best])
-
-    first = _Search(root.start, jnp.ones_like(root.start), root.start[0], jnp.int32(-1))
-    return lax.fori_loop(0, _SEARCH_ROUNDS, advance, first)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,17 +94,19 @@ class Grouped(Inside):
 
     def setting(self, ridges: Any, problem: Problem, roots: Roots) -> Setting:
         root, structure = roots.first(), ridges.structure
-        found = _search(ridges, root)
+        marginal = functools.partial(_marginal, ridges, root.signs)
+        box = jnp.stack([root.low, root.high])
+        mode, deviations, heights, columns = compass_search(marginal, root.start, box, box + np.inf)
         crossed = [factor.columns.ravel() for factor in self.grouping.factors[self.layout.staged :]]
         dense = jnp.asarray(np.concatenate([*crossed, self.grouping.fixed, [0]]), np.int32)
         own = SEVERAL_LEVELS, UNSHARED, CROSSED, NO_CEILING
         cause = causes.first(
             *(cause.where(~holds) for cause, holds in zip(own, ridges.soundness, strict=True)),
-            COLLINEAR.where(found.weakest >= 0, take(dense, jnp.maximum(found.weakest, 0))),
-            NO_MODE.where(found.height == -jnp.inf, structure.outer[0]),
+            COLLINEAR.where(columns[-1] >= 0, take(dense, jnp.maximum(columns[-1], 0))),
+            NO_MODE.where(heights[-1] == -jnp.inf, structure.outer[0]),
         )
-        log_noise = ridges.variances(axes.outer_at(structure, list(found.mode), root.signs))[0]
-        return Setting(found.mode, cause, None, (jnp.minimum(found.steps, 1), log_noise))
+        log_noise = ridges.variances(axes.outer_at(structure, list(mode), root.signs))[0]
+        return Setting(mode, cause, None, (jnp.minimum(deviations, 1), log_noise))
 
     def bound(self, ridges: Any, setting: Setting, root: Roots, ends: Array, log_z: Array) -> Cell:
         """The same bound on the line through the anchor along each axis shows which one to cut."""
