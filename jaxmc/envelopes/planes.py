@@ -7,12 +7,9 @@ exponential that runs downhill from the corner and is truncated at the far side.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmc.batching.stages import select
-
-# A round cuts the cells within this many nats of the top priority, or of log Z if that is lower.
-_WORTHWHILE = 2.5
 
 
 class Plane(NamedTuple):
@@ -88,11 +85,3 @@ def descent(plane: Plane) -> tuple[Array, Array, Array]:
 def descend(u: Array, corner: Array, length: Array, share: Array) -> Array:
     """Truncated exponentials that run downhill from the corner, from uniforms."""
     return corner + length * jnp.where(share > 0, jnp.log1p(-u * share), -u)
-
-
-def most_wasteful(priorities: Array, count: int, log_z: Array) -> tuple[Array, Array]:
-    """The `count` cells of the highest priorities, and which of them are worth a cut this round."""
-    highest, cells = lax.top_k(priorities, count)
-    # Not `highest[0]`: XLA turns a `top_k` that is sliced into a full sort.
-    least = jnp.minimum(log_z, highest.max()) - _WORTHWHILE
-    return cells, (highest >= least) & (highest > -jnp.inf)

@@ -188,33 +188,28 @@ class Boxes:
         return _Building(whitening, refine.restarted(problem, whitening, cells, again))
 
     def progress(self, problem: Problem, state: _Building) -> Round:
-        cells = state.cells
+        cells, table = state.cells, state.cells.table
         pays = refine.unfinished(problem, cells, self.draws, self.max_steps)
-        return Round(pays & (cells.work < self.operations), cells.work, cells.used, _rate(cells))
+        pays &= cells.work < self.operations
+        return Round(pays, cells.work, table.used, table.total.log_acceptance)
 
     def finish(self, problem: Problem, state: _Building) -> Partition:
-        cells = state.cells
-        status, masses = refine.status(cells), refine.Masses(*cells.masses)
+        cells, table = state.cells, state.cells.table
+        status, masses = refine.status(cells), table.each
         upper = jnp.where(status == 0, masses.upper, -jnp.inf)
         lookup = Lookup.of(upper)
         squeezed = jnp.where(upper > -jnp.inf, jnp.exp(masses.lower - upper), 0.0)
-        bracket = _bracket(cells.total, status)
+        bracket = _bracket(cells, status)
         cause = refine.cause(problem, state.whitening, cells)
         cause = jnp.where(status == Status.OUT_OF_STEPS.value, cause, 0)
-        report = Report(status, _rate(cells), cells.used, bracket, cause)
+        report = Report(status, table.total.log_acceptance, table.used, bracket, cause)
         sure, parts = lookup.kept * jnp.append(squeezed, 0.0), Parts(problem.base)
-        best = refine.cell_at(parts, state.whitening, cells, jnp.argmax(masses.estimate))
+        best = refine.cell_at(parts, state.whitening, table, jnp.argmax(masses.estimate))
         typical = proposals.point(
             parts, state.whitening, best.anchor, best.rest.low if best.rest else []
         )
-        return Partition(
-            state.whitening, cells.cells, cells.descents, lookup, sure, typical, report
-        )
-
-
-def _rate(cells: refine.Refinement) -> Array:
-    ratio = cells.total.estimate - cells.total.upper
-    return jnp.minimum(jnp.nan_to_num(ratio, nan=-jnp.inf, neginf=-jnp.inf), 0.0)
+        packed, descents = table.cells
+        return Partition(state.whitening, packed, descents, lookup, sure, typical, report)
 
 
 @dense
@@ -245,13 +240,14 @@ def bid(request: Request) -> Bid:
     )
 
 
-def _bracket(total: refine.Masses, status: Array) -> tuple[Array, Array]:
+def _bracket(cells: refine.Refinement, status: Array) -> tuple[Array, Array]:
     def room(value: Array) -> Array:
         eps = float(jnp.finfo(value.dtype).eps)
         return jnp.where(jnp.isfinite(value), eps * (_SUM_ULPS + _LOG_ULPS * jnp.abs(value)), 0.0)
 
+    total = cells.table.total
     # Mass beyond the outermost shell is taken to be no more than the mass in it.
-    upper = jnp.logaddexp(jnp.maximum(total.upper, total.pole), total.shell)
+    upper = jnp.where(cells.has_poles, jnp.inf, jnp.logaddexp(total.upper, total.shell))
     upper = jnp.where(status == Status.UNBOUNDED.value, jnp.inf, upper + room(upper))
     upper = jnp.where(status == Status.ZERO_MASS.value, -jnp.inf, upper)
     broken = (status == Status.BOUND_VIOLATED.value) | (status == Status.INVALID_DENSITY.value)

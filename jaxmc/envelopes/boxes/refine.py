@@ -1,16 +1,13 @@
-"""Cuts the cells where the envelope is furthest from the squeeze, until more cuts would not pay.
+"""Bounds and cuts the boxes of a `refinement`, hundreds at a time.
 
-With U the mass between envelope and squeeze, n draws evaluate the density about n U / Z times. In D
-dimensions U falls about as cells^(-2/D). So if a cut costs c evaluations, the total work is least
-at
+The waste U is the mass between envelope and squeeze: n draws evaluate the density about n U / Z
+times. In D dimensions U falls about as cells^(-2/D), so a cut removes
 
-    n U / Z = c · (D / 2) · cells.
+    S = U / ((D / 2) · cells).
 
-Z is estimated from one trial point in each cell. `search/limits.py` has the policy for poles and
-for the outermost shell.
+Z is estimated from one trial point in each cell. `search/limits.py` has the policy for poles.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -21,15 +18,16 @@ from jax import Array, lax
 from jaxmc import noise, tuning
 from jaxmc.batching.stages import select
 from jaxmc.draws import Status
-from jaxmc.envelopes import causes
+from jaxmc.envelopes import causes, refinement
 from jaxmc.envelopes.boxes import cells, cuts, proposals
 from jaxmc.envelopes.boxes.cells import Cell
 from jaxmc.envelopes.boxes.whitening import Whitening
-from jaxmc.envelopes.causes import OPEN_TAIL, Cause
+from jaxmc.envelopes.causes import Cause
 from jaxmc.envelopes.parts import Parts
-from jaxmc.envelopes.planes import descend, descent, most_wasteful
+from jaxmc.envelopes.planes import descend, descent
+from jaxmc.envelopes.refinement import Masses, Table
 from jaxmc.measures.product import Region
-from jaxmc.search.limits import MARGIN, URGENT, has_no_bound, is_pole, urgent_first
+from jaxmc.search.limits import has_no_bound, is_pole
 from jaxmc.search.regions import is_lost_in_rounding
 from jaxmc.tracing.closure import count_operations
 from jaxmc.tracing.problem import Problem
@@ -39,11 +37,6 @@ from jaxmc.xla.programs import bounded_jit
 
 # What a cut costs, in evaluations of the density.
 _CUT_COST = 30.0
-# An envelope for any number of draws is refined as if for this many.
-_MOST_DRAWS = 1e12
-# Refinement goes on at least until the proposals for a draw fall to this share of `max_steps`, or
-# to the second number if that is more.
-_BUDGET_SHARE, _FEWEST_PROPOSALS = 0.01, 1.1
 # A round cuts at most min(used / _OF_USED, capacity / _OF_CAPACITY) cells, or `_SMALL_ROUND` if
 # that is more.
 _SMALL_ROUND, _OF_USED, _OF_CAPACITY = 16, 3, 128
@@ -51,8 +44,6 @@ _SMALL_ROUND, _OF_USED, _OF_CAPACITY = 16, 3, 128
 _VOIDING_COST = 18.0
 # A trial point this many nats under its plane shows a cell that is all but empty.
 _EMPTY = 10.0
-# A shell is cut until it is this many nats lighter than it must be.
-_SHELL_SPARE = 2
 # This many nats under a plane, a ratio keeps none of the density's digits.
 _LOST = 1e3
 # This many nats between the envelope and the estimate of log Z are beyond any budget of proposals.
@@ -78,30 +69,14 @@ NO_BOUND_AT_END = Cause(
 )
 
 
-class Masses(NamedTuple):
-    """Log masses of a cell, or of all cells together."""
-
-    upper: Array  # under the envelope
-    lower: Array  # under the squeeze
-    unsure: Array  # between the two, times what a proposal there costs
-    estimate: Array  # under the density, from one trial point
-    shell: Array  # under the envelope, in the outermost shell
-    suspect: Array  # the estimate, if the trial point is in that shell or at a pole
-    pole: Array  # inf at a pole, where no bound holds
-
-
 class Refinement(NamedTuple):
-    cells: Array  # [capacity, words], packed
-    descents: Array  # [capacity, 3 D], from `planes.descent`
-    masses: Array  # [fields of Masses, capacity]
-    priority: Array  # [capacity]
-    used: Array  # []
+    table: Table  # a cell is packed, and beside it is its `planes.descent`
     status: Array  # [], the worst of any trial point
-    total: Masses  # scalars
     work: Array  # [], the operations that the bounds have taken
     wary: Array  # [], whether the density has overflowed at a trial point
     face: Array  # [], a tilted axis with an end at which a probe has no finite bound, or -1
     pole: Array  # [], whether the density itself is infinite at an end
+    has_poles: Array  # [], whether some cell is a pole, where no bound holds
 
 
 def _shell_shares(parts: Parts, whitening: Whitening, cell: Cell) -> Array:
@@ -122,7 +97,7 @@ def _shell_shares(parts: Parts, whitening: Whitening, cell: Cell) -> Array:
 def _assess(
     problem: Problem, whitening: Whitening, wary: Array, cell: Cell, atom: Array, number: Array
 ) -> tuple:
-    """Bound a new cell and try one point in it. Returns its entries in a `Refinement`."""
+    """Bound a new cell and try one point in it. Returns its entry, and what that point showed."""
     parts = Parts(problem.base)
     cell, undefined = cells.bounded(problem, whitening, cell)
     plane = cell.plane
@@ -164,15 +139,10 @@ def _assess(
         estimate,
         part(_shell_shares(parts, whitening, cell._replace(plane=plane)).max()),
         jnp.where(far | pole, estimate, -jnp.inf),
-        jnp.where(pole, jnp.inf, -jnp.inf).astype(parts.float_dtype),
+        jnp.full_like(upper, -jnp.inf),
     )
-    priority = jnp.minimum(
-        jnp.maximum(masses.unsure, masses.shell + MARGIN + _SHELL_SPARE), URGENT / 2
-    )
-    priority = urgent_first(priority, upper, undefined, cell.depth)
-    packed = jnp.concatenate(descent(plane))
-    priority = jnp.where(atom, -jnp.inf, priority)
-    return cell._replace(plane=plane), packed, jnp.stack(masses), priority, status, voids
+    own = cell._replace(plane=plane), jnp.concatenate(descent(plane))
+    return refinement.entry(own, masses, atom, undefined, cell.depth), status, voids, pole
 
 
 def _ordinary(whitening: Whitening) -> Array:
@@ -229,32 +199,16 @@ def _probes(whitening: Whitening, root: Cell, count: int) -> tuple[Cell, Array]:
 
 
 def _has_open_face(state: Refinement) -> Array:
-    return (state.face >= 0) & (state.total.upper == jnp.inf)
+    return (state.face >= 0) & (state.table.total.upper == jnp.inf)
 
 
 def _is_stuck(state: Refinement) -> Array:
-    return (state.face >= 0) & ((state.masses[0] == jnp.inf).sum() > _MOST_UNBOUNDED)
-
-
-def _total(masses: Array) -> Masses:
-    highest = masses.max(axis=1)
-    shift = jnp.where(jnp.isfinite(highest), highest, 0.0)
-    return Masses(*(shift + jnp.log(jnp.exp(masses - shift[:, None]).sum(axis=1))))
-
-
-def _is_improper(total: Masses) -> Array:
-    return (total.suspect + MARGIN > total.upper) & (total.upper < jnp.inf)
-
-
-def _covers_everything(state: Refinement) -> Array:
-    total = state.total
-    return (total.upper < jnp.inf) & (total.shell + MARGIN <= total.estimate)
+    return (state.face >= 0) & ((state.table.each.upper == jnp.inf).sum() > _MOST_UNBOUNDED)
 
 
 def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinement:
     """One round of cuts."""
-    capacity = len(state.priority)
-    parts, tune = Parts(problem.base), tuning.current()
+    parts, tune, capacity = Parts(problem.base), tuning.current(), state.table.capacity
     root = cells.root(parts, whitening)
     most = min(capacity, max(_SMALL_ROUND, capacity // _OF_CAPACITY))
     axes = cuts.axes_to_try(problem)
@@ -269,58 +223,47 @@ def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinem
     def cut(
         state: Refinement, slots: Array, live: Array, tries: Array, probing: Array
     ) -> Refinement:
-        """The lower half of each cell takes its slot, and the upper half a new one.
+        """Each cell comes in `tries` lanes in a row: one, or one for each axis.
 
-        Each cell comes in `tries` lanes in a row: one, or one for each axis. If `probing`, no lane
-        is live, and they bound the `_probes`, which so need no program of their own.
+        If `probing`, no lane is live, and they bound the `_probes`, which so need no program of
+        their own.
         """
-        turn = lax.rem(lanes, tries)
+        table, turn = state.table, lax.rem(lanes, tries)
         trials = jax.vmap(lambda cell, axis: cuts.cut(parts, whitening, cell, axis))(
-            packing.unpack(state.cells[slots], root), jnp.where(tries > 1, turn, -1)
+            packing.unpack(table.cells[0][slots], root), jnp.where(tries > 1, turn, -1)
         )
         new = jax.tree.map(lambda leaf: leaf.reshape(2 * together, *leaf.shape[2:]), trials.halves)
         if has_faces:
             probes, faces = _probes(whitening, root, 2 * together)
             new = select(probing, probes, new)
         opens = live & ~trials.atom
-        fresh = state.used + jnp.cumsum(opens & (turn == 0), dtype=np.int32) - 1
-        into = jnp.stack(
-            [jnp.where(live, slots, capacity), jnp.where(opens, fresh, capacity)], 1
-        ).ravel()
-        assess = jax.vmap(_assess, (None, None, None, 0, 0, 0))
-        new, descents, masses, priority, statuses, voids = assess(
+        ranks = jnp.cumsum(opens & (turn == 0), dtype=np.int32) - 1
+        into = refinement.places(table, slots, live, jnp.where(opens, ranks, -1))
+        found, statuses, voids, poles = jax.vmap(_assess, (None, None, None, 0, 0, 0))(
             problem, whitening, state.wary, new, jnp.repeat(trials.atom, 2), into.astype(np.uint32)
         )
-        face = state.face
+        (new, descents), face = found.cell, state.face
         if has_faces:
             face = jnp.where(probing, jnp.where(new.plane.top == jnp.inf, faces, -1).max(), face)
         if axes > 1:
-            before, after = state.masses[0, slots], masses[:, 0].reshape(together, 2)
-            wins = (tries == 1) | cuts.winners(trials, before, after, state.total.estimate, axes)
-            into, opens = jnp.where(jnp.repeat(wins, 2), into, capacity), opens & wins
+            before, after = table.masses[0, slots], found.masses[:, 0].reshape(together, 2)
+            wins = (tries == 1) | cuts.winners(trials, before, after, table.total.estimate, axes)
+            into = jnp.where(jnp.repeat(wins, 2), into, capacity)
         return Refinement(
-            state.cells.at[into].set(packing.pack(new), mode="drop"),
-            state.descents.at[into].set(descents, mode="drop"),
-            state.masses.at[:, into].set(masses.T, mode="drop"),
-            state.priority.at[into].set(priority, mode="drop"),
-            state.used + opens.sum(dtype=np.int32),
+            refinement.put(table, into, found._replace(cell=(packing.pack(new), descents))),
             jnp.maximum(state.status, jnp.where(into < capacity, statuses, 0).max()),
-            state.total,
             state.work + 2.0 * together * each_bound,
             state.wary | (voids.any() & ~probing),
             face,
             state.pole,
+            state.has_poles | (poles & (into < capacity)).any(),
         )
 
-    slots, worthwhile = most_wasteful(state.priority, most, state.total.estimate)
-    count = jnp.clip(
-        worthwhile.sum(dtype=np.int32), 1, jnp.maximum(_SMALL_ROUND, state.used // _OF_USED)
-    )
-    count = jnp.minimum(count, capacity - state.used)
-
+    slots, count = refinement.choose(state.table, most)
+    count = jnp.minimum(count, jnp.maximum(_SMALL_ROUND, state.table.used // _OF_USED))
     tries = jnp.int32(1)
     if axes > 1:
-        loose = packing.unpack(state.cells[slots], root).loose
+        loose = packing.unpack(state.table.cells[0][slots], root).loose
         loose &= np.arange(most, dtype=np.int32) < count
         tries = jnp.where(2 * loose.sum(dtype=np.int32) > count, np.int32(axes), tries)
     places, each = lax.div(lanes, tries), together // tries
@@ -330,81 +273,54 @@ def refine(problem: Problem, whitening: Whitening, state: Refinement) -> Refinem
         live = (ranks < count) & (places < each) & (index >= 0)
         return cut(state, slots[jnp.clip(ranks, 0, count - 1)], live, tries, index < 0)
 
-    first = -((state.used == 1) & has_faces).astype(np.int32)
+    first = -((state.table.used == 1) & has_faces).astype(np.int32)
     state = lax.fori_loop(first, (count + each - 1) // each, some, state)
-    return state._replace(total=_total(state.masses))
+    return state._replace(table=refinement.summed(state.table))
 
 
 def unfinished(problem: Problem, state: Refinement, draws: float, max_steps: int) -> Array:
     """Whether more cuts are possible, and pay for this many `draws`."""
-    parts, capacity = Parts(problem.base), len(state.priority)
-    total, top = state.total, state.priority.max()
-    evaluations = math.log(min(max(draws, 1), _MOST_DRAWS)) + total.unsure - total.estimate
-    enough = evaluations < jnp.log(
-        _CUT_COST * max(1, parts.size / 2) * state.used.astype(parts.float_dtype)
-    )
-    enough &= total.upper - total.estimate < math.log(
-        max(max_steps * _BUDGET_SHARE, _FEWEST_PROPOSALS)
-    )
-    done = (enough & _covers_everything(state) & (top < URGENT)) | _is_improper(total)
-    done |= _is_stuck(state)
-    return ~done & (state.status == 0) & (state.used < capacity) & (top > -jnp.inf)
+    parts, table = Parts(problem.base), state.table
+    cost = _CUT_COST * max(1, parts.size / 2) * table.used.astype(parts.float_dtype)
+    pays = refinement.unfinished(table, table.total.waste - jnp.log(cost), draws, max_steps)
+    return pays & ~_is_stuck(state) & (state.status == 0)
 
 
 def start(problem: Problem, whitening: Whitening, capacity: int) -> Refinement:
-    parts = Parts(problem.base)
-    root = cells.root(parts, whitening)
-    first = np.arange(capacity) == 0
-    priority = jnp.where(first, URGENT, -jnp.inf).astype(parts.float_dtype)
-    masses = (
-        jnp.full((len(Masses._fields), capacity), -jnp.inf, parts.float_dtype).at[0, 0].set(jnp.inf)
-    )
-    packed = packing.pack(jax.tree.map(lambda leaf: leaf[None], root))
+    parts, no = Parts(problem.base), jnp.bool(False)
+    packed = packing.pack(jax.tree.map(lambda leaf: leaf[None], cells.root(parts, whitening)))
+    descents = jnp.zeros((capacity, 3 * parts.size), parts.float_dtype)
+    own = jnp.broadcast_to(packed, (capacity, packed.shape[1])), descents
+    table = refinement.start(own, jnp.ones(1, bool), capacity, parts.float_dtype)
     status, pole = _first_look(problem, parts, whitening)
-    return Refinement(
-        jnp.broadcast_to(packed, (capacity, packed.shape[1])),
-        jnp.zeros((capacity, 3 * parts.size), parts.float_dtype),
-        masses,
-        priority,
-        jnp.int32(1),
-        status,
-        Masses(*masses[:, 0]),
-        jnp.zeros((), parts.float_dtype),
-        jnp.bool(False),
-        jnp.int32(-1),
-        pole,
-    )
+    return Refinement(table, status, jnp.zeros((), parts.float_dtype), no, jnp.int32(-1), pole, no)
 
 
 def has_failed(state: Refinement, operations: float) -> Array:
     """Whether the cells or these operations have run out while no draw is in sight."""
-    total, full = state.total, state.used == len(state.priority)
+    total, full = state.table.total, state.table.used == state.table.capacity
     hopeless = ~(total.upper - total.estimate < _HOPELESS)
-    spent = (hopeless & (state.work >= operations)) | (
-        full & (hopeless | ~_covers_everything(state))
-    )
-    return spent & ~_is_improper(total)
+    spent = (hopeless & (state.work >= operations)) | (full & (hopeless | ~total.covers))
+    return spent & ~total.is_improper
 
 
 def restarted(
     problem: Problem, whitening: Whitening, state: Refinement, again: Array
 ) -> Refinement:
     """Back at the root if `again`. The other cells stay in memory, but without mass."""
-    fresh = start(problem, whitening, len(state.priority))
-    new = fresh.cells[0], fresh.masses, fresh.priority, fresh.used, fresh.total
-    old = state.cells[0], state.masses, state.priority, state.used, state.total
-    root, masses, priority, used, total = select(again, new, old)
-    return state._replace(
-        cells=state.cells.at[0].set(root), masses=masses, priority=priority, used=used, total=total
-    )
+    new, old = start(problem, whitening, state.table.capacity).table, state.table
+    table = select(again, *(own._replace(cells=own.cells[0][0]) for own in (new, old)))
+    table = table._replace(cells=(old.cells[0].at[0].set(table.cells), old.cells[1]))
+    return state._replace(table=table, has_poles=state.has_poles & ~again)
 
 
 def status(state: Refinement) -> Array:
     """Whether draws from this envelope can be certified."""
+    total = state.table.total
     outcomes = {
-        Status.UNBOUNDED: _is_improper(state.total) | (state.pole & _has_open_face(state)),
-        Status.ZERO_MASS: state.total.upper == -jnp.inf,
-        Status.OUT_OF_STEPS: ~_covers_everything(state) | has_no_bound(state.priority.max()),
+        Status.UNBOUNDED: total.is_improper | (state.pole & _has_open_face(state)),
+        Status.ZERO_MASS: total.upper == -jnp.inf,
+        Status.OUT_OF_STEPS: ~total.covers | has_no_bound(state.table.priority.max()),
     }
     codes = [np.int32(status) for status in outcomes]
     # Cuts towards a face end among the least floats, whose differences are flushed to 0.
@@ -413,29 +329,25 @@ def status(state: Refinement) -> Array:
     return jnp.select([failed, *outcomes.values()], [state.status, *codes], np.int32(0))
 
 
-def cell_at(parts: Parts, whitening: Whitening, state: Refinement, number: Array) -> Cell:
-    cell = packing.unpack(state.cells[number[None]], cells.root(parts, whitening))
+def cell_at(parts: Parts, whitening: Whitening, table: Table, number: Array) -> Cell:
+    cell = packing.unpack(table.cells[0][number[None]], cells.root(parts, whitening))
     return jax.tree.map(lambda leaf: leaf[0], cell)
 
 
 def cause(problem: Problem, whitening: Whitening, state: Refinement) -> Array:
     """Why an envelope does not cover its target, if a tail or a missing bound is at fault."""
-    parts, masses, total = Parts(problem.base), Masses(*state.masses), state.total
-    worst = jnp.argmax(jnp.where(masses.upper == jnp.inf, jnp.inf, masses.shell))
-    lacks = has_no_bound(state.priority.max())
-    worst = jnp.where(lacks, jnp.argmax(state.priority), worst)
-    cell = cell_at(parts, whitening, state, worst)
+    parts, table = Parts(problem.base), state.table
+    lacks = has_no_bound(table.priority.max())
+    worst = jnp.where(lacks, jnp.argmax(table.priority), refinement.worst(table))
+    cell = cell_at(parts, whitening, table, worst)
     shares = _shell_shares(parts, whitening, cell)
     # Among axes that reach a shell alike, the one that has been cut furthest out has the mass.
     near = jnp.maximum(cell.plane.low - whitening.center, whitening.center - cell.plane.high)
     near = jnp.pad(near / whitening.scale, (0, len(shares) - parts.size))
     axis = jnp.argmax(jnp.where(shares >= shares.max() - 1, jnp.maximum(near, 0), -1))
-    # A shell that is light beside the rest of the envelope is not what holds it up.
-    heavy = (total.upper == jnp.inf) | (total.shell + 2 * MARGIN > total.upper)
-    open_tail = ~_covers_everything(state) & heavy & (shares.max() > -jnp.inf)
     places = jnp.asarray(parts.coordinates())
     return causes.first(
         NO_BOUND_AT_END.where(_has_open_face(state), places[state.face]),
         NO_BOUND.where(lacks, places[jnp.argmax(near)]),
-        OPEN_TAIL.where(open_tail, places[axis]),
+        jnp.where(shares.max() > -jnp.inf, refinement.cause(table.total, places[axis]), 0),
     )

@@ -6,5 +6,5 @@ Each cell has a plane in θ, and a proposal density q(x | θ), such that
 
 `axes` has the coordinates u, and `cells` the protocol for what is inside a cell. For rows of fixed
 directions, `inner` has two insides and `marginal` their plane. For rows that turn with θ, `curves`
-has the inside and `projection` its bound. `envelope` draws. `refine` only chooses where to cut.
+has the inside and `projection` its bound. `envelope` draws. `refine` cuts the cells.
 """

@@ -2,7 +2,7 @@
 
 A cell is a box in the coordinates u of `axes`, within one *root*, which fixes the signs of θ. Its
 plane bounds log ∫ f(θ, x) |dθ / du| dx. The *shell* is where u is beyond `Roots.shell_low` or
-`Roots.shell_high`, so far out that draws would overflow: `refine` shows that its mass is
+`Roots.shell_high`, so far out that draws would overflow: `refinement` shows that its mass is
 negligible.
 """
 
@@ -35,6 +35,7 @@ class Cell(NamedTuple):
     shell_axis: Array
     log_floor: Array  # the cell surely holds this much of the target's mass
     kept: PyTree = None  # what the inside needs for its proposals
+    undefined: Any = False  # whether a proposal in it may be NaN, which would void all draws
 
 
 class Setting(NamedTuple):

@@ -24,6 +24,7 @@ from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.ridges import inner_place
 from jaxmc.gaussian import factor as gaussian
 from jaxmc.gaussian.factor import Quadratic
+from jaxmc.search.limits import MARGIN
 from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.ridge_sum import RidgeSum, inner_ends
 from jaxmc.structure.split import Structure
@@ -34,10 +35,10 @@ from jaxmc.tracing.problem import Problem
 _MOST_CELLS, _WORK, _OVERHEAD = 1 << 17, 250_000_000, 130
 # In the choice of an axis, a density this many nats below the mean that would give Z counts as 0.
 _NEGLIGIBLE = 5.0
+# In the outermost shell it is this many nats further down.
+_SHELL_DEPTH = MARGIN + 6
 # Quantiles of a plane at which it is held against the marginal. Each axis takes them in a turn.
 _QUANTILES = np.array([1, 5, 7, 3]) / 8
-# A cell in which a row is NaN must be this many nats lighter than the outermost shell.
-_BEYOND_SHELL = 6.0
 # Stands for an infinite gap.
 _HUGE = 1e30
 
@@ -145,6 +146,10 @@ class Curves(Inside):
         unbounded = plane.top == jnp.inf
         gaps = jnp.clip(heights[0] - marginals[0], 0, _HUGE)
         loss = np.log(len(turns)).astype(low.dtype) - logsumexp(-gaps)
+        log_mass = jnp.where(unbounded, jnp.inf, plane.log_mass())
+        shell = cells.shell(plane, log_mass, root)
+        # A cell in the shell must become far lighter than the others.
+        log_z = jnp.where(shell[0] > log_mass - 2, log_z - _SHELL_DEPTH, log_z)
         negligible = jnp.fmax(log_z - jnp.log(high - low).sum() - _NEGLIGIBLE, -_HUGE)
         scores = (heights - jnp.maximum(marginals, negligible))[-count:].max(1)
         # A box can be heavy though each line is negligible, since the rows' movements add up. An
@@ -156,10 +161,7 @@ class Curves(Inside):
         axis = jnp.argmax(jnp.where(cuttable, scores, -jnp.inf)).astype(np.int32)
         others = len(ridges.offsets) or ridges.linear is not None
         has_floor = ~unbounded & (self.floor and not others)
-        log_mass = jnp.where(unbounded, jnp.inf, plane.log_mass())
-        # A row may be ∞ / ∞ far out. One proposal there would void all draws.
-        shell, shell_axis = cells.shell(plane, log_mass, root)
-        shell = jnp.where(undefined.any(), log_mass + _BEYOND_SHELL, shell)
         loss = jnp.where(unbounded, jnp.inf, jnp.maximum(loss, 0))
         floor = jnp.where(has_floor, floors[0], -jnp.inf)
-        return Cell(plane, log_mass, loss, axis, shell, shell_axis, floor)
+        # A row may be ∞ / ∞ far out.
+        return Cell(plane, log_mass, loss, axis, *shell, floor, undefined=undefined.any())

@@ -42,7 +42,7 @@ from jaxmc.envelopes.latent import axes, dual, lines, pilot
 from jaxmc.envelopes.latent.axes import Roots
 from jaxmc.envelopes.latent.cells import Box, Cell, Cost, Inside, Setting, shell
 from jaxmc.envelopes.latent.dual import Laplace, Tilts
-from jaxmc.envelopes.latent.inner import NO_MODE
+from jaxmc.envelopes.latent.inner import NO_MODE, cuts_together
 from jaxmc.envelopes.latent.pilot import Pilot, at_outer
 from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.protocol import Claims
@@ -291,7 +291,7 @@ class Dispersed(Inside):
 
     def cost(self, structure: Structure) -> Cost:
         count = structure.general_count
-        return Cost(1, 30.0, 2e5 * count, count)
+        return Cost(cuts_together(structure), 30.0, 2e5 * count, count)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -79,10 +79,11 @@ def _window(ridges: RidgeSum, reference: Array, half_width: float) -> Array:
     return jnp.stack([reference - half, reference + half])
 
 
-def _together(structure: Structure) -> int:
+def cuts_together(structure: Structure) -> int:
     """How many cells a round cuts. Both halves of each hold all the rows, in each envelope."""
     tune, inner = tuning.current(), len(structure.inner)
-    rows = structure.general_count + sum(x.node.size for x in structure.terms.leaves("square"))
+    leaves = *structure.terms.leaves("square"), *structure.dispersed
+    rows = structure.general_count + sum(leaf.node.size for leaf in leaves)
     return tune.fit(2 * tune.envelopes * rows * inner, min(tune.cuts, 4 ** len(structure.outer)))
 
 
@@ -185,7 +186,7 @@ class Conjugate(Inside):
         return _MOST_CELLS[len(ridges.structure.outer)]
 
     def cost(self, structure: Structure) -> Cost:
-        return Cost(_together(structure), proposals=4.0)
+        return Cost(cuts_together(structure), proposals=4.0)
 
 
 def _collinear(ridges: RidgeSum, log_weights: Array) -> Array:
@@ -289,4 +290,4 @@ class Mixed(Inside):
     def cost(self, structure: Structure) -> Cost:
         count = structure.general_count
         setup = 1e5 * count * 4 ** (len(structure.outer) - 1)
-        return Cost(_together(structure), 60.0, setup, count)
+        return Cost(cuts_together(structure), 60.0, setup, count)

@@ -1,4 +1,8 @@
-"""Where to cut the outer coordinates, and when to stop. Any cuts give a valid envelope."""
+"""Bounds and cuts the boxes of a `refinement` in the outer coordinates, a few at a time.
+
+A cell's waste is the mass of the proposals that are rejected. The cells are few and unequal, so a
+cut is taken to remove a share of the greatest waste.
+"""
 
 import dataclasses
 import functools
@@ -9,21 +13,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
 from jaxmc import tuning
-from jaxmc.draws import Status
-from jaxmc.envelopes import causes
+from jaxmc.draws import PyTree, Status
+from jaxmc.envelopes import causes, refinement
 from jaxmc.envelopes.bids import Bid, Request, Risk, dense
-from jaxmc.envelopes.causes import LOW_ACCEPTANCE, OPEN_TAIL, Cause
+from jaxmc.envelopes.causes import LOW_ACCEPTANCE, Cause
 from jaxmc.envelopes.latent import axes, dispersed
 from jaxmc.envelopes.latent.cells import Cell, Cost, Inside, Setting
 from jaxmc.envelopes.latent.curves import Curves
 from jaxmc.envelopes.latent.envelope import Scaled
 from jaxmc.envelopes.latent.inner import IMPROPER, Conjugate, Mixed
 from jaxmc.envelopes.lookup import Lookup
-from jaxmc.envelopes.planes import Plane, most_wasteful
+from jaxmc.envelopes.planes import Plane
 from jaxmc.envelopes.protocol import Pace, Round
+from jaxmc.envelopes.refinement import Entry, Masses, Table
 from jaxmc.envelopes.ridges import report, unless_failed, with_risk
 from jaxmc.envelopes.transport import solve
 from jaxmc.envelopes.transport.bound import Effort
@@ -44,6 +48,8 @@ MOST_AMPLITUDES = 24
 # A cut saves about this share of its cell's waste.
 _SAVING = 0.4
 _ENOUGH_ACCEPTANCE = 0.97
+# A cell in which a row is NaN must be this many nats lighter than the outermost shell.
+_BEYOND_SHELL = 6.0
 
 NO_BOUND = Cause(
     Status.OUT_OF_STEPS,
@@ -52,52 +58,44 @@ NO_BOUND = Cause(
 )
 
 
+class _Stored(NamedTuple):
+    """What the table holds of a `Cell`, beside its masses."""
+
+    plane: Plane
+    axis: Array
+    shell_axis: Array
+    root: Array
+    kept: PyTree
+
+
 class _Refinement(NamedTuple):
     ridges: RidgeSum
     roots: axes.Roots
     setting: Setting
-    cells: Cell  # [capacity]; one that is not in use has no mass
-    root_of: Array  # [capacity]
-    used: Array
-    outlook: "_Outlook"
+    table: Table
 
 
-class _Outlook(NamedTuple):
-    next: Array  # [together], the cells to cut, or the capacity for none
-    log_z: Array  # an estimate
-    log_acceptance: Array
-    log_saving: Array  # the share of the envelope's mass that the cut should remove
-    open_cell: Array  # with the most mass in the shell, if that is too much, or else -1
-    improper: Array
+def _entry(cell: Cell, root: Array, origin: Array) -> Entry:
+    plane, upper, none = cell.plane, cell.log_mass, jnp.full_like(cell.log_mass, -jnp.inf)
+    loss = jnp.where(jnp.isnan(cell.loss), jnp.inf, cell.loss)
+    waste = upper + jnp.log(-jnp.expm1(-loss - 1e-6))
+    estimate = jnp.where(upper < jnp.inf, upper - loss, none)
+    # Only a narrow cell with a tight plane can show that the mass in the shell is really there.
+    shows = (loss < 1) & ((plane.high - plane.low).min() < 4) & (cell.shell > upper - 2)
+    suspect = jnp.where(shows, estimate, none)
+    hazard = jnp.where(cell.undefined, upper + _BEYOND_SHELL, none)
+    masses = Masses(upper, cell.log_floor, waste, estimate, cell.shell, suspect, hazard)
+    cut = axes.middle(plane.low, plane.high, origin)
+    atom = ~(((plane.low < cut) & (cut < plane.high))[cell.axis] & (upper > -jnp.inf))
+    stored = _Stored(plane, cell.axis, cell.shell_axis, root, cell.kept)
+    return refinement.entry(stored, masses, atom, jnp.bool(False), jnp.int32(0))
 
 
-def _outlook(cells: Cell, roots: axes.Roots, together: int) -> _Outlook:
-    """`roots` has the root of each cell."""
-    plane, losses, shells = cells.plane, cells.loss, cells.shell
-    far = ((plane.high <= roots.shell_low) | (plane.low >= roots.shell_high)).any(1)
-    masses, widths = jnp.where(far, -jnp.inf, cells.log_mass), plane.high - plane.low
-    log_z = logsumexp(jnp.where(masses < jnp.inf, masses - losses, -jnp.inf))
-    total, wastes = logsumexp(masses), masses + jnp.log(-jnp.expm1(-losses - 1e-6))
-    # Of the cells that lie in the shell the narrow ones go first, as only they can show that the
-    # mass is really there.
-    urgency = jnp.where(far, log_z - jnp.log1p(widths.max(1)) / 16, shells)
-    urgency = jnp.where(shells > log_z - MARGIN, jnp.maximum(urgency, -1e30), -jnp.inf)
-    worst = jnp.argmax(urgency).astype(np.int32)
-    is_open = urgency[worst] > -jnp.inf
-    # The shell is cleared once the bulk is known, since it is measured against the bulk's mass.
-    clearing = is_open & (shells[worst] + MARGIN > wastes.max()) & (total - log_z < 3)
-    priorities = jnp.where(clearing, urgency, wastes)
-    if together == 1:
-        chosen = jnp.argmax(priorities).astype(np.int32)[None]
-    else:
-        level = jnp.where(clearing, log_z - MARGIN, log_z)
-        chosen, worthwhile = most_wasteful(priorities, together, level)
-        chosen = jnp.where(worthwhile, chosen, len(masses))
-    improper = clearing & (losses[worst] < 1) & (widths[worst].min() < 4)
-    improper &= shells[worst] > cells.log_mass[worst] - 2
-    log_acceptance = jnp.where(total < jnp.inf, log_z - total, -jnp.inf)
-    saving = jnp.where(total < jnp.inf, wastes.max() - total, 0) + math.log(_SAVING)
-    return _Outlook(chosen, log_z, log_acceptance, saving, jnp.where(is_open, worst, -1), improper)
+def _is_stuck(table: Table) -> Array:
+    """Whether a cell that cannot be cut has no bound, or too heavy a tail for any Z."""
+    each = table.each
+    heavy = jnp.maximum(each.shell, each.hazard) + MARGIN > table.total.upper
+    return ((table.priorities[1] == -jnp.inf) & (heavy | ~(each.upper < jnp.inf))).any()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,102 +129,80 @@ class Scales:
     def start(self, problem: Problem) -> _Refinement:
         """The roots, with no bound yet, and room for the other cells."""
         ridges, inside = self.inside.read(self.structure, problem), self.inside
-        roots, together = axes.roots(ridges, problem), self.cost.together
-        count, zero = len(roots.low), jnp.zeros((), roots.low.dtype)
-        capacity = max(self.max_cells or inside.capacity(ridges), 2 * count, together)
-        which = np.minimum(np.arange(capacity, dtype=np.int32), count - 1)
-        none, axis, kept = zero - jnp.inf, jnp.int32(0), inside.blank(ridges)
-        blank = Cell(Plane(*[zero] * 5), none, zero + 1, axis, none, axis, none, kept)
-        cells = jax.tree.map(lambda a: jnp.broadcast_to(a, (capacity, *a.shape)), blank)
-        low, high = roots.low[which], roots.high[which]
-        live = (np.arange(capacity) < count) & (low < high).all(1)
-        top = jnp.where(live, jnp.inf, zero)
-        plane = cells.plane._replace(low=low, high=high, slope=jnp.zeros_like(low), top=top)
-        cells = cells._replace(plane=plane, log_mass=jnp.where(live, jnp.inf, none))
-        first = jnp.full(together, capacity, np.int32).at[0].set(jnp.argmax(live).astype(np.int32))
-        outlook = _Outlook(first, none, none, zero, jnp.int32(-1), jnp.bool(False))
-        setting, used = inside.setting(ridges, problem, roots), jnp.int32(count)
-        return _Refinement(ridges, roots, setting, cells, jnp.asarray(which), used, outlook)
+        roots = axes.roots(ridges, problem)
+        count, zero, axis = len(roots.low), jnp.zeros((), roots.low.dtype), jnp.int32(0)
+        capacity = max(self.max_cells or inside.capacity(ridges), 2 * count, self.cost.together)
+        live, kept = (roots.low < roots.high).all(1), inside.blank(ridges)
 
-    def _unfinished(self, problem: Problem, state: _Refinement) -> Array:
-        outlook = state.outlook
-        saved = outlook.log_saving - outlook.log_acceptance + math.log(self.draws)
-        pays = saved > math.log(2 * self.cost.proposals)
-        pays |= outlook.log_acceptance < math.log(100 / self.max_steps)
-        pays &= outlook.log_acceptance < math.log(_ENOUGH_ACCEPTANCE)
-        possible = (state.used < len(state.cells.loss)) & (state.setting.cause == 0)
-        at, plane = outlook.next[0], state.cells.plane
-        ends = plane.low[at], plane.high[at]
-        cut = axes.middle(*ends, state.setting.origin)
-        possible &= ((ends[0] < cut) & (cut < ends[1]))[state.cells.axis[at]]
-        possible &= functools.reduce(jnp.logical_and, state.ridges.conditions)
-        possible &= (state.cells.log_mass[at] > -jnp.inf) & (problem.base.status() == 0)
-        return possible & ~outlook.improper & (pays | (outlook.open_cell >= 0))
+        def root(number: Array) -> _Stored:
+            low, top = roots.low[number], jnp.where(live[number], jnp.inf, zero)
+            plane = Plane(low, roots.high[number], jnp.zeros_like(low), top, zero)
+            return _Stored(plane, axis, axis, number, kept)
+
+        cells = jax.vmap(root)(jnp.minimum(jnp.arange(capacity, dtype=np.int32), count - 1))
+        table = refinement.start(cells, live, capacity, zero.dtype)
+        return _Refinement(ridges, roots, inside.setting(ridges, problem, roots), table)
 
     def refine(self, problem: Problem, state: _Refinement) -> _Refinement:
-        """The lower half of each cell takes its place, and the upper half a new one."""
-        together, old, capacity = self.cost.together, state.cells, len(state.cells.loss)
-        fresh = state.used + np.arange(together, dtype=np.int32)
-        live = (state.outlook.next < capacity) & (fresh < capacity)
-        at = jnp.where(live, state.outlook.next, state.outlook.next[0])
-        low, high = old.plane.low[at], old.plane.high[at]
-        is_cut = np.arange(low.shape[1], dtype=np.int32)[None] == old.axis[at][:, None]
-        cut = axes.middle(low, high, state.setting.origin[None])
-        lows = jnp.concatenate([low, jnp.where(is_cut, cut, low)])
-        highs = jnp.concatenate([jnp.where(is_cut, cut, high), high])
-        boxes, which = jnp.stack([lows, highs], 1), jnp.tile(state.root_of[at], 2)
-        places = jnp.where(jnp.tile(live, 2), jnp.concatenate([at, fresh]), capacity)
+        (ridges, roots, setting, table), together = state, self.cost.together
+        slots, count = refinement.choose(table, together)
+        ranks, halves = (jnp.arange(k * together, dtype=np.int32) for k in (1, 2))
+        # A spare lane copies the first, so that it keeps no loop running for longer.
+        slots = jnp.where(ranks < count, slots, slots[0])
+        into = refinement.places(table, slots, ranks < count, ranks)
+        parents = jax.tree.map(lambda leaf: leaf[slots], table.cells._replace(kept=None))
 
-        wholes = jax.tree.map(lambda leaf: leaf[jnp.tile(at, 2)], old.plane)
+        def bound(half: Array) -> Entry:
+            whole, axis, _, which, _ = jax.tree.map(lambda leaf: leaf[half // 2], parents)
+            root, cut = roots.at(which), axes.middle(whole.low, whole.high, setting.origin)
+            moves = np.array([[1], [0]], np.int32) == half % 2
+            moves &= (np.arange(len(cut), dtype=np.int32) == axis)[None]
+            ends = jnp.where(moves, cut[None], jnp.stack([whole.low, whole.high]))
+            cell = self.inside.bound(ridges, setting, root, ends, table.total.estimate)
+            return _entry(self.inside.inherit(cell, whole, root), which, setting.origin)
 
-        def bound(half: Array) -> Cell:
-            root, whole = state.roots.at(which[half]), jax.tree.map(lambda a: a[half], wholes)
-            known = state.ridges, state.setting, root, boxes[half], state.outlook.log_z
-            return self.inside.inherit(self.inside.bound(*known), whole, root)
-
-        def add_half(half: Array, cells: Cell) -> Cell:
-            write = functools.partial(lax.dynamic_update_index_in_dim, index=places[half], axis=0)
-            return jax.tree.map(write, cells, bound(half))
+        def add(half: Array, table: Table) -> Table:
+            new = jax.tree.map(lambda leaf: leaf[None], bound(half))
+            return refinement.put(table, into[half][None], new)
 
         if together == 1:  # Its loops and branches would all run under `vmap`.
-            new = lax.fori_loop(0, 2, add_half, old)
+            new = lax.fori_loop(np.int32(0), np.int32(2), add, table)
         else:
-            halves = jax.vmap(bound)(jnp.arange(2 * together, dtype=np.int32))
-            new = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), old, halves)
-        root_of, used = state.root_of.at[places].set(which, mode="drop"), live.sum(dtype=np.int32)
-        outlook = _outlook(new, state.roots.at(root_of), together)
-        return state._replace(cells=new, root_of=root_of, used=state.used + used, outlook=outlook)
+            new = refinement.put(table, into, jax.vmap(bound)(halves))
+        return state._replace(table=refinement.summed(new))
 
     def progress(self, problem: Problem, state: _Refinement) -> Round:
-        each = self.cost.proposals * self.pace(problem).each * bool(self.cost.hulls)
-        spent, rate = state.used.astype(np.float32) * each, state.outlook.log_acceptance
-        return Round(self._unfinished(problem, state), spent, state.used, rate)
+        table, rate, cost = state.table, state.table.total.log_acceptance, self.cost
+        gain = table.priorities[0].max() + math.log(_SAVING / (2 * cost.proposals))
+        gain = jnp.where(rate < math.log(_ENOUGH_ACCEPTANCE), gain, -jnp.inf)
+        goes_on = refinement.unfinished(table, gain, self.draws, self.max_steps) & ~_is_stuck(table)
+        goes_on &= (state.setting.cause == 0) & (problem.base.status() == 0)
+        goes_on &= functools.reduce(jnp.logical_and, state.ridges.conditions)
+        each = cost.proposals * self.pace(problem).each * bool(cost.hulls)
+        return Round(goes_on, table.used.astype(np.float32) * each, table.used, rate)
 
     def finish(self, problem: Problem, state: _Refinement) -> Scaled:
-        found, outlook = state.cells, state.outlook
-        total, is_open = logsumexp(found.log_mass), outlook.open_cell >= 0
-        hopeless = outlook.log_acceptance < -math.log(self.max_steps)
-        unbounded = (total == jnp.inf) & ~outlook.improper
-        worst = found.shell_axis[outlook.open_cell]
-        worst = jnp.where(unbounded, found.axis[jnp.argmax(found.log_mass)], worst)
-        tail = take(jnp.asarray(self.structure.outer, np.int32), worst)
+        ridges, roots, setting, table = state
+        found, total, worst = table.cells, table.total, refinement.worst(table)
+        unbounded = total.upper == jnp.inf
+        axis = jnp.where(unbounded, found.axis[worst], found.shell_axis[worst])
+        tail = take(jnp.asarray(self.structure.outer, np.int32), axis)
         cause = causes.first(
-            state.setting.cause,
-            IMPROPER.where(outlook.improper, tail),
+            setting.cause,
+            IMPROPER.where(total.is_improper, tail),
             NO_BOUND.where(unbounded, tail),
-            OPEN_TAIL.where(is_open, tail),
-            LOW_ACCEPTANCE.where(hopeless),
+            refinement.cause(total, tail),
+            LOW_ACCEPTANCE.where(total.log_acceptance < -math.log(self.max_steps)),
         )
         # The reading leaves out the ends of a rescaled coordinate, so it is no floor if it has any.
         rescaled = np.array(sorted(self.structure.model.rescaled), int)
         walls = jnp.isfinite(jnp.stack(list(map(flatten, problem.base.support())))[:, rescaled])
-        floor = jnp.where(walls.any(), -jnp.inf, logsumexp(found.log_floor))
-        ridges = state.ridges
-        known = report(problem, ridges, cause, outlook.log_acceptance, floor, total)
-        known = known._replace(regions=state.used)
-        signs, lookup = state.roots.signs[state.root_of], Lookup.of(found.log_mass)
-        heaviest = jnp.argmax(found.log_mass - found.loss)
-        u = axes.middle(found.plane.low[heaviest], found.plane.high[heaviest], state.setting.origin)
+        floor = jnp.where(walls.any(), -jnp.inf, total.lower)
+        known = report(problem, ridges, cause, total.log_acceptance, floor, total.upper)
+        known = known._replace(regions=table.used)
+        signs, lookup = roots.signs[found.root], Lookup.of(table.each.upper)
+        heaviest = jnp.argmax(table.each.estimate)
+        u = axes.middle(found.plane.low[heaviest], found.plane.high[heaviest], setting.origin)
         outer = axes.outer_at(self.structure, list(u), signs[heaviest])
         kept = jax.tree.map(lambda leaf: leaf[heaviest], found.kept)
         typical, _ = ridges.point(problem, outer, self.inside.given(ridges, kept, outer).centre)

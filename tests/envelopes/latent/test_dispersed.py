@@ -134,9 +134,11 @@ def test_beta_binomial(no_boxes, lenient):
     assert_posterior(jaxmc.sample(KEY, target, (DRAWS,)), name, y)
 
 
-def test_censored_weibull(no_boxes):
+def test_censored_weibull_with_several_cuts_a_round(no_boxes):
     name, y = "censored Weibull", data("censored Weibull")
-    assert_posterior(jaxmc.sample(KEY, plain_target(FAMILIES[name].plain, y), (DRAWS,)), name, y)
+    with jaxmc.tuning.use(jaxmc.tuning.CPU._replace(cuts=jaxmc.tuning.ACCELERATOR.cuts)):
+        draws = jaxmc.sample(KEY, plain_target(FAMILIES[name].plain, y), (DRAWS,))
+    assert_posterior(draws, name, y)
 
 
 def test_gamma_under_jit_and_vmap_where_bad_data_harm_no_other_row(no_boxes):
@@ -196,4 +198,6 @@ def test_boxes_do_not_go_first_for_counts_whose_terms_have_poles_at_zero():
 
 
 def test_it_lowers_for_accelerators():
-    lowering.for_accelerators(lambda key: jaxmc.sample(key, wide_target("negative binomial")), KEY)
+    target = wide_target("negative binomial")
+    with jaxmc.tuning.use(jaxmc.tuning.ACCELERATOR):
+        lowering.for_accelerators(lambda key: jaxmc.sample(key, target), KEY)
