@@ -22,12 +22,10 @@ from jax import Array
 from jaxmc import noise
 from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes.bids import Bid, Bidder, Request
-from jaxmc.envelopes.latent import levelled
+from jaxmc.envelopes.latent import axes, levelled
 from jaxmc.envelopes.protocol import Claims, Proposals, Report, Wrapper
 from jaxmc.measures import Box
 from jaxmc.measures.product import Product, flatten
-from jaxmc.structure.evaluation import Outer
-from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.tracing.differences import difference
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.rounding import DEVIATION
@@ -38,13 +36,6 @@ FEWEST_ROWS, _MOST_OTHERS = 1 << 14, 256
 _LIFT_ULPS, _OFFSET_ULPS = 2, 8
 # A log ratio may be above 0 by this many nats, and this many roundings of the difference.
 _ROOM, _ROOM_ULPS = 0.01, 64
-
-
-def _coordinates(ridges: RidgeSum, problem: Problem, x: Array) -> tuple[Outer, Array, Array]:
-    """θ, the inner coordinates and their log Jacobian, at a flattened point."""
-    theta = [x[i] for i in ridges.structure.outer]
-    outer = Outer(theta, [jnp.log(jnp.abs(value)) for value in theta])
-    return outer, *ridges.inner_of(problem, outer, x)
 
 
 @jax.tree_util.register_dataclass
@@ -68,7 +59,7 @@ class Rejudged:
 
     def _rise(self, problem: Problem, x: PyTree) -> Array:
         def reading(x: Array) -> Array:
-            outer, inner, log_jacobian = _coordinates(self.envelope.ridges, problem, x)
+            outer, inner, log_jacobian = axes.coordinates(self.envelope.ridges, problem, x)
             return self.envelope.ridges.log_density(outer, inner) - log_jacobian
 
         return difference(reading, flatten(self.typical), flatten(x))
@@ -120,7 +111,7 @@ class Compressed(Wrapper):
     def finish(self, problem: Problem, state: Any) -> Rejudged:
         built: Any = self.method.finish(problem, state)
         ridges, offset = built.ridges, self.offset(built.ridges)
-        outer, inner, log_jacobian = _coordinates(ridges, problem, flatten(built.typical))
+        outer, inner, log_jacobian = axes.coordinates(ridges, problem, flatten(built.typical))
         level = ridges.log_density(outer, inner) - log_jacobian - ridges.slack
         log_weights, targets = ridges.gaussians(outer)
         quadratic, eps = ridges.quadratic(targets).weighted(log_weights), jnp.finfo(level.dtype).eps

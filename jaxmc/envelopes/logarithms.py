@@ -32,36 +32,33 @@ class Exponentiated:
     def log_mass(self) -> Array:
         return self.envelope.log_mass
 
-    def _change(self, problem: Problem) -> Any:
-        return self.logged(problem).density
-
     def pass_size(self, problem: Problem, draws: int) -> tuple[int, int]:
         return self.envelope.pass_size(self.logged(problem), draws)
 
     def propose(self, problem: Problem, seed: noise.Words, numbers: Array) -> Proposals:
         """No squeeze may reject a proposal beyond the floats of x before `log_ratio` sees it."""
-        of_u = self.logged(problem)
+        of_u: Any = self.logged(problem)
         found = self.envelope.propose(of_u, seed, numbers)
         if found.squeeze is None:
             return found
-        judged = jax.vmap(self._change(problem).in_floats)(self.envelope.points(of_u, found.state))
+        judged = jax.vmap(of_u.density.in_floats)(self.envelope.points(of_u, found.state))
         least, most = found.squeeze
         return found._replace(squeeze=(jnp.where(judged, least, 0), jnp.where(judged, most, 1)))
 
     def log_ratio(self, problem: Problem, state: PyTree) -> tuple[Array, Array, PyTree | None]:
         """A proposal beyond the floats of x cannot be judged, and to drop it would cut the tail."""
-        of_u = self.logged(problem)
+        of_u: Any = self.logged(problem)
         ratio, status, new = self.envelope.log_ratio(of_u, state)
         u = self.envelope.points(of_u, state if new is None else new)
-        judged = jax.vmap(self._change(problem).in_floats)(u)
+        judged = jax.vmap(of_u.density.in_floats)(u)
         return ratio, jnp.where(judged, status, np.int32(Status.UNBOUNDED)), new
 
     def points(self, problem: Problem, state: PyTree) -> PyTree:
-        u = self.envelope.points(self.logged(problem), state)
-        return jax.vmap(self._change(problem).point)(u)
+        of_u: Any = self.logged(problem)
+        return jax.vmap(of_u.density.point)(self.envelope.points(of_u, state))
 
     def claims(self, problem: Problem, points: PyTree) -> Claims:
-        change = self._change(problem)
+        change: Any = self.logged(problem).density
         u = jax.vmap(change.inverse)(points)
         found = self.envelope.claims(self.logged(problem), u)
         shift = jax.vmap(change.log_jacobian)(u)

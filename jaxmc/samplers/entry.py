@@ -81,7 +81,8 @@ def search(
         draws, tail = slices.solve(solver, key, shared, shape, gives_up)
     else:
         draws = _solve_each((solver, shape), key, shared)
-    return Outcome(*certify(draws, problem, guess), open_tail=tail)
+    draws, error = _certify(guess, draws, problem)
+    return Outcome(draws, error, open_tail=tail)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,6 +112,10 @@ def check_rounding(problem: Problem, points: PyTree, drawn: Array, known: Array)
 
 @jit_around_vmap
 def _certify(guess: bool, draws: Draws, problem: Problem) -> tuple[Draws, Array]:
+    """Searched draws with their failures blanked, and the rounding error of the density at them.
+
+    `guess` keeps the best point of a search that is merely unfinished.
+    """
     known = draws.gumbel > -math.inf
     imprecise, error = check_rounding(problem, draws.value, draws.exact, known)
     spoilt = imprecise & rounding.may_explain(draws.status)
@@ -118,14 +123,6 @@ def _certify(guess: bool, draws: Draws, problem: Problem) -> tuple[Draws, Array]
     keep = draws.exact | (guess & (draws.status == Status.OUT_OF_STEPS.value) & known)
     value, gumbel = blank_unless(keep, (draws.value, draws.gumbel))
     return draws._replace(value=value, gumbel=gumbel), error
-
-
-def certify(draws: Draws, problem: Problem, guess: bool = False) -> tuple[Draws, Array]:
-    """Searched draws with their failures blanked, and the rounding error of the density at them.
-
-    `guess` keeps the best point of a search that is merely unfinished.
-    """
-    return _certify(guess, draws, problem)
 
 
 def deliver(

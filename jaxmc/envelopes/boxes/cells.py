@@ -21,6 +21,7 @@ from jax import Array
 from jaxmc import bounds
 from jaxmc.draws import PyTree
 from jaxmc.envelopes.boxes import anchors
+from jaxmc.envelopes.boxes.proposals import point
 from jaxmc.envelopes.boxes.whitening import Whitening, image, rounding
 from jaxmc.envelopes.parts import Parts
 from jaxmc.envelopes.planes import Plane
@@ -46,6 +47,10 @@ class Cell(NamedTuple):
     loose: Array  # [], whether the plane is well above the density at the anchor
     depth: Array  # []
 
+    @property
+    def corner_of_rest(self) -> list:
+        return self.rest.low if self.rest else []
+
 
 def root(parts: Parts, whitening: Whitening) -> Cell:
     unknown = jnp.full((), jnp.inf, parts.float_dtype)
@@ -54,16 +59,12 @@ def root(parts: Parts, whitening: Whitening) -> Cell:
     return Cell(plane, rest, whitening.center, plane.slope, jnp.bool(True), jnp.int32(0))
 
 
-def _point(parts: Parts, whitening: Whitening, cell: Cell, z: Array) -> PyTree:
-    return parts.base.inside(parts.join(whitening.to_x(z), cell.rest.low if cell.rest else []))
-
-
 def _anchor(problem: Problem, parts: Parts, whitening: Whitening, cell: Cell) -> Array:
     """From the parent's anchor and gradient. In one or two dimensions they are guide enough."""
     box = cell.plane.low, cell.plane.high
 
     def log_density(z: Array) -> Array:
-        x = _point(parts, whitening, cell, z)
+        x = point(parts, whitening, z, cell.corner_of_rest)
         return problem.log_density(x) + parts.log_density(x)
 
     if parts.size <= 2 or problem.given_bound is not None:
@@ -79,7 +80,7 @@ def _anchor(problem: Problem, parts: Parts, whitening: Whitening, cell: Cell) ->
 
 def _base_anchor(parts: Parts, whitening: Whitening, cell: Cell) -> Array:
     def log_density(z: Array) -> Array:
-        return parts.log_density(_point(parts, whitening, cell, z))
+        return parts.log_density(point(parts, whitening, z, cell.corner_of_rest))
 
     start = whitening.base_center, jnp.zeros_like(cell.anchor), whitening.base_scale
     return anchors.search(log_density, *start, cell.plane.low, cell.plane.high)
@@ -133,7 +134,7 @@ class _Tangents:
         if roots is None or not any(isinstance(factor, Normal) for factor in parts.base.factors):
             self.base = self.enclose(parts.log_density, [False] * len(parts.base.factors))
         else:
-            self.base = _quadratic(parts, tilted, roots, cell.rest.low if cell.rest else [])
+            self.base = _quadratic(parts, tilted, roots, cell.corner_of_rest)
 
     def enclose(self, fn: Callable[[PyTree], Array], tracked: list[bool]) -> bounds.Enclosure:
         result = enclose(fn, self.x, self.offsets, tracked)

@@ -205,9 +205,7 @@ class Boxes:
         report = Report(status, table.total.log_acceptance, table.used, bracket, cause)
         sure, parts = lookup.kept * jnp.append(squeezed, 0.0), Parts(problem.base)
         best = refine.cell_at(parts, state.whitening, table, jnp.argmax(masses.estimate))
-        typical = proposals.point(
-            parts, state.whitening, best.anchor, best.rest.low if best.rest else []
-        )
+        typical = proposals.point(parts, state.whitening, best.anchor, best.corner_of_rest)
         packed, descents = table.cells
         return Partition(state.whitening, packed, descents, lookup, sure, typical, report)
 

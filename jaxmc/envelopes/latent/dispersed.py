@@ -312,9 +312,8 @@ class Mending:
         holds = functools.reduce(jnp.logical_and, ridges.conditions)
 
         def mended(x: PyTree, value: Array) -> Array:
-            theta, never = flatten(x)[self.structure.outer[0]], jnp.full_like(value, -jnp.inf)
-            outer = Outer([theta], [jnp.log(jnp.abs(theta))])
-            inner, _ = ridges.inner_of(problem, outer, flatten(x))
+            outer, inner, _ = axes.coordinates(ridges, problem, flatten(x))
+            never = jnp.full_like(value, -jnp.inf)
             read = ridges.unless_garbled(value, problem, outer, inner, never)
             return jnp.where(holds, read, value)
 

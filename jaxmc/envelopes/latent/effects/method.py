@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmc import noise, tuning
-from jaxmc.draws import PyTree
 from jaxmc.envelopes.bids import MOST_DENSE, REACH_OF_BOXES, Bid, Request, Risk
 from jaxmc.envelopes.latent import refine
 from jaxmc.envelopes.latent.cells import Inside
@@ -23,7 +22,6 @@ from jaxmc.envelopes.latent.envelope import Scaled, State
 from jaxmc.envelopes.protocol import Pace, Proposals, block_for, variates
 from jaxmc.structure.mixed import design, grouping
 from jaxmc.structure.mixed.grouping import Grouping
-from jaxmc.structure.split import unflatten
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.kernels import in_few_kernels
 
@@ -109,9 +107,6 @@ class Screened(Scaled):
         garbled = state.garbled & jnp.isfinite(own.point).all(0) & (ratio != -jnp.inf)
         ratio, status = jnp.where(garbled, state.marginal, ratio), jnp.where(garbled, 0, status)
         return ratio, status, state._replace(point=own.point)
-
-    def points(self, problem: Problem, state: Any) -> PyTree:
-        return unflatten(problem, state.point.T)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
