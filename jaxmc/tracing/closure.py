@@ -7,7 +7,6 @@ lambda around new data reuses the compiled sampler.
 import functools
 import itertools
 import math
-import weakref
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
@@ -22,28 +21,14 @@ from jaxmc.target import evaluating
 from jaxmc.xla import compat, jaxprs
 
 _DERIVATIVE_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
-# The content of a jitted function's jaxpr, for as long as JAX itself keeps that jaxpr.
-_CALLED: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
-
-
-class _Hashed:
-    """A content with its hash, which a tuple would compute again each time."""
-
-    def __init__(self, content: Hashable) -> None:
-        self.content, self.hash = content, hash(content)
-
-    def __hash__(self) -> int:
-        return self.hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Hashed) and self.content == other.content
 
 
 def _content(value: Any, rules: bool = True) -> Hashable:
     """What two equal programs, or two equal parameters of an equation, have in common."""
     if jaxprs.is_jaxpr(value):
         jaxpr, consts = compat.open_jaxpr(value)
-        return _called(jaxpr) if rules else _equations(jaxpr, False), _content(list(consts))
+        # Even one jaxpr is read anew: its literals and its rules may share a user's NumPy array.
+        return _equations(jaxpr, rules), _content(list(consts))
     if isinstance(value, tuple | list):
         return tuple(_content(item, rules) for item in value)
     if isinstance(value, type) or not (hasattr(value, "__array__") or isinstance(value, float)):
@@ -58,20 +43,6 @@ def _content(value: Any, rules: bool = True) -> Hashable:
         value = jax.random.key_data(value)
     array = np.asarray(value)
     return array.dtype.name, array.shape, array.tobytes()
-
-
-def _may_change(eqn: Any) -> bool:
-    """JAX traces a forward rule once, but runs a backward rule anew. An array may be written to."""
-    bodies = jaxprs.bodies(eqn.params.values())
-    return "bwd" in eqn.params or any(compat.open_jaxpr(body)[1] for body in bodies)
-
-
-def _called(jaxpr: Any) -> Hashable:
-    if (content := _CALLED.get(jaxpr)) is None:
-        content = _equations(jaxpr)
-        if not any(map(_may_change, jaxprs.equations(jaxpr))):
-            _CALLED[jaxpr] = content
-    return content
 
 
 def _derivative(eqn: Any) -> Hashable:
@@ -121,7 +92,7 @@ def _equations(jaxpr: Any, rules: bool = True) -> Hashable:
         )
         for eqn in jaxpr.eqns
     )
-    return _Hashed((inputs, body, tuple(map(name, jaxpr.outvars))))
+    return inputs, body, tuple(map(name, jaxpr.outvars))
 
 
 def _largest(atoms: Iterable) -> int:
@@ -158,6 +129,10 @@ class _Program:
         return _equations(self.jaxpr), self.out_tree
 
     @functools.cached_property
+    def hash(self) -> int:
+        return hash(self.content)
+
+    @functools.cached_property
     def elements(self) -> int:
         return _largest(var for eqn in jaxprs.equations(self.jaxpr) for var in eqn.outvars)
 
@@ -166,7 +141,7 @@ class _Program:
         return max(1, count_operations(self.jaxpr))
 
     def __hash__(self) -> int:
-        return hash(self.content)
+        return self.hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.content == other.content

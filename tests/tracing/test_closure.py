@@ -57,6 +57,23 @@ def test_a_jitted_function_shows_what_its_backward_rule_reads_today():
     assert program(jitted) != before
 
 
+def test_a_jitted_function_shows_what_its_arrays_hold_today():
+    scale, slopes = np.array(1, np.float32), np.ones(3, np.float32)
+    steep = jax.custom_jvp(lambda x: x)
+    steep.defjvps(lambda tangent, *_: slopes * tangent)
+    jitted = jax.jit(lambda x: scale * steep(jnp.full(3, x)).sum())
+    run = jax.jit(lambda closure: jax.value_and_grad(closure)(np.float32(1)))
+
+    def today():
+        return run(Closure.trace(jitted, (X,), ())[0])
+
+    assert today() == (3, 3)
+    scale[...] = 2
+    assert today() == (6, 6)
+    slopes[:] = 5
+    assert today() == (6, 30)
+
+
 def height(fn, *args):
     return Problem.of(Target(fn, Box(0.0, 1.0), args), "").log_density(jnp.float32(0.5))
 
