@@ -31,6 +31,7 @@ from jaxmc.bounds.intervals import epsilon, largest
 from jaxmc.bounds.rules.elementary import sigmoid, softplus
 from jaxmc.bounds.rules.special import LOG_NDTR
 from jaxmc.xla.fusion import barrier
+from jaxmc.xla.sums import times
 
 # A sheet is cut off at this share of the largest float, on the side where that is safe.
 _SHARE_OF_FLOATS = 1e-3
@@ -113,18 +114,14 @@ def _facing(x: Between, factor: Array, side: int) -> Sheet:
     return jax.tree.map(functools.partial(jnp.where, factor >= 0), x.side(side), x.side(-side))
 
 
-def _times(factor: Array, x: Array) -> Array:
-    return jnp.where(factor == 0, 0, factor * x)
-
-
 def scale(factor: Any, x: Between) -> Between:
     """For a Python number or `[1, n]` data. A factor of 0 masks whatever it multiplies."""
     if not isinstance(factor, float):
 
         def of_data(side: int) -> Sheet:
-            return _facing(x, factor, side).map(lambda a: rounded(_times(factor, a), side))
+            return _facing(x, factor, side).map(lambda a: rounded(times(factor, a), side))
 
-        return Between(of_data, _times(factor, x.centre))
+        return Between(of_data, times(factor, x.centre))
 
     def of_number(side: int) -> Sheet:
         own = x.side(side if factor > 0 else -side).map(lambda a: factor * a)
@@ -157,7 +154,7 @@ def weighted(w: Between, x: Between, width: Array, nonnegative: bool) -> Between
         """The upper bound, of `side` times the product."""
         highest, lowest, a = w.side(1).level, w.side(-1).level, side * a
         parts = (highest, jnp.maximum(a, 0)), (lowest, jnp.minimum(a, 0))
-        total: Any = sum(rounded(_times(part, line), 1, 2) for line, part in parts)
+        total: Any = sum(rounded(times(part, line), 1, 2) for line, part in parts)
         if len(a) > 1:
             sag = sum((line[-1:] - line[:1]) * (part[:1] - part[1:]) for line, part in parts)
             total += rounded(jnp.maximum(sag, 0) / 4, 1, 2)

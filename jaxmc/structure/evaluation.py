@@ -17,6 +17,7 @@ from jaxmc.symbolic.monomials import Logarithms
 from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.symbolic.powers import ONE
 from jaxmc.symbolic.values import Values
+from jaxmc.xla import sums
 
 
 class Outer(NamedTuple):
@@ -61,10 +62,7 @@ class Evaluation:
             return None if node.literal is None else jnp.full(node.shape, node.literal, node.dtype)
         if node is structure.vector:
             x = jnp.zeros(len(structure.inner), self.dtype) if self.inner is None else self.inner
-            if not structure.outer:
-                return x
-            order = np.argsort([*structure.inner, *structure.outer])
-            return jnp.concatenate([x, jnp.stack(self.outer.values)])[order]
+            return structure.joined(x, self.outer.values)
         if node.op == "log" and not self.dependence.on_inner(node) and structure.splits(node):
             return self.logs(node.inputs[0])
         return self._select(node, self.outer.values)
@@ -93,11 +91,10 @@ class Evaluation:
     def _coefficient(self, node: Node) -> Array:
         return monomials.coefficient(node, self.values)
 
-    def leaf_weights(self, forward: bool = False) -> dict[Place, Array]:
+    def leaf_weights(self) -> dict[Place, Array]:
         """By how much each element of each leaf counts in the result, apart from its monomial.
 
-        A transposed product adds rows one by one, and loses the digits of many tied ones. With
-        `forward`, each coordinate's linear weight takes a pass that adds up as the program does.
+        A weight may be a sum over many tied rows, so it is added up in blocks.
         """
         terms = self.structure.terms
         leaves = terms.leaves("general", "dispersed", "square", "product", "linear")
@@ -127,12 +124,9 @@ class Evaluation:
             result = found.get(terms.root)
             return jnp.zeros((), self.dtype) if result is None else result.astype(self.dtype)
 
-        zeros = {leaf: jnp.zeros(leaf.node.shape, leaf.node.dtype) for leaf in leaves}
-        weights = dict(zip(leaves, jax.grad(total)(list(zeros.values())), strict=True))
-        if forward and (plain := Place(self.structure.vector, ONE)) in weights:
-            axes = jnp.eye(plain.node.size, dtype=self.dtype)
-            weights[plain] = jax.lax.map(lambda x: total([*(zeros | {plain: x}).values()]), axes)
-        return weights
+        zero, pull = jax.vjp(total, [jnp.zeros(x.shape, x.dtype) for x, _ in leaves])
+        (weights,) = sums.in_blocks(pull)(jnp.ones_like(zero))
+        return dict(zip(leaves, weights, strict=True))
 
     def rest(self) -> Array:
         """The result without its leaves: all of it that depends on θ alone."""

@@ -6,7 +6,7 @@ decide goes into `Graph.conditions`, and is checked when their values are known.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -69,6 +69,16 @@ class Graph(graph.Graph):
         """A constant. Equal tables are the same node."""
         key = values.shape, values.dtype, values.tobytes()
         return self.constant(self._tables.setdefault(key, values), jax.typeof(values))
+
+    def copied(self, node: Node, sources: Sequence[Node]) -> Node:
+        """The same copies as `node` makes, from other sources."""
+        others = dict(zip(operations.copied_operands(node) or (), sources, strict=True))
+        return self.remake(node, [others.get(i, x) for i, x in enumerate(node.inputs)])
+
+    def takes_logs_of(self, data: Sequence[Node]) -> None:
+        """It becomes a condition that these are not negative."""
+        unknown = (x for x in data if not x.nonnegative)
+        self.conditions["nonnegative"] += [self.trace(lambda c: ~(c < 0), x) for x in unknown]
 
     def _slices(self, equation: Any, x: Node) -> list[Node]:
         axis = equation.params["axis"]
@@ -226,9 +236,7 @@ class Graph(graph.Graph):
             return None
         found = match(node, ("log", ("mul", "c", ("exp", "t"))))
         if not found or found["c"].varies:
-            self.conditions["nonnegative"] += [
-                self.trace(lambda c: ~(c < 0), x) for x in data if not x.nonnegative
-            ]
+            self.takes_logs_of(data)
         return logarithm if node.op == "log" else self.trace(jax.nn.softplus, logarithm)
 
     def _factored(self, node: Node) -> Node | None:

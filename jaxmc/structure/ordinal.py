@@ -33,7 +33,6 @@ from jaxmc.symbolic.numpy_rules import RULES
 
 # A sum of more arrays than this is not taken apart.
 _MOST_PARTS = 32
-_BLOCK = 64  # rows
 
 
 class _Part(NamedTuple):
@@ -70,7 +69,7 @@ def _sigmoid(node: Node) -> tuple[int, Node] | None:
 
 def _copies(node: Node, known: set[Node], pads: Callable[[Node], bool]) -> bool:
     """Whether it only copies `known` nodes, and data that it `pads` them with."""
-    sources = [node.inputs[i] for i in operations.copied_operands(node) or ()]
+    sources = operations.sources(node)
     return bool(sources) and all(x in known if x.varies else pads(x) for x in sources)
 
 
@@ -82,18 +81,6 @@ def _apart(values: Array) -> Array:
     """The same values, as an array of its own. A copy would count as a function of its source, so
     one form from each row of a table would make terms of the whole table."""
     return lax.cumsum(values[None], 0)[0]
-
-
-def _look_up(table: Array, index: Array) -> Array:
-    """`table[index]`, or 0 for -1. Each block of rows reads a copy of its own.
-
-    The weight of an entry is then added up by blocks. Row by row, float32 would lose its digits.
-    """
-    block = max(_BLOCK, len(table))
-    copies = jnp.broadcast_to(
-        jnp.pad(_apart(table), (0, 1)), (-(-index.size // block), len(table) + 1)
-    )
-    return copies[jnp.arange(index.size, dtype=np.int32).reshape(index.shape) // block, index]
 
 
 def _read(values: Array, index: np.ndarray) -> Array:
@@ -152,11 +139,6 @@ class Categories:
     def _full(self, value: float, like: Node) -> Node:
         return self._spread(self.graph.number(value, like), like)
 
-    def _copied(self, node: Node, sources: Sequence[Node]) -> Node:
-        """The same copies, from other sources."""
-        others = dict(zip(operations.copied_operands(node) or (), sources, strict=True))
-        return self.graph.remake(node, [others.get(i, x) for i, x in enumerate(node.inputs)])
-
     def _argument(self, node: Node) -> Node:
         """The t of a cumulative node or of a pad."""
         if node in self._arguments:
@@ -172,8 +154,7 @@ class Categories:
         elif node.op == "sub":
             t = self._spread(graph.trace(lax.neg, self._argument(node.inputs[1])), node)
         else:
-            moved = operations.copied_operands(node) or ()
-            t = self._copied(node, [self._argument(node.inputs[i]) for i in moved])
+            t = graph.copied(node, list(map(self._argument, operations.sources(node))))
         self._infinite.update([t] * (not node.varies))
         return self._arguments.setdefault(node, t)
 
@@ -246,7 +227,7 @@ class Categories:
         def place(part: _Part) -> Node:
             cuts = part.source.inputs[0]
             numbers = graph.table(np.arange(cuts.size, dtype=cuts.dtype).reshape(cuts.shape))
-            chosen = self._copied(part.source, [numbers])
+            chosen = graph.copied(part.source, [numbers])
             return graph.trace(lambda v: jnp.nan_to_num(_read(v, part.at)).astype(np.int32), chosen)
 
         def table(a: Array, b: Array) -> Array:
@@ -307,7 +288,8 @@ class Categories:
                 )
 
             logs = graph.trace(with_steps, logs, scales, vector)
-        return graph.trace(_look_up, logs, index)
+        # The place -1 reads the pad.
+        return graph.trace(lambda logs, i: jnp.pad(_apart(logs), (0, 1))[i], logs, index)
 
     def factored(self, reach: Reach, positive: Sequence[bool]) -> Node:
         """The log density, rewritten. The `positive` coordinates are those that may be gaps."""
@@ -322,8 +304,8 @@ class Categories:
                 )
             if node.op == "sub":
                 return _Factors(*self._ends(node), self._log_third(node, reach, positive))
-            sources = [factors(node.inputs[i]) for i in operations.copied_operands(node) or ()]
-            return _Factors(*(self._copied(node, own) for own in zip(*sources, strict=True)))
+            sources = map(factors, operations.sources(node))
+            return _Factors(*(self.graph.copied(node, own) for own in zip(*sources, strict=True)))
 
         def logarithm(node: Node) -> Node:
             # In a whole table of chances, each form is the a of one element and the b of the next.

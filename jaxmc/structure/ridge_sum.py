@@ -10,6 +10,7 @@ also has rows in place of the base's ends, which make the right side an upper bo
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -39,13 +40,12 @@ from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.symbolic.powers import ONE, Monomial
 from jaxmc.symbolic.values import Values
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla import sums
 from jaxmc.xla.fusion import matmul
 
 # Terms with log-gamma functions of a dispersion k are off by k roundings each, and tied rows add
 # up. They are garbled once all rows together are off by the first number, or one by the second.
 _GARBLED_SUM, _GARBLED_ROW = 0.05, 5e-4
-# Rows that share a term are added up in blocks of at least this many.
-_BLOCK = 32
 
 
 class Gaussians(NamedTuple):
@@ -63,6 +63,16 @@ class Conditions(NamedTuple):
     curved: Array  # a linear term that θ multiplies has no part along which its quadratic is flat
     ends: Array  # what cumulative chances are padded with is 0 or 1
     shifts: Array  # what is subtracted from the logits of a softmax is added back
+
+    @staticmethod
+    def of(structure: Structure, data: Values) -> "Conditions":
+        """Those that the graph has tests for. Any other is true."""
+
+        def holds(kind: str) -> Array:
+            tests = dict.fromkeys(structure.dependence.graph.conditions.get(kind, ()))
+            return jnp.array([data(test).all() for test in tests], bool).all()
+
+        return Conditions(*map(holds, Conditions._fields))
 
 
 @jax.tree_util.register_dataclass
@@ -203,29 +213,22 @@ class RidgeSum:
                 total += family.constant * monomials.value(monomial, at.values)
         return total
 
-    def _on_basis(self, basis: Node, own: Array) -> tuple[Node, Array, Evaluation, list]:
-        """The basis, its arguments, the values with those, and its weighted leaves."""
+    def _on_basis(self, basis: Node, own: Array) -> Evaluation:
+        """The values with these arguments for the terms on a basis."""
         structure = self.structure
         if basis is not structure.vector:
             whole = own.reshape(basis.shape).astype(basis.dtype)
         else:
             whole = own if len(own) == basis.size else own[np.maximum(_rows(structure, basis), 0)]
-        at = Evaluation(structure, self.data, given={basis: whole})
-        every = (leaf for leaves in structure.general.values() for leaf in leaves)
-        weights = dict(zip(every, self.weights, strict=True))
-        return basis, own, at, [(leaf.node, weights[leaf]) for leaf in structure.general[basis]]
-
-    def _by_basis(self, t: Array) -> list[tuple[Node, Array, Evaluation, list]]:
-        return [self._on_basis(basis, t[span]) for basis, span in spans(self.structure).items()]
+        return Evaluation(structure, self.data, given={basis: whole})
 
     def terms_on(self, basis: Node, t: Array) -> Array:
         """The g_i of one basis, live or not, at their own arguments."""
-        *_, at, leaves = self._on_basis(basis, t)
-        sums = [
-            _gather_up(jnp.where(w == 0, 0, w * at.values(x)).astype(t.dtype), at, x, basis, len(t))
-            for x, w in leaves
-        ]
-        return functools.reduce(jnp.add, sums) if sums else jnp.zeros_like(t)
+        at, general = self._on_basis(basis, t), self.structure.general
+        weights = dict(zip(itertools.chain(*general.values()), self.weights, strict=True))
+        each = ((x.node, sums.times(weights[x], at.values(x.node))) for x in general[basis])
+        parts = [_gather_up(g.astype(t.dtype), at, node, basis, len(t)) for node, g in each]
+        return functools.reduce(jnp.add, parts) if parts else jnp.zeros_like(t)
 
     def terms(self, t: Array) -> Array:
         """`[n]`, each g_i at its own argument. The base's ends are not in it."""
@@ -249,15 +252,10 @@ class RidgeSum:
             found = fn(
                 own, formulas.Data(at.values, node), *(a.reshape(1, -1) for a in (w, *picked))
             )
-
-            def spread(
-                rows: Array, node: Node = node, basis: Node = basis, span: slice = span
-            ) -> Array:
-                gather = functools.partial(_gather_in_stages, at=at, node=node, basis=basis)
-                sums = jax.vmap(lambda row: gather(row, count=span.stop - span.start))(rows)
-                return jnp.pad(sums, ((0, 0), (span.start, count - span.stop)))
-
-            parts.append(jax.tree.map(spread, found))
+            size, margins = span.stop - span.start, ((0, 0), (span.start, count - span.stop))
+            gather = functools.partial(_gather_up, at=at, node=node, basis=basis, count=size)
+            found = jax.tree.map(jax.vmap(sums.in_blocks(gather)), found)
+            parts.append(jax.tree.map(functools.partial(jnp.pad, pad_width=margins), found))
         return jax.tree.map(lambda *own: functools.reduce(jnp.add, own), *parts)
 
     def dispersed_terms(self, outer: Outer, t: Array, moving: bool = False) -> Array:
@@ -269,9 +267,7 @@ class RidgeSum:
             def given(atom: Atom) -> Array:
                 return t if atom.on_t else at.of_atom(atom).reshape(1, 1)
 
-            return jnp.where(
-                w == 0, 0, w * formulas.value(own.part(True) if moving else own, data, given)
-            )
+            return sums.times(w, formulas.value(own.part(True) if moving else own, data, given))
 
         return self.over_dispersed(of_leaf, jnp.where(self.live, t, self.dispersed[1]))[0]
 
@@ -303,11 +299,10 @@ class RidgeSum:
 
         Between two constraints on one form, such as `(a < t) & (t < b)`, that is a feasible point.
         """
-        zeros, parts = jnp.zeros_like(self.offsets), [self.offsets[:0]]
-        for (basis, own, at, _), (_, _, beside, _) in zip(
-            self._by_basis(zeros), self._by_basis(zeros + 1), strict=True
-        ):
-            total = count = jnp.zeros_like(own)
+        parts = [self.offsets[:0]]
+        for basis, span in spans(self.structure).items():
+            total = count = own = jnp.zeros_like(self.offsets[span])
+            at, beside = self._on_basis(basis, own), self._on_basis(basis, own + 1)
             for node in switches(self.structure, basis):
                 start, end = (
                     functools.reduce(jnp.subtract, map(e.values, node.inputs)) for e in (at, beside)
@@ -401,16 +396,6 @@ def _gather_up(values: Array, at: Evaluation, node: Node, basis: Node, count: in
     )
 
 
-def _gather_in_stages(values: Array, at: Evaluation, node: Node, basis: Node, count: int) -> Array:
-    """The same, without the long running sums of one scatter, which float32 cannot hold."""
-    length = max(_BLOCK, count // 4)
-    if node.size <= max(length, count):
-        return _gather_up(values, at, node, basis, count)
-    blocks = np.arange(node.size, dtype=np.int32) // length
-    sums = jnp.zeros((blocks[-1] + 1, count), values.dtype).at[blocks, _places(at, node, basis)]
-    return sums.add(values.ravel(), mode="drop", wrap_negative_indices=False).sum(0)
-
-
 def _form(at: Evaluation, leaf: Place) -> Array:
     """The affine node under a square, flat, and without any gain that its weight has taken."""
     (node,) = leaf.node.inputs
@@ -443,14 +428,12 @@ def _slack(structure: Structure, arguments: Values) -> Array:
     return jnp.minimum(2 * jnp.finfo(dtype).eps * jnp.sqrt(sum(squares, jnp.zeros((), dtype))), 1)
 
 
-def of(structure: Structure, problem: Problem, forward: bool = False) -> RidgeSum:
-    """The arrays of a structure, for the values of a problem. `forward` is for `leaf_weights`."""
-    arguments = Values(
-        dict(zip(structure.arguments, map(jnp.asarray, jax.tree.leaves(problem)), strict=True))
-    )
+def of(structure: Structure, problem: Problem) -> RidgeSum:
+    """The arrays of a structure, for the values of a problem."""
+    arguments = structure.values(problem)
     data = [arguments(node) for node in structure.data]
     origin, terms = Evaluation(structure, data), structure.terms
-    weights, dtype = origin.leaf_weights(forward), origin.dtype
+    weights, dtype = origin.leaf_weights(), origin.dtype
     own, zero = np.array(structure.own_terms, int), jnp.zeros(len(structure.inner), dtype)
     squares = terms.leaves("square")
 
@@ -518,10 +501,6 @@ def of(structure: Structure, problem: Problem, forward: bool = False) -> RidgeSu
         for end, side in zip(ends, (-1, 1), strict=True)
     )
 
-    def holds(kind: str) -> Array:
-        tests = dict.fromkeys(structure.dependence.graph.conditions[kind])
-        return jnp.array([origin.values(test).all() for test in tests], bool).all()
-
     found = RidgeSum(
         structure,
         tuple(kinds),
@@ -537,7 +516,7 @@ def of(structure: Structure, problem: Problem, forward: bool = False) -> RidgeSu
         constant,
         blur,
         _slack(structure, arguments),
-        Conditions(holds("nonnegative"), holds("finite"), curved, holds("ends"), holds("shifts")),
+        Conditions.of(structure, arguments)._replace(curved=curved),
         ([weights[leaf] for leaf in structure.dispersed], offsets) if structure.dispersed else None,
         None,
     )

@@ -48,11 +48,10 @@ def _varying(root: Node) -> list[Node]:
     return ancestry([root], lambda x: x.varies)
 
 
-def _operands(node: Node) -> list[Node] | None:
-    """Those from whose logarithms that of the node follows."""
-    if (copied := operations.copied_operands(node)) is not None:
-        return [node.inputs[i] for i in copied]
-    return list(node.inputs) if node.op in ("abs", "mul", "div", "add", "reduce_sum") else None
+def _operands(node: Node) -> list[Node]:
+    """Those from whose logarithms that of the node follows, if any do."""
+    passes = node.op in ("abs", "mul", "div", "add", "reduce_sum")
+    return list(node.inputs) if passes else operations.sources(node)
 
 
 def _reshaped(node: Node) -> Node:
@@ -82,8 +81,8 @@ class _Reader:
     def has_sum(self, root: Node) -> bool | None:
         """Whether it adds several exponentials up. It is None if it is not made of exponentials."""
         for node in ancestry([root], lambda x: x.varies and x not in self._sums):
-            operands = _operands(node) if operations.is_precise(node) else None
-            if operands is None or any((x.literal or 0) < 0 for x in operands):
+            operands = _operands(node) if operations.is_precise(node) else []
+            if not operands or any((x.literal or 0) < 0 for x in operands):
                 self._sums[node] = False if node.op == "exp" else None
                 continue
             inner = [self._sums[x] for x in operands if x.varies]
@@ -114,7 +113,7 @@ class _Reader:
             return graph.trace(lax.log, node)
         if node.op == "exp":
             return node.inputs[0]
-        logs = list(map(self._log, _operands(node) or ()))
+        logs = list(map(self._log, _operands(node)))
         if node.op in ("abs", "mul", "div"):
             combine: Any = {"abs": jnp.asarray, "mul": lax.add, "div": lax.sub}[node.op]
             return graph.trace(combine, *logs)
@@ -122,8 +121,7 @@ class _Reader:
             return self._joined(node, *logs)
         if node.op == "reduce_sum":
             return graph.make("logsumexp", *logs, like=node, axes=tuple(node.params["axes"]))
-        copied = dict(zip(operations.copied_operands(node) or (), logs, strict=True))
-        return graph.remake(node, [copied.get(i, x) for i, x in enumerate(node.inputs)])
+        return graph.copied(node, logs)
 
     def rewritten(self, output: Node) -> Node:
         graph, new = self.graph, dict[Node, Node]()
@@ -225,8 +223,7 @@ def read(graph: Graph, output: Node, vector: Node) -> tuple[Node, Sums] | None:
         return None
     if any(derivatives.signs(found, x) != {-1} for x in totals):
         return None
-    unknown = (x for x in reader.data if not x.nonnegative)
-    graph.conditions["nonnegative"] += [graph.trace(lambda c: ~(c < 0), x) for x in unknown]
+    graph.takes_logs_of(reader.data)
     totals = _totals(found := _without_pairs(graph, found))
     if not all(graph.is_affine(*x.inputs) for x in totals):
         return None

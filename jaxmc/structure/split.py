@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +27,7 @@ from jaxmc.structure.softmax import Sums
 from jaxmc.structure.terms import Dispersion, Obstacle, Place, Terms
 from jaxmc.symbolic import monomials, operations, powers
 from jaxmc.symbolic.node import Node, ancestry
+from jaxmc.symbolic.values import Values
 from jaxmc.tracing.closure import abstract
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla import compat
@@ -93,6 +94,16 @@ class Structure:
     @property
     def inner(self) -> list[int]:
         return sorted(self.dependence.inner(self.vector))
+
+    def values(self, problem: Problem | Sequence) -> Values:
+        """Of the nodes of data, for a problem or its leaves."""
+        leaves = map(jnp.asarray, jax.tree.leaves(problem))
+        return Values(dict(zip(self.arguments, leaves, strict=True)))
+
+    def joined(self, inner: jax.Array, outer: list[jax.Array]) -> jax.Array:
+        """The vector of all coordinates."""
+        order = np.argsort([*self.inner, *self.outer])
+        return jnp.concatenate([inner, jnp.stack(outer)])[order] if outer else inner
 
     def turns(self, square: Place) -> bool:
         """Whether the direction of the linear form under a square depends on θ."""

@@ -26,6 +26,7 @@ from jaxmc.structure.dependence import Reach
 from jaxmc.symbolic import derivatives, operations
 from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla import sums
 
 
 class _Link(NamedTuple):
@@ -177,7 +178,7 @@ def _completed(reach: Reach, output: Node, logged: np.ndarray) -> tuple[Node, No
         each = list(zip(places, weights, lines[::2], slopes, strict=True))
         precisions = jnp.zeros(vector.shape, vector.dtype)
         for at, weight, _, slope in each:
-            precisions = precisions.at[at].add(jnp.where(weight == 0, 0, -2 * weight * slope**2))
+            precisions = precisions.at[at].add(sums.times(-2 * weight, slope**2))
         done = logged & (precisions > 0)
         moves = [slope * jnp.where(done, 1 / precisions, 0)[at] for at, _, _, slope in each]
         changes = (w * m * (2 * b + m) for (_, w, b, _), m in zip(each, moves, strict=True))

@@ -1,7 +1,7 @@
 """Derivatives that do not depend on the point, as nodes of data."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,8 +11,7 @@ from jaxmc.symbolic import operations
 from jaxmc.symbolic.graph import Graph
 from jaxmc.symbolic.node import Node, ancestry
 from jaxmc.symbolic.values import Values
-
-_FEW = 64
+from jaxmc.xla import sums
 
 
 def slopes(graph: Graph, node: Node, vector: Node, directions: Any) -> list[Node]:
@@ -95,12 +94,8 @@ def weights(graph: Graph, output: Node, sources: Sequence[Node]) -> list[Node]:
                 )
         return found[output]
 
-    # A transposed gather adds its rows one by one, and loses the digits of a few, long sums.
-    is_small = sum(x.size for x in sources) <= _FEW
-    gradient: Callable = (jax.jacfwd if is_small else jax.grad)(total)
-
     def of_data(*values: Any) -> list:
         zeros = [jnp.zeros(x.shape, x.dtype) for x in sources]
-        return gradient(zeros, values)
+        return sums.in_blocks(lambda at: jax.grad(total)(at, values))(zeros)
 
     return graph.trace_all(of_data, data)

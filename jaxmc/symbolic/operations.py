@@ -70,6 +70,11 @@ def copied_operands(node: Node) -> Sequence[int] | None:
     return linear_operands(node, lambda x: x.varies) if copies else None
 
 
+def sources(node: Node) -> list[Node]:
+    """Those sources themselves. A node that is no copy has none."""
+    return [node.inputs[i] for i in copied_operands(node) or ()]
+
+
 def is_linear(node: Node) -> bool:
     """In all that varies. Unlike `linear_operands`, this sees operations with several results."""
     whole = node.inputs[0] if node.op == "pick" else node

@@ -26,9 +26,8 @@ from jax.extend.core import Literal
 from jaxmc import tuning
 from jaxmc.draws import PyTree, Status
 from jaxmc.measures.product import finest
-from jaxmc.tracing.long_products import in_blocks
 from jaxmc.tracing.problem import Problem
-from jaxmc.xla import compat, jaxprs
+from jaxmc.xla import compat, jaxprs, sums
 
 #: A deviation above this, in nats, makes errors of 0.1 common.
 TOLERATED = 0.025
@@ -43,6 +42,8 @@ _CANCELLED = 100.0
 DEVIATION = 0.2
 # Near their zeros, `lgamma` and `digamma` are differences of terms of about this size.
 _GAMMA_TERMS = 10.0
+# Long sums are cut into blocks of this many terms, which leaves a row's own linear form whole.
+_BLOCK = 128
 # Operations that round, and by how many times the rounding of a sum.
 _ROUNDINGS = {
     **dict.fromkeys(("add", "add_any", "sub", "mul", "div", "square", "integer_pow", "sqrt"), 1),
@@ -192,8 +193,8 @@ def _norm(arrays: list[Array], dtype: Any) -> Array:
     for array in arrays:
         finite = jnp.where(jnp.isfinite(array), array, 0).astype(dtype)
         by_shape.setdefault(array.shape, []).append(finite * finite)
-    sums = [functools.reduce(jnp.add, squares).sum() for squares in by_shape.values()]
-    return jnp.sqrt(sum(sums, jnp.zeros((), dtype)))
+    totals = [functools.reduce(jnp.add, squares).sum() for squares in by_shape.values()]
+    return jnp.sqrt(sum(totals, jnp.zeros((), dtype)))
 
 
 def _effects(
@@ -275,10 +276,10 @@ def at_most(problem: Problem, points: PyTree) -> Array:
 def at_points(problem: Problem, points: PyTree, as_written: bool = True) -> Rounding:
     """The rounding of the log density at points with a leading axis.
 
-    If not `as_written`, its long products are added up with more care than a call of it takes.
+    If not `as_written`, its long sums are added up with more care than a call of it takes.
     """
     count = len(jax.tree.leaves(points)[0])
-    density = problem.density if as_written else in_blocks(problem.density)
+    density = problem.density if as_written else sums.in_blocks(problem.density, _BLOCK)
     at_point = functools.partial(_at_point, density, dtype=problem.base.float_dtype)
     if count == 1:
         return jax.tree.map(lambda a: a[None], at_point(jax.tree.map(lambda a: a[0], points)))

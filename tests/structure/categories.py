@@ -10,16 +10,13 @@ from jax.nn import log_softmax, logsumexp, one_hot, sigmoid, softmax
 from scipy import integrate, interpolate
 
 from jaxmc.structure import ridge_sum, split
-from jaxmc.symbolic.values import Values
 from tests import laws
 
 
 def read_softmax(problem, x):
     """The log density as it is read, and the conditions of that reading."""
     structure, sums = split.find(problem).softmax
-    leaves = map(jnp.asarray, jax.tree.leaves(problem))
-    values = Values(dict(zip(structure.arguments, leaves, strict=True)))
-    ridges = ridge_sum.of(structure, problem)
+    ridges, values = ridge_sum.of(structure, problem), structure.values(problem)
     total = ridges.log_density(None, x)
     for weights, offsets, directions in (map(values, block) for block in sums.blocks):
         total -= jnp.where(weights == 0, 0, weights * logsumexp(directions @ x + offsets, -1)).sum()

@@ -13,9 +13,8 @@ from jax import Array, lax
 
 from jaxmc import tuning
 from jaxmc.draws import PyTree
-from jaxmc.xla.fusion import barrier
 
-_LONGEST, _AT_ONCE = 1 << 14, 16
+_LONGEST = 1 << 14
 
 
 def over_rows(visit: Callable[[PyTree, Array], tuple], rows: PyTree, width: int) -> tuple:
@@ -51,14 +50,6 @@ def over_rows(visit: Callable[[PyTree, Array], tuple], rows: PyTree, width: int)
     chunks = jnp.int32(-(-count // size))
     totals, _, written = lax.fori_loop(jnp.int32(0), chunks, add, (zeros, zeros, blank))
     return totals, written
-
-
-def in_stages(values: Array) -> Array:
-    """The sum over the first axis, of a few terms at a time, so it is off by a few roundings."""
-    while len(values) > _AT_ONCE:
-        padding = [(0, -len(values) % _AT_ONCE)] + [(0, 0)] * (values.ndim - 1)
-        values = barrier(jnp.pad(values, padding).reshape(_AT_ONCE, -1, *values.shape[1:]).sum(0))
-    return values.sum(0)
 
 
 def _lost(total: Array, before: Array, part: Array) -> Array:

@@ -21,8 +21,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.envelopes.shells.chunks import in_stages, over_rows
+from jaxmc.envelopes.shells.chunks import over_rows
 from jaxmc.envelopes.shells.links import mean_decay
+from jaxmc.gaussian.design import Design
 from jaxmc.xla.fusion import matmul
 
 # About the U at which the bound is highest for its radius. It only sets the speed.
@@ -58,9 +59,8 @@ class Around(NamedTuple):
 
     def grams(self, curvatures: Array) -> Array:
         """`[j, d, d]`, Σ q c cᵀ over rows and classes, for each of `[j, n, K]` curvatures q."""
-        rows = self.centred.reshape(-1, self.centred.shape[2])
-        scaled = curvatures.reshape(len(curvatures), -1).T[:, :, None] * rows[:, None]
-        return matmul(scaled.reshape(len(rows), -1).T, rows).reshape(-1, *2 * rows.shape[1:])
+        rows = Design(self.centred.reshape(-1, self.centred.shape[2]))
+        return rows.grams(curvatures.reshape(len(curvatures), -1))
 
 
 class Expansion(NamedTuple):
@@ -109,10 +109,8 @@ class Logits(NamedTuple):
             if upper is not None:
                 curvatures = jnp.concatenate([curvatures, rows.most_curvatures(upper)[None]])
             values = chunk.weights * jax.nn.logsumexp(chunk.at(centre), 1)
-            gradient = -in_stages(chunk.weights[:, None] * means)
-            return Expansion(
-                -values.sum(), abs(values).sum(), gradient, rows.grams(curvatures)
-            ), None
+            gradient, grams = -Design(means).transposed(chunk.weights), rows.grams(curvatures)
+            return Expansion(-values.sum(), abs(values).sum(), gradient, grams), None
 
         return over_rows(visit, self, 2 * self.directions[0].size)[0]
 

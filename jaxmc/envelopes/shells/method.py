@@ -19,7 +19,6 @@ from jaxmc.envelopes.protocol import Method, Pace, Round
 from jaxmc.envelopes.ridges import report, term, unless_failed
 from jaxmc.envelopes.shells import assembly, radial
 from jaxmc.envelopes.shells import fit as fitting
-from jaxmc.envelopes.shells.chunks import over_rows
 from jaxmc.envelopes.shells.envelope import Raced
 from jaxmc.envelopes.shells.fit import Fit
 from jaxmc.envelopes.shells.race import Race
@@ -33,6 +32,7 @@ from jaxmc.symbolic.node import ancestry
 from jaxmc.tracing.closure import abstract
 from jaxmc.tracing.problem import Problem
 from jaxmc.tracing.rounding import DEVIATION
+from jaxmc.xla import sums
 from jaxmc.xla.compat import varying_unchecked
 from jaxmc.xla.fusion import matmul
 
@@ -94,25 +94,20 @@ def _survey(regression: Regression, fit: Fit, radii: Array, floor: bool) -> tupl
             curvatures = jnp.concatenate([curvatures, most[None]])
         moves = matmul(jnp.abs(chunk.directions), sizes) + jnp.abs(chunk.offsets)
         slopes = rows.total(lambda p: jnp.abs(p.weight * p.gain * p.link.slope(p.shift)))
-        shifts = rows.total(lambda p: _weighted(p.weight * p.link.curvature(p.shift), p.shift))
-        displacement = chunk.sum(_weighted(curvatures[0], moves) + shifts) * unit**2
+        # A row has no weight at a huge argument, such as one that stands for no limit.
+        shifts = rows.total(lambda p: sums.times(p.weight * p.link.curvature(p.shift), p.shift**2))
+        displacement = chunk.sum(sums.times(curvatures[0], moves**2) + shifts) * unit**2
         drift = chunk.sum((jnp.abs(chunk.linear) + slopes) * rows.lengths) * unit
         return _Survey(chunk.gradient(), chunk.grams(curvatures), displacement, drift), rows
 
     return regression.over_rows(fit.centre, fit.factor, visit)
 
 
-def _weighted(weights: Array, values: Array) -> Array:
-    """w v². A row has no weight at a huge argument, such as one that stands for no limit."""
-    return jnp.where(weights == 0, 0, weights * values**2)
-
-
 def _level(regression: Regression, centre: Array) -> Array:
     """The general terms and the constants at the centre."""
     ridges = regression.ridges
     terms = ridges.terms(matmul(ridges.rows, centre) + ridges.offsets)
-    total, _ = over_rows(lambda own, new: (jnp.where(new, own, 0).sum(), None), terms, 32)
-    return total + (ridges.rest() - ridges.slack)
+    return sums.total(terms) + (ridges.rest() - ridges.slack)
 
 
 @dataclasses.dataclass(frozen=True)

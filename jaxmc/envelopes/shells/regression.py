@@ -10,10 +10,11 @@ from jax import Array
 
 from jaxmc.draws import PyTree
 from jaxmc.envelopes.shells import reading
-from jaxmc.envelopes.shells.chunks import in_stages, over_rows
+from jaxmc.envelopes.shells.chunks import over_rows
 from jaxmc.envelopes.shells.others import Others
 from jaxmc.envelopes.shells.reading import Part, Reading, UnreadError
 from jaxmc.envelopes.shells.rows import Rows
+from jaxmc.gaussian.design import Design
 from jaxmc.gaussian.factor import Quadratic
 from jaxmc.structure.ridge_sum import RidgeSum, spans
 from jaxmc.xla.fusion import matmul
@@ -28,7 +29,7 @@ class Chunk(NamedTuple):
     rows: Rows
     new: Array
     directions: Array  # [chunk, d], the a_i
-    whitened: Array  # [chunk, d], the Lᵀ a_i
+    whitened: Design  # [chunk, d], the Lᵀ a_i
     offsets: Array
     arguments: Array
     linear: Array
@@ -37,15 +38,13 @@ class Chunk(NamedTuple):
         return jnp.where(self.new, values, 0).sum()
 
     def gradient(self) -> Array:
-        """`[d]`, in z. It is √n times smaller than its terms, so one long product will not do."""
+        """`[d]`, in z."""
         slopes = self.linear - self.rows.total(lambda p: p.weight * p.gain * p.link.slope(p.shift))
-        return in_stages(jnp.where(self.new, slopes, 0)[:, None] * self.whitened)
+        return self.whitened.transposed(jnp.where(self.new, slopes, 0))
 
     def grams(self, curvatures: Array) -> Array:
         """`[k, d, d]`, Σ w b bᵀ over the whitened rows b, for each of `[k, chunk]` curvatures w."""
-        weights, size = jnp.where(self.new[None], curvatures, 0), self.whitened.shape[1]
-        scaled = (weights.T[:, :, None] * self.whitened[:, None]).reshape(len(self.new), -1)
-        return matmul(scaled.T, self.whitened).reshape(-1, size, size)
+        return self.whitened.grams(jnp.where(self.new[None], curvatures, 0))
 
 
 class Regression(NamedTuple):
@@ -101,7 +100,7 @@ class Regression(NamedTuple):
             directions, offsets, parts, linear = chunk
             whitened, t = matmul(directions, factor), matmul(directions, centre) + offsets
             rows = Rows.around(parts, t, jnp.sqrt((whitened**2).sum(1)))
-            return visit(Chunk(rows, new, directions, whitened, offsets, t, linear))
+            return visit(Chunk(rows, new, directions, Design(whitened), offsets, t, linear))
 
         arrays = self.ridges.rows, self.ridges.offsets, self.reading.parts, self.reading.linear
         return over_rows(own, arrays, 2 * len(centre))

@@ -40,7 +40,6 @@ from jaxmc.measures.product import flatten
 from jaxmc.structure import ridge_sum
 from jaxmc.structure.softmax import Sums
 from jaxmc.structure.split import Structure, unflatten
-from jaxmc.symbolic.values import Values
 from jaxmc.tracing.problem import Problem
 from jaxmc.xla.fusion import matmul
 
@@ -86,9 +85,7 @@ class _Model(NamedTuple):
 
     @staticmethod
     def of(structure: Structure, sums: Sums, problem: Problem) -> "_Model":
-        leaves = map(jnp.asarray, jax.tree.leaves(problem))
-        values = Values(dict(zip(structure.arguments, leaves, strict=True)))
-        ridges = ridge_sum.of(structure, problem, forward=True)
+        ridges, values = ridge_sum.of(structure, problem), structure.values(problem)
         none = Reading([], jnp.zeros_like(ridges.offsets), jnp.ones_like(ridges.live))
         rest = Regression(ridges, none, Others.of(ridges, tuple(structure.general)))
         return _Model(rest, [Logits.of(*map(values, block)) for block in sums.blocks])

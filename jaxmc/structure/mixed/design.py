@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxmc import bounds
+from jaxmc.gaussian.design import Design
 from jaxmc.measures.product import flatten
 from jaxmc.structure.mixed.expansion import Formula
 from jaxmc.structure.mixed.grouping import Grouping, Matrix
@@ -29,7 +30,7 @@ from jaxmc.symbolic.values import Values
 from jaxmc.tracing import on_host
 from jaxmc.tracing.closure import abstract
 from jaxmc.tracing.problem import Problem
-from jaxmc.xla import compat
+from jaxmc.xla import compat, sums
 
 # Two entries of a table that the program reaches by different products agree within this.
 _ULPS = 8
@@ -42,7 +43,7 @@ class Table(NamedTuple):
     levels: Array  # [factors, rows], or -1 for none
 
 
-class Design(NamedTuple):
+class Reading(NamedTuple):
     """log f ≤ Σ κ_m φ_m(θ) + ceiling - ½ (|rows|² / σ² + Σ |R e_j|² + |prior|²)."""
 
     constants: Formula  # the κ_m
@@ -57,6 +58,12 @@ class Design(NamedTuple):
 def starts(grouping: Grouping) -> list[int]:
     """The first column of each factor in a table, and then that of β."""
     return [0, *itertools.accumulate(factor.width for factor in grouping.factors)]
+
+
+def of_factor(grouping: Grouping, table: Table, f: int) -> Design:
+    """The part of some forms in one factor's effects."""
+    first, factor = starts(grouping)[f], grouping.factors[f]
+    return Design(table.values[:, first : first + factor.width], table.levels[f], factor.levels)
 
 
 def _tables(grouping: Grouping, data: Values, families: list) -> list[dict[Monomial, Array]]:
@@ -113,7 +120,7 @@ def looks_nested(grouping: Grouping, problem: Problem) -> bool | None:
     """
 
     def levels(*leaves: Array) -> Array:
-        data = Values(dict(zip(grouping.expansion.structure.arguments, leaves, strict=True)))
+        data = grouping.expansion.structure.values(leaves)
         families = grouping.expansion.weights(data)[1]
         return jnp.concatenate(_levels(grouping, data, families)[0], 1)[:2]
 
@@ -135,7 +142,7 @@ def _ceiling(grouping: Grouping, problem: Problem, data: Values, others: list) -
 
     def total(x: Array) -> Array:
         values = Values(known | {vector: x})
-        terms = [jnp.where(w == 0, 0, w * values(node)).sum() for node, w in others]
+        terms = [sums.times(w, values(node)).sum() for node, w in others]
         return functools.reduce(jnp.add, terms)
 
     return bounds.enclose(total, *map(flatten, problem.base.support()))[1]
@@ -200,7 +207,7 @@ def _in_innovations(
     return jax.tree.map(substituted, rows), check.merged(levels, parents)
 
 
-def of(grouping: Grouping, problem: Problem, data: Values) -> Design:
+def of(grouping: Grouping, problem: Problem, data: Values) -> Reading:
     constants, families, others = grouping.expansion.weights(data)
     tables, (levels, single) = _tables(grouping, data, families), _levels(grouping, data, families)
     check, factors, noise, first = _Checks(), grouping.factors, grouping.noise, starts(grouping)
@@ -239,7 +246,7 @@ def of(grouping: Grouping, problem: Problem, data: Values) -> Design:
         columns += covariates
     for monomial in sorted(rows.keys() - {noise}):
         check.equal(rows[monomial][:, first[-1] :], 0)
-    return Design(
+    return Reading(
         constants,
         _ceiling(grouping, problem, data, others),
         Table(jnp.column_stack([*columns, rows[noise][:, first[-1] :]]), level),

@@ -25,7 +25,9 @@ import numpy as np
 from jax import Array
 
 from jaxmc.gaussian import factor as gaussian
+from jaxmc.gaussian.design import Design
 from jaxmc.structure.mixed.design import Table
+from jaxmc.xla import sums
 from jaxmc.xla.fusion import matmul
 
 
@@ -61,6 +63,7 @@ class Summary(NamedTuple):
 
 
 def _sum_by(level: Array, values: Array, count: int) -> Array:
+    """For each proposal, so it is one plain scatter. Its rows are levels, and not data."""
     return jnp.zeros((*values.shape[:-1], count), values.dtype).at[..., level].add(values)
 
 
@@ -68,11 +71,11 @@ def _project(rows: Array, level: Array, width: int, count: int) -> tuple[Array, 
     """Gram-Schmidt within each level: k rows for each, and the residuals of the other columns."""
     tops = []
     for column in range(width):
-        norms = jnp.sqrt(_sum_by(level, rows[0] ** 2, count))
+        norms = jnp.sqrt(sums.by_group(rows[0] ** 2, level, count))
         unit, rows = rows[0] / jnp.where(norms > 0, norms, 1)[level], rows[1:]
         top = jnp.zeros((len(rows), count), rows.dtype)
         for _ in range(2):  # The second pass removes the rounding of the first one's sums.
-            part = _sum_by(level, unit[None] * rows, count)
+            part = Design(rows.T, level, count).transposed(unit)
             top, rows = top + part, rows - unit[None] * part[:, level]
         tops.append(jnp.pad(jnp.concatenate([norms[None], top]), ((column, 0), (0, 0))))
     return jnp.stack(tops), rows
@@ -82,9 +85,8 @@ def summarise(layout: Layout, table: Table, prior: Array) -> tuple[Summary, Arra
     """With whether the first factor is nested in the second, if the layout needs that."""
     (_, count), levels = layout.shapes[0], table.levels
     *parts, fixed = jnp.split(table.values.T, np.cumsum([k for k, _ in layout.shapes]))
-    for f, (k, own) in list(enumerate(layout.shapes))[layout.staged :]:
-        chosen = jax.nn.one_hot(levels[f], own, dtype=fixed.dtype, axis=0)
-        parts[f] = (parts[f][:, None] * chosen[None]).reshape(k * own, -1)
+    for f in range(layout.staged, len(parts)):
+        parts[f] = Design(parts[f].T, levels[f], layout.shapes[f][1]).dense().T
     parents, nested = jnp.zeros(count, np.int32), jnp.bool(True)
     groups = [jnp.maximum(levels[0], 0)]
     if layout.nested:

@@ -24,6 +24,7 @@ from jax import Array
 from jaxmc.draws import PyTree
 from jaxmc.envelopes.latent.effects import elimination
 from jaxmc.envelopes.latent.effects.elimination import Layout, Solved, Summary
+from jaxmc.gaussian.design import Design
 from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.mixed import design, grouping
 from jaxmc.structure.mixed.design import Table
@@ -33,8 +34,8 @@ from jaxmc.structure.ridge_sum import Conditions
 from jaxmc.structure.split import Structure, unflatten
 from jaxmc.symbolic.polynomials import Polynomial
 from jaxmc.symbolic.powers import ONE, times
-from jaxmc.symbolic.values import Values
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla import sums
 from jaxmc.xla.fusion import matmul
 
 # M stays this far from singular, and this far below what its rounded eigenvalues would allow.
@@ -73,7 +74,7 @@ def symbols(found: Grouping) -> Symbols:
 
 def weighted(weights: Array, values: Array) -> Array:
     """Σ weights · values along the last axis. A value that does not count may be infinite."""
-    return jnp.where(weights == 0, 0, weights * jnp.broadcast_to(values, weights.shape)).sum(-1)
+    return sums.times(weights, jnp.broadcast_to(values, weights.shape)).sum(-1)
 
 
 class Soundness(NamedTuple):
@@ -152,10 +153,9 @@ class MixedModel:
 
     def _others(self, e: Table, first: int, effects: list[Array], fixed: Array) -> Array:
         """`[J]`, the part of e in β and in these effects, which are of the last factors."""
-        starts, levels = design.starts(self.grouping), jnp.maximum(e.levels, 0)
-        total = matmul(e.values[:, starts[-1] : -1], fixed) + e.values[:, -1]
+        total = matmul(e.values[:, design.starts(self.grouping)[-1] : -1], fixed) + e.values[:, -1]
         for f, own in enumerate(effects, first):
-            total += (e.values[:, starts[f] : starts[f + 1]].T * own[:, levels[f]]).sum(0)
+            total += design.of_factor(self.grouping, e, f).times(own)
         return total
 
     def coordinates(self, outer: Outer, normals: list[Array], fixed: Array) -> Array:
@@ -198,8 +198,7 @@ class MixedModel:
         )
 
     def point(self, problem: Problem, outer: Outer, inner: Array) -> tuple[PyTree, Array]:
-        order = np.argsort([*self.structure.inner, *self.structure.outer])
-        x = jnp.concatenate([inner, jnp.stack(outer.values)])[order]
+        x = self.structure.joined(inner, outer.values)
         return unflatten(problem, x), jnp.zeros((), x.dtype)
 
     def inner_of(self, problem: Problem, outer: Outer, x: Array) -> tuple[Array, Array]:
@@ -236,18 +235,18 @@ class Given(NamedTuple):
         return jnp.where(jnp.isfinite(self.log_marginal), found, jnp.nan)
 
 
-def _share(covariates: Array, level: Array, count: int, factors: int) -> tuple[Array, Array]:
-    """The units of `[rows, k]` covariates, and the correlation in M.
+def _share(covariates: Design, factors: int) -> tuple[Array, Array]:
+    """The units of a factor's covariates, and the correlation in M.
 
     M is a multiple of the inverse of the mean Z_jᵀ Z_j, so little is lost if the levels are alike.
     """
-    norms = jnp.sqrt((covariates**2).sum(0))
+    norms = jnp.sqrt((covariates.values**2).sum(0))
     norms = jnp.where(norms > 0, norms, 1)
-    z = covariates / norms[None]
-    grams = jax.ops.segment_sum(z[:, :, None] * z[:, None], jnp.maximum(level, 0), count)
-    correlation, largest = jnp.zeros((), z.dtype), grams[:, 0, 0]
+    z = covariates.values / norms[None]
+    (grams,) = covariates._replace(values=z).grams(jnp.ones((1, len(z)), z.dtype))
+    correlation, largest = jnp.zeros((), z.dtype), grams[0, 0]
     if z.shape[1] == 2:
-        a, b, c = grams[:, 0, 0], grams[:, 0, 1], grams[:, 1, 1]
+        a, b, c = grams[0, 0], grams[0, 1], grams[1, 1]
         correlation = -jnp.clip(b.sum(), -_MOST_CORRELATION, _MOST_CORRELATION)
         half, det = (a + c) / 2 + correlation * b, (1 - correlation**2) * (a * c - b * b)
         largest = half + jnp.sqrt(jnp.maximum(half**2 - det, 0))
@@ -257,18 +256,10 @@ def _share(covariates: Array, level: Array, count: int, factors: int) -> tuple[A
 
 def of(found: Grouping, layout: Layout, problem: Problem) -> MixedModel:
     structure, own = found.expansion.structure, symbols(found)
-    leaves = map(jnp.asarray, jax.tree.leaves(problem))
-    data = Values(dict(zip(structure.arguments, leaves, strict=True)))
-    read, starts, dtype = (
-        design.of(found, problem, data),
-        design.starts(found),
-        structure.vector.dtype,
-    )
+    data, dtype, count = structure.values(problem), structure.vector.dtype, len(layout.shapes)
+    read, starts = design.of(found, problem, data), design.starts(found)
     values, levels = read.rows
-    shares = [
-        _share(values[:, starts[f] : starts[f + 1]], levels[f], count, len(layout.shapes))
-        for f, (_, count) in enumerate(layout.shapes)
-    ]
+    shares = [_share(design.of_factor(found, read.rows, f), count) for f in range(count)]
     units, correlations = map(list, zip(*shares, strict=True))
     values = values * jnp.concatenate([*units, jnp.ones(layout.fixed + 1, dtype)])[None]
     summary, nested = elimination.summarise(layout, Table(values, levels), read.prior)
@@ -282,11 +273,6 @@ def of(found: Grouping, layout: Layout, problem: Problem) -> MixedModel:
     )
     stretch = sum(jnp.log(jnp.abs(multiple)).sum() for multiple in multiples)
     log_volume = len(structure.inner) * math.log(math.tau) / 2 - stretch
-
-    def holds(kind: str) -> Array:
-        tests = dict.fromkeys(structure.dependence.graph.conditions.get(kind, ()))
-        return jnp.array([data(test).all() for test in tests], bool).all()
-
     needs = tuple(found.expansion.formulas.data())
     return MixedModel(
         found,
@@ -303,5 +289,5 @@ def of(found: Grouping, layout: Layout, problem: Problem) -> MixedModel:
         correlations,
         read.innovations,
         Soundness(read.single, read.shared, nested, read.ceiling < jnp.inf),
-        Conditions(*map(holds, Conditions._fields)),
+        Conditions.of(structure, data),
     )
