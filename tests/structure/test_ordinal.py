@@ -111,6 +111,23 @@ def test_the_weights_of_many_rows_keep_their_digits():
     np.testing.assert_allclose(max(map(np.max, found)), weights.sum(dtype=np.float64), rtol=3e-6)
 
 
+def test_a_top_category_without_rows_is_refused_for_its_heavy_tail():
+    """Its step keeps a log-normal tail. Beside 22 coefficients, no boxes can take over."""
+    x = np.random.default_rng(2).standard_normal((len(Y), 22), np.float32)
+
+    def log_density(p, x, y):
+        return ORDERED["numpyro"](CUTS["exp"][0](jnp, p["c"]), x @ p["w"], y).sum()
+
+    def draw(deviation, y):
+        base = {"c": Normal(jnp.zeros(3), deviation), "w": Normal(jnp.zeros(22), 0.2)}
+        return jaxmc.sample(jax.random.key(0), Target(log_density, base, (x, y)), (20,))
+
+    for deviation in (0.5, 2.0, 5.0, 10.0):
+        with pytest.raises(jaxmc.SamplingError, match=r"(?s)OUT_OF_STEPS.*along c\[2\].*heavy"):
+            draw(deviation, np.arange(len(Y)) % 3)
+    assert (draw(2.0, np.arange(len(Y)) % 4).status == jaxmc.Status.EXACT).all()
+
+
 RATING = np.minimum(Y, 2)
 
 
