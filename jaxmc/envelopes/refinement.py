@@ -100,11 +100,14 @@ class Table(NamedTuple):
 
 def start(cells: PyTree, roots: Array, capacity: int, dtype: np.dtype) -> Table:
     """The first cells are the roots, with no bound yet. `roots` says which are not empty."""
-    live = jnp.pad(roots, (0, capacity - len(roots)))
-    masses = jnp.full((len(Masses._fields), capacity), -jnp.inf, dtype)
-    masses = masses.at[0].set(jnp.where(live, jnp.inf, masses[0]))
-    priorities = jnp.stack([jnp.minimum(masses[0], URGENT)] * 2)
-    return Table(cells, masses, priorities, jnp.int32(len(roots)), Masses(*masses.max(1)))
+    first = jnp.full((len(Masses._fields), len(roots)), -jnp.inf, dtype)
+    first = first.at[0].set(jnp.where(roots, jnp.inf, first[0]))
+    # Padded last: XLA would work out, slowly, whatever else is done to so large a constant.
+    masses, priorities = (
+        jnp.pad(own, ((0, 0), (0, capacity - len(roots))), constant_values=-np.inf)
+        for own in (first, jnp.stack([jnp.minimum(first[0], URGENT)] * 2))
+    )
+    return Table(cells, masses, priorities, jnp.int32(len(roots)), Masses(*first.max(1)))
 
 
 def choose(table: Table, most: int) -> tuple[Array, Array]:
