@@ -20,7 +20,7 @@ from jaxmc.envelopes.progress import Progress
 from jaxmc.envelopes.protocol import Envelope, Method, Report
 from jaxmc.envelopes.thinning import Stream
 from jaxmc.tracing.problem import Problem
-from jaxmc.xla import blas
+from jaxmc.xla import blas, programs
 
 # Rows that advance side by side get this many proposals for each draw, and a few blocks more.
 _SHARED_PROPOSALS, _SHARED_BLOCKS = 4, 8
@@ -234,11 +234,32 @@ def _stream(
     return in_slices(thin, stream, start, show, solver.count * each * tries)
 
 
-def _thin_eagerly(solver: _Thin, inputs: tuple, each: float, bar: Progress) -> Outcome:
-    stream = _stream(solver, inputs, each, bar.drawn)
+def _close(solver: _Thin, stream: Stream, inputs: tuple) -> Outcome:
     # The draws take over the stream's memory if it is of their shape.
     reuses = stream.gumbel.shape == solver.shape and stream.excess is None
     return _close_stream[reuses](solver, stream, inputs, quick=_is_brief(solver, inputs[0]))
+
+
+def _thin_eagerly(solver: _Thin, inputs: tuple, each: float, bar: Progress) -> Outcome:
+    return _close(solver, _stream(solver, inputs, each, bar.drawn), inputs)
+
+
+def _build_ahead(
+    method: Method, problem: Problem, bar: Progress, then: Callable[[Envelope], object]
+) -> Envelope:
+    """`_build_eagerly`, while its programs and those that `then` will call compile side by side."""
+
+    def calls() -> None:
+        if any(leaf.committed for leaf in jax.tree.leaves(problem)):
+            return  # Shapes do not tell on which device the results will be.
+        brief = method.pace(problem).setup < LITTLE_WORK
+        state = _start(method, problem, quick=brief)
+        if state is not None:
+            _refine_slice(method, state, problem, np.int32(0), quick=brief)
+        then(_finish(method, problem, state, quick=brief))
+
+    with programs.rehearsed(calls):
+        return _build_eagerly(method, problem, bar)
 
 
 def build(method: Method, problem: Problem, progress: bool = False) -> Envelope:
@@ -247,11 +268,11 @@ def build(method: Method, problem: Problem, progress: bool = False) -> Envelope:
     if not runs_eagerly(problem):
         return _build_traced(_Build(method), problem)
     problem = jax.device_put(problem)
+    brief = audit.size(problem, math.inf) * method.pace(problem).each < LITTLE_WORK
+    brief &= audit.work(problem, math.inf) < LITTLE_WORK
+    audited = functools.partial(_audit, None, problem, quick=brief)
     with Progress(progress) as bar, blas.one_thread():
-        envelope = _build_eagerly(method, problem, bar)
-        brief = audit.size(problem, math.inf) * method.pace(problem).each < LITTLE_WORK
-        brief &= audit.work(problem, math.inf) < LITTLE_WORK
-        return jax.block_until_ready(_audit(None, problem, envelope, quick=brief))
+        return jax.block_until_ready(audited(_build_ahead(method, problem, bar, audited)))
 
 
 class Candidate(NamedTuple):
@@ -264,11 +285,21 @@ class Candidate(NamedTuple):
 
     @staticmethod
     def of(
-        method: Method, problem: Problem, shape: tuple[int, ...], max_steps: int, bar: Progress
+        method: Method, key: Array, problem: Problem, shape: tuple, max_steps: int, bar: Progress
     ) -> "Candidate":
-        problem = jax.device_put(lax.stop_gradient(problem))
-        envelope, each = _build_eagerly(method, problem, bar), method.pace(problem).each
-        return Candidate(_Thin(None, shape, max_steps), problem, envelope, each)
+        problem, solver = jax.device_put(lax.stop_gradient(problem)), _Thin(None, shape, max_steps)
+        each = method.pace(problem).each
+
+        def draws(envelope: Envelope) -> None:
+            """The calls of `_thin_eagerly`, if a draw takes no more than expected."""
+            if not key.committed:
+                inputs, brief = (problem, envelope, key), _is_brief(solver, problem)
+                stream = _open_stream(solver.count, problem, envelope, quick=brief)
+                quick = solver.count * each < LITTLE_WORK
+                _thin_slice(solver, stream, inputs, np.int32(0), quick=quick)
+                _close(solver, stream, inputs)
+
+        return Candidate(solver, problem, _build_ahead(method, problem, bar, draws), each)
 
     def pilot(self, key: Array, patience: int) -> float:
         """About how many proposals a draw takes. It stops once that is more than `patience`."""
@@ -297,7 +328,7 @@ def draw(
     if not runs_eagerly((key, problem)):
         return _solve_traced(_Thin(method, shape, max_steps), key, problem, None)
     with Progress(progress) as bar:
-        return Candidate.of(method, problem, shape, max_steps, bar).draw(key, bar)
+        return Candidate.of(method, key, problem, shape, max_steps, bar).draw(key, bar)
 
 
 def draw_from(

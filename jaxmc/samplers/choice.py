@@ -152,11 +152,11 @@ def draw(
 
     def candidates(bar: Progress) -> Iterator[tuple[Candidate, float]]:
         first, *others = (bid.method for bid in found)
-        yield Candidate.of(first, problem, shape, steps(first), bar), found[0].patience
+        yield Candidate.of(first, key, problem, shape, steps(first), bar), found[0].patience
         for method in others:
             # Boxes need a bound on the whole density, and structure does not.
             with contextlib.suppress(bounds.NoRuleError):
-                yield Candidate.of(method, problem, shape, steps(method), bar), math.inf
+                yield Candidate.of(method, key, problem, shape, steps(method), bar), math.inf
 
     with Progress(progress) as bar:
         return _by_pilots(key, candidates(bar), bar)

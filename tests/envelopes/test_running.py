@@ -1,4 +1,5 @@
 import _thread
+import contextlib
 import signal
 import threading
 
@@ -12,6 +13,7 @@ import jaxmc
 from jaxmc import Box, Target
 from jaxmc.batching import pacing
 from jaxmc.envelopes import running
+from jaxmc.xla import programs
 
 KEY = jax.random.key(0)
 
@@ -71,3 +73,28 @@ def test_an_envelope_owns_its_data():
     device.delete()
     for envelope in envelopes:
         assert abs(envelope.sample(KEY, (200_000,)).value.mean()) < 0.01
+
+
+@pytest.mark.portable
+def test_each_program_of_a_first_call_compiles_once_and_on_another_thread(monkeypatch):
+    threads = []
+
+    def listen(event, *_, fun_name="", **__):
+        if event.endswith("backend_compile_duration") and "configured" in fun_name:
+            threads.append(threading.current_thread())
+
+    def compiled_by(draws, settings):
+        threads.clear()
+        with settings:
+            jaxmc.sample(KEY, target(), (draws,))
+        return [thread is threading.current_thread() for thread in threads]
+
+    jax.clear_caches()
+    monkeypatch.setattr(programs, "_kept", {})
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        assert compiled_by(5000, contextlib.nullcontext()) == [False] * 6
+        # Another thread would file its programs under other settings, where no call finds them.
+        assert compiled_by(6000, jax.numpy_rank_promotion("allow")) == [True] * 6
+    finally:
+        jax.monitoring.clear_event_listeners()
