@@ -30,6 +30,8 @@ _STAND_OFF = 0.1
 _FIRST_STEP, _LEAST_STEP, _GROWTH = 2.0, 1e-4, 1.5
 # A compass search takes no step that gains fewer nats, so that it does not wander along a plateau.
 _LEAST_GAIN = 0.05
+# Nor does it end on a longer step than this: a deviation of a skewed density may be many units.
+_LAST_STEP = 0.5
 
 
 class Search(NamedTuple):
@@ -120,9 +122,9 @@ def compass_search(
 ) -> tuple[Array, Array, Array, Array]:
     """A mode in a `[2, D]` box (Kolda et al. 2003), and about each deviation there, given the rest.
 
-    `log_density` also gives an int32 of its own. Its results come last, for `[2 D + 1]` points: the
-    mode with each coordinate in turn moved to each row of the `[2, D]` `probes`, where that is
-    finite, and then the mode itself.
+    One over 1 is given as about 1. `log_density` also gives an int32 of its own. Its results come
+    last, for `[2 D + 1]` points: the mode with each coordinate in turn moved to each row of the
+    `[2, D]` `probes`, where that is finite, and then the mode itself.
     """
     # The point itself is tried too, since the first steps may all go beyond a wall.
     directions = np.pad(np.kron(np.eye(len(start)), [[-1], [1]]), ((0, 1), (0, 0)))
@@ -139,10 +141,10 @@ def compass_search(
         rises, bends = (gains > _LEAST_GAIN).any(1), -gains.sum(1)
         # The bend of a normal is the square of the step in deviations.
         deviations = step * jnp.where(bends < 16, lax.rsqrt(jnp.maximum(bends, 1 / 4)), 1 / 4)
-        deviations = jnp.minimum(deviations, jnp.maximum(step, _FIRST_STEP))
-        resolved = (~rises & ((bends < 4) | (step < _LEAST_STEP))).all()
+        resolved = (~rises & (step <= _LAST_STEP) & ((bends < 4) | (step < _LEAST_STEP))).all()
+        longest = jnp.where(resolved, jnp.inf, jnp.maximum(step / 2, _LAST_STEP))
         best = jnp.where(rises.any() & ~probing, trials[jnp.argmax(heights)], search.x)
-        new = jnp.where(rises, _GROWTH * step, deviations)
+        new = jnp.where(rises, _GROWTH * step, jnp.minimum(deviations, longest))
         # Until it meets any density, it sweeps outwards from a shorter step, and more slowly.
         sweep = _FIRST_STEP * _GROWTH ** (search.rounds.astype(x.dtype) / 2 - 2)
         new = jnp.where(heights.max() == -jnp.inf, sweep, new)

@@ -73,6 +73,20 @@ def test_a_compass_search_finds_a_narrow_peak_and_a_window_beside_its_start():
     np.testing.assert_allclose(deviations[:, 0], cases[1], rtol=0.1)
 
 
+def test_a_compass_search_climbs_a_long_gentle_slope_to_its_end():
+    """That is the marginal of a log scale. The bounds on its far tails need the mode's weights."""
+
+    def search(peak):
+        def log_density(u):
+            return (0.4 * u - jax.nn.softplus(2 * (u - peak) + np.log(0.25).item())).sum()
+
+        box = jnp.array([[-80.0], [80.0]])
+        return compass(log_density, jnp.zeros(1), box, box + np.inf)[0][0]
+
+    peaks = jnp.linspace(-20, 20, 81)
+    np.testing.assert_allclose(jax.jit(jax.vmap(search))(peaks), peaks, atol=0.7)
+
+
 def test_backtracking_tames_an_overflow_and_keeps_inside_the_walls():
     """From far below, Newton's step for a Poisson rate is a million times too long."""
 
