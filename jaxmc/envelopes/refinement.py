@@ -25,7 +25,7 @@ from jaxmc.search.limits import MARGIN, URGENT, urgent_first
 
 # A round cuts the cells within this many nats of the top priority, or of log Z if that is lower.
 _WORTHWHILE = 2.5
-# A shell is cut until it is this many nats lighter than it must be.
+# A shell is cut until it is up to this many nats lighter than it must be, as Z is only an estimate.
 _SHELL_SPARE = 2
 # An envelope for any number of draws is refined as if for this many.
 _MOST_DRAWS = 1e12
@@ -93,8 +93,9 @@ class Table(NamedTuple):
 
     @property
     def priority(self) -> Array:
-        """`[capacity]`. Tails count only while they are too heavy, or nearly so."""
-        clear = self.total._replace(shell=self.total.shell + _SHELL_SPARE).covers
+        """`[capacity]`. Tails count while they are too heavy, or nearly so as the table fills."""
+        spare = self.used.astype(self.masses.dtype) * (_SHELL_SPARE / self.capacity)
+        clear = self.total._replace(shell=self.total.shell + spare).covers
         return jnp.where(clear, self.priorities[0], self.priorities[1])
 
 

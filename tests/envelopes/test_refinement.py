@@ -62,3 +62,9 @@ def test_a_round_cuts_the_most_wasteful_cells_that_fit_but_no_atom():
 def test_a_tail_goes_first_only_while_it_is_heavy(shell, first):
     found = table(shell=np.where(np.arange(CELLS) == 7, shell, -np.inf))
     assert refinement.choose(found, 1)[0].tolist() == [first]
+
+
+def test_a_tail_that_is_just_light_enough_goes_first_only_in_a_table_that_is_nearly_full():
+    found = table(shell=np.where(np.arange(CELLS) == 7, -15, -np.inf))
+    assert refinement.choose(found, 1)[0].tolist() == [7]
+    assert refinement.choose(found._replace(used=jnp.int32(10)), 1)[0].tolist() == [1]

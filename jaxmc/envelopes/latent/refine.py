@@ -45,8 +45,8 @@ MOST_OUTER = 3
 MOST_INNER = 256
 #: In a curve the bound on each cell is looser, by a factor that grows with the inner coordinates.
 MOST_AMPLITUDES = 24
-# A cut saves about this share of its cell's waste.
-_SAVING = 0.4
+# A cut saves about this share of its cell's waste, and up to the second if the envelope is loose.
+_SAVING, _LOOSE_SAVING = 0.4, 0.8
 _ENOUGH_ACCEPTANCE = 0.97
 # A cell in which a row is NaN must be this many nats lighter than the outermost shell.
 _BEYOND_SHELL = 6.0
@@ -173,7 +173,8 @@ class Scales:
 
     def progress(self, problem: Problem, state: _Refinement) -> Round:
         table, rate, cost = state.table, state.table.total.log_acceptance, self.cost
-        gain = table.priorities[0].max() + math.log(_SAVING / (2 * cost.proposals))
+        saving = jnp.maximum(_SAVING, -_LOOSE_SAVING * jnp.expm1(rate))
+        gain = table.priorities[0].max() + jnp.log(saving / (2 * cost.proposals))
         gain = jnp.where(rate < math.log(_ENOUGH_ACCEPTANCE), gain, -jnp.inf)
         goes_on = refinement.unfinished(table, gain, self.draws, self.max_steps) & ~_is_stuck(table)
         goes_on &= (state.setting.cause == 0) & (problem.base.status() == 0)
