@@ -22,7 +22,7 @@ from jax import Array
 from jaxmc import noise
 from jaxmc.draws import PyTree, Status
 from jaxmc.envelopes.bids import Bid, Bidder, Request
-from jaxmc.envelopes.latent import axes, levelled
+from jaxmc.envelopes.latent import levelled
 from jaxmc.envelopes.protocol import Claims, Proposals, Report, Wrapper
 from jaxmc.measures import Box
 from jaxmc.measures.product import Product, flatten
@@ -59,7 +59,7 @@ class Rejudged:
 
     def _rise(self, problem: Problem, x: PyTree) -> Array:
         def reading(x: Array) -> Array:
-            outer, inner, log_jacobian = axes.coordinates(self.envelope.ridges, problem, x)
+            outer, inner, log_jacobian = self.envelope.ridges.coordinates(problem, x)
             return self.envelope.ridges.log_density(outer, inner) - log_jacobian
 
         return difference(reading, flatten(self.typical), flatten(x))
@@ -111,7 +111,7 @@ class Compressed(Wrapper):
     def finish(self, problem: Problem, state: Any) -> Rejudged:
         built: Any = self.method.finish(problem, state)
         ridges, offset = built.ridges, self.offset(built.ridges)
-        outer, inner, log_jacobian = axes.coordinates(ridges, problem, flatten(built.typical))
+        outer, inner, log_jacobian = ridges.coordinates(problem, flatten(built.typical))
         level = ridges.log_density(outer, inner) - log_jacobian - ridges.slack
         log_weights, targets = ridges.gaussians(outer)
         quadratic, eps = ridges.quadratic(targets).weighted(log_weights), jnp.finfo(level.dtype).eps

@@ -13,9 +13,9 @@ from jaxmc.autodiff.rule import with_derivative
 from jaxmc.autodiff.scores import has_density
 from jaxmc.batching.rows import configured_jit, each_row
 from jaxmc.draws import PyTree, Status
-from jaxmc.envelopes.latent.dispersed import Mending
 from jaxmc.estimators import averages, race
 from jaxmc.estimators.gradients import Inputs, Quantity, ScoreRule, averager
+from jaxmc.estimators.mending import Mending
 from jaxmc.samplers import choice
 from jaxmc.samplers.entry import MAX_STEPS, check
 from jaxmc.target import Target

@@ -21,9 +21,9 @@ from jaxmc.autodiff import jumps, scores
 from jaxmc.autodiff.flow import Flow
 from jaxmc.autodiff.walls import NODES, Walls
 from jaxmc.draws import PyTree
-from jaxmc.envelopes.latent.dispersed import Mending
 from jaxmc.estimators import averages, stein
 from jaxmc.estimators.averages import Moments
+from jaxmc.estimators.mending import Mending
 from jaxmc.estimators.race import Race
 from jaxmc.tracing.closure import Closure
 from jaxmc.tracing.problem import Problem

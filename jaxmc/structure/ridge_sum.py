@@ -328,6 +328,12 @@ class RidgeSum:
         total += 0 if self.linear is None else matmul(self.linear, inner)
         return total - (self._signs(at)[: len(squares)] * squares).sum() / 2
 
+    def coordinates(self, problem: Problem, x: Array) -> tuple[Outer, Array, Array]:
+        """θ, the inner coordinates and their log Jacobian, at a flattened point."""
+        theta = [x[i] for i in self.structure.outer]
+        outer = Outer(theta, [jnp.log(jnp.abs(value)) for value in theta])
+        return outer, *self.inner_of(problem, outer, x)
+
     def inner_of(self, problem: Problem, outer: Outer, x: Array) -> tuple[Array, Array]:
         """The inverse of `point`, for the user's flattened coordinates. `point` only rescales."""
         own = np.array(self.structure.inner)

@@ -57,13 +57,6 @@ def of_outer(structure: Structure, theta: Array) -> tuple[Array, Array]:
     return jnp.where(is_scale, jnp.log(jnp.abs(theta)), theta), signs
 
 
-def coordinates(ridges: RidgeSum, problem: Problem, x: Array) -> tuple[Outer, Array, Array]:
-    """θ, the inner coordinates and their log Jacobian, at a flattened point."""
-    theta = [x[i] for i in ridges.structure.outer]
-    outer = Outer(theta, [jnp.log(jnp.abs(value)) for value in theta])
-    return outer, *ridges.inner_of(problem, outer, x)
-
-
 def log_jacobian(structure: Structure, u: list[Array]) -> Array:
     """log |dθ / du|."""
     return sum(itertools.compress(u, structure.scales), jnp.zeros((), u[0].dtype))

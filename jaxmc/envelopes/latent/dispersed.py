@@ -18,13 +18,11 @@ A factor in θ of a term overflows soon beyond 2⁵⁶. So the shell starts ther
 cell that is wholly beyond 2⁶³ is over the edge: it makes no claim, and gets no proposals.
 
 Where the user's log-gamma functions have cancelled, or that density overflows far from its mass,
-the reading stands in for it: in the ratio of a proposal, and in an entropy.
+the reading stands in for it: in the ratio of a proposal, and in `estimators/mending.py`.
 """
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -34,7 +32,7 @@ from jax import Array, lax
 
 from jaxmc import bounds
 from jaxmc.batching.stages import select
-from jaxmc.draws import PyTree, Status
+from jaxmc.draws import Status
 from jaxmc.envelopes import causes
 from jaxmc.envelopes.bids import Bid, Request, Risk
 from jaxmc.envelopes.causes import Cause
@@ -53,9 +51,7 @@ from jaxmc.envelopes.transport.bound import Bound, Effort
 from jaxmc.envelopes.transport.envelope import CONVEX
 from jaxmc.envelopes.transport.fit import Fit, arguments
 from jaxmc.gaussian.factor import Quadratic, log_volume
-from jaxmc.measures.product import flatten
 from jaxmc.search.limits import MARGIN
-from jaxmc.structure import ridge_sum, split
 from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import Structure
@@ -292,32 +288,6 @@ class Dispersed(Inside):
     def cost(self, structure: Structure) -> Cost:
         count = structure.general_count
         return Cost(cuts_together(structure), 30.0, 2e5 * count, count)
-
-
-@dataclasses.dataclass(frozen=True)
-class Mending:
-    """Gives a draw the log density that judges a proposal, for an estimate that averages it."""
-
-    structure: Structure
-
-    @staticmethod
-    def of(problem: Problem) -> "Mending | None":
-        """None unless the target has log-gamma functions of a dispersion."""
-        structure = split.find(problem).structure if problem.base.size > 1 else None
-        return Mending(structure) if structure is not None and structure.log_shapes else None
-
-    def __call__(self, problem: Problem) -> Callable[[PyTree, Array], Array]:
-        """A function of a point, and of the user's log joint density there."""
-        ridges = ridge_sum.of(self.structure, problem)
-        holds = functools.reduce(jnp.logical_and, ridges.conditions)
-
-        def mended(x: PyTree, value: Array) -> Array:
-            outer, inner, _ = axes.coordinates(ridges, problem, flatten(x))
-            never = jnp.full_like(value, -jnp.inf)
-            read = ridges.unless_garbled(value, problem, outer, inner, never)
-            return jnp.where(holds, read, value)
-
-        return mended
 
 
 def bid(request: Request, method: Any, account: str) -> Bid:

@@ -12,6 +12,7 @@ import jaxmc
 from jaxmc import Box, Normal, Status, Target
 from jaxmc.envelopes.latent import axes, dispersed, lines
 from jaxmc.estimators.gradients import averager
+from jaxmc.estimators.mending import Mending
 from jaxmc.structure import ridge_sum, split
 from jaxmc.tracing.problem import Problem
 from tests import laws, lowering
@@ -118,7 +119,7 @@ def test_an_entropy_takes_the_density_from_the_reading_where_it_is_garbled(lenie
 
     base = {"k": Box(0.0, jnp.inf), "w": Box(jnp.full(2, -jnp.inf), jnp.inf)}
     problem = Problem.of(Target(log_density, base), "")
-    mending = dispersed.Mending.of(problem)
+    mending = Mending.of(problem)
     k, w = np.float32([2, 1e5, 1e7, 1e10]), np.float32([0.7, 0.4])
 
     def terms(k):
