@@ -47,7 +47,8 @@ from jaxmc.xla.fusion import matmul
 MOST_SLOPES = 1 << 26
 # With this many rows it is safer than boxes in a few coordinates.
 _MANY_ROWS = 1000
-# The value at the centre, and the slope of the linear terms, are off by fewer roundings than this.
+# The value at the centre, and the slope of the linear terms, are taken to be off by fewer roundings
+# than this. It is no worst case: `xla.sums` has that, and leaves up to three in a sum of tied rows.
 _ULPS = 4
 # In nats. With more rounding in the slope, the coefficients are too wide for their covariates.
 _MOST_DRIFT = 8

@@ -13,6 +13,7 @@ from jaxmc.envelopes.bids import Request
 from jaxmc.envelopes.latent import axes
 from jaxmc.envelopes.latent.effects import elimination, method, model, plane
 from jaxmc.structure.mixed import grouping
+from jaxmc.structure.mixed.design import Table
 from jaxmc.tracing.problem import Problem
 from tests import laws, lowering
 
@@ -260,3 +261,25 @@ def test_it_lowers_for_accelerators():
 
     with jaxmc.tuning.use(jaxmc.tuning.ACCELERATOR):
         lowering.for_accelerators(draw, jnp.zeros(60))
+
+
+def test_the_elimination_of_so_many_rows_and_levels_that_both_are_factorised_in_blocks():
+    rng, (count, each), scale = np.random.default_rng(0), (5000, 3), 0.7
+    level, x = np.arange(count * each, dtype=np.int32) // each, rng.normal(size=count * each)
+    y = 3 + x + rng.normal(size=count)[level] + rng.normal(size=len(x))
+    values, layout = (
+        np.float32(np.c_[x**0, x**0, x, -y]),
+        elimination.Layout(((1, count),), 2, False),
+    )
+
+    @jax.jit
+    def solved(table):
+        summary, _ = elimination.summarise(layout, table, jnp.zeros((1, 3)))
+        found = elimination.solve(layout, summary, jnp.ones(()), [jnp.full((1, 1), scale)])
+        return found.log_det, found.quadratic + summary.within
+
+    covariance, rows = np.eye(each) + scale**2, np.float64(values[:, 1:]).reshape(count, each, 3)
+    gram = np.einsum("jak,ab,jbl->kl", rows, np.linalg.inv(covariance), rows)
+    whole, fixed = (np.linalg.slogdet(own)[1] for own in (gram, gram[:2, :2]))
+    expected = count * np.linalg.slogdet(covariance)[1] + fixed, np.exp(whole - fixed)
+    np.testing.assert_allclose(solved(Table(values, level[None])), expected, rtol=2e-6)
