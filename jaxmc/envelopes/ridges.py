@@ -41,7 +41,8 @@ NO_HULL = Cause(
     Status.OUT_OF_STEPS,
     "The log density is a sum of terms on linear forms, but the bound on {place} does not fall "
     "off at least linearly, as a transport envelope needs. Give that term lighter tails, or use "
-    "an MCMC method such as NUTS.",
+    "an MCMC method such as NUTS. If it is a step between cut points, merge any categories above "
+    "it that have no rows.",
     term,
 )
 COLLINEAR = Cause(

@@ -123,9 +123,21 @@ def test_a_top_category_without_rows_is_refused_for_its_heavy_tail():
         return jaxmc.sample(jax.random.key(0), Target(log_density, base, (x, y)), (20,))
 
     for deviation in (0.5, 2.0, 5.0, 10.0):
-        with pytest.raises(jaxmc.SamplingError, match=r"(?s)OUT_OF_STEPS.*along c\[2\].*heavy"):
+        with pytest.raises(jaxmc.SamplingError, match=r"(?s)OUT_OF_STEPS.*c\[2\] alone.*merge"):
             draw(deviation, np.arange(len(Y)) % 3)
     assert (draw(2.0, np.arange(len(Y)) % 4).status == jaxmc.Status.EXACT).all()
+
+
+def test_it_is_refused_beside_varying_effects_too():
+    def log_density(p, y):
+        effects = jax.scipy.stats.norm.logpdf(p["u"], 0, p["s"]).sum()
+        eta = p["u"][np.arange(len(y)) % 23]
+        return effects + ORDERED["numpyro"](CUTS["exp"][0](jnp, p["c"]), eta, y).sum()
+
+    free = Box(jnp.full(23, -jnp.inf), jnp.inf)
+    base = {"c": Normal(jnp.zeros(2), 2.0), "s": Box(0.1, 1.0), "u": free}
+    with pytest.raises(jaxmc.SamplingError, match=r"(?s)OUT_OF_STEPS.*c\[1\] alone.*merge"):
+        jaxmc.sample(jax.random.key(0), Target(log_density, base, (Y % 2,)), (20,))
 
 
 RATING = np.minimum(Y, 2)

@@ -114,6 +114,10 @@ class Inside(Protocol):
         """The claims at a point, with those that `judged` adds."""
         return claims
 
+    def cause(self, kept: PyTree) -> Array:
+        """Why no cell at all has a bound, from what they have kept, or 0."""
+        return jnp.int32(0)
+
     def blank(self, ridges: RidgeSum) -> PyTree:
         """Arrays of the shapes of `Cell.kept`."""
         return None

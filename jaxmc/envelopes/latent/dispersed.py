@@ -253,7 +253,7 @@ class Dispersed(Inside):
     def given(self, ridges: RidgeSum, kept: _Kept, outer: Outer) -> _Proposal:
         rows = ridges.gaussian_rows
         ones = jnp.ones_like(rows[:, 0])
-        system = bounding.system(ridges, kept.bound, rows, ones, 0 * ones)
+        system = bounding.system(ridges, kept.bound, rows, ones, -kept.bound.pulls)
         # A cell that is not fitted has no equations, so it gets the easiest.
         eye = jnp.eye(rows.shape[1], dtype=rows.dtype)
         directions = jnp.where(kept.fitted, system.directions, 0)

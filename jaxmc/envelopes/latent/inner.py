@@ -27,7 +27,7 @@ from jaxmc.envelopes.latent import axes, marginal
 from jaxmc.envelopes.latent.axes import Roots
 from jaxmc.envelopes.latent.cells import Cell, Cost, Inside, Setting
 from jaxmc.envelopes.latent.marginal import Fitted, Sites
-from jaxmc.envelopes.ridges import COLLINEAR, collinear, feasible_start, inner_place, term
+from jaxmc.envelopes.ridges import COLLINEAR, NO_HULL, collinear, feasible_start, inner_place, term
 from jaxmc.envelopes.transport import bound as bounding
 from jaxmc.envelopes.transport import solve, terms
 from jaxmc.envelopes.transport.bound import Bound, Effort
@@ -47,6 +47,8 @@ _MOST_CELLS, _MOST_FLOATS = (0, 256, 2048, 16384), 1 << 26
 _AROUND_MODE, _AROUND_TERMS = 8.0, 11.0
 # A term with less than this slope, towards a side on which it never falls, has flattened out.
 _FLAT = 0.01
+# A cell has at most so many fits. Terms still run off if a doubt is above the second number.
+_MOST_FITS, _MOST_DOUBT = 5, 0.01
 # In deviations: with more rounding than this in Θ, a point has no height to speak of.
 _MOST_NOISE = 1e-4
 
@@ -177,7 +179,7 @@ class Conjugate(Inside):
             centre = matmul(factor, whole.peak)
             margin = gaussian.margin(quadratic, centre, factor, ridges.written_rows)
             floor = jnp.where(tilted.all() & (not len(ridges.offsets)), log_mass - margin, -jnp.inf)
-            sites = Sites(log_p, targets, tilted, residuals, whole.leverages)
+            sites = Sites(log_p, targets, tilted, residuals, residuals, whole.leverages)
             return Fitted(sites, log_mass + setting.own + margin, floor, margin)
 
         return marginal.bound(ridges, setting, root, ends, fit, self.floor)
@@ -227,7 +229,7 @@ class Mixed(Inside):
     def given(self, ridges: RidgeSum, kept: tuple[Sites, Bound], outer: Outer) -> _Transported:
         (sites, bound), (log_weights, targets) = kept, ridges.gaussians(outer)
         gains = jnp.exp((log_weights - sites.log_precisions) / 2)
-        shifts = gains * sites.moved(targets) - jnp.where(sites.tilted, sites.residuals / gains, 0)
+        shifts = gains * sites.moved(targets) - jnp.where(sites.tilted, sites.tilts / gains, 0)
         rows = jnp.exp(sites.log_precisions / 2)[:, None] * ridges.gaussian_rows
         system = bounding.system(ridges, bound, rows, gains, shifts)
         return _Transported(log_weights, system, gains, sites.leverages)
@@ -247,24 +249,27 @@ class Mixed(Inside):
     ) -> Fitted:
         """With no tilt to hold it, a group whose outcomes are all alike runs off to infinity.
 
-        Its terms flatten out there, so they are left out and the cell is fitted again.
+        Its terms flatten out there, so they are left out and the cell is fitted again. So it
+        goes on while the tilts of those that are kept fail to cancel.
         """
         quadratic = ridges.quadratic(targets).weighted(log_p)
         shapes, start = setting.own
         one_sided = shapes.kept & ((shapes.least_tilt > -_FLAT) | (shapes.most_tilt < _FLAT))
 
         def attempt(state: tuple[Bound, Array, Array]) -> tuple[Bound, Array, Array]:
-            _, idle, left = state
+            _, idle, tried = state
             ends = (jnp.where(idle, 0, end) for end in (shapes.least_tilt, shapes.most_tilt))
             own = quadratic._replace(tilted=tilted), terms.Shapes(shapes.low, shapes.high, *ends)
             found = bounding.build(ridges, *own, start, self.effort, self.floor)
             flat = one_sided & ~idle & ~(jnp.abs(found.fit.tilts) > _FLAT) & ~tilted.all()
-            return found, idle | flat, jnp.where(flat.any(), left - 1, 0)
+            again = flat.any() & ((tried == 0) | (found.cause != 0) | (found.doubt > _MOST_DOUBT))
+            return found, idle | flat, jnp.where(again, tried + 1, _MOST_FITS)
 
-        first = bounding.blank(ridges, self.effort), jnp.zeros_like(one_sided), jnp.int32(2)
-        found, idle, _ = lax.while_loop(lambda state: state[2] > 0, attempt, first)
+        first = bounding.blank(ridges, self.effort), jnp.zeros_like(one_sided), jnp.int32(0)
+        found, idle, _ = lax.while_loop(lambda state: state[2] < _MOST_FITS, attempt, first)
         usable, slack = found.cause == 0, found.margin + jnp.where(idle.any(), found.idle_loss, 0)
-        rows = quadratic.residuals(found.fit.centre), found.leverages
+        residuals = quadratic.residuals(found.fit.centre)
+        rows = residuals, residuals + found.pulls, found.leverages
         sites = Sites(log_p, targets, tilted, *(jnp.where(usable, own, 0) for own in rows))
         ends = (
             jnp.where(usable, found.log_mass, jnp.inf),
@@ -278,10 +283,13 @@ class Mixed(Inside):
         fit = functools.partial(self._fit, ridges, setting)
         return marginal.bound(ridges, setting, root, ends, fit, self.floor)
 
+    def cause(self, kept: tuple[Sites, Bound]) -> Array:
+        return jnp.where(NO_HULL.matches(kept[1].cause), kept[1].cause, 0).max()
+
     def blank(self, ridges: RidgeSum) -> tuple[Sites, Bound]:
         bound = bounding.blank(ridges, self.effort)
         rows = bound.leverages
-        return Sites(rows, rows, rows == 0, rows, rows), bound
+        return Sites(rows, rows, rows == 0, rows, rows, rows), bound
 
     def capacity(self, ridges: RidgeSum) -> int:
         floats = sum(leaf.size for leaf in jax.tree.leaves(self.blank(ridges)))

@@ -4,10 +4,10 @@ The target is log f = h(θ) + Σ_i g_i(a_i · x) + those rows, and h here includ
 *anchor* is one point of the box, and B(θ) is an upper bound on ∫ f dx.
 
 The cell fixes a precision p_r for each row, and fits a centre m and a factor L as in
-`transport/fit.py`. Row r has the leverage c = p |Lᵀ q|² and the residual e = √p (q · m - y) at
-the cell's anchor. At another θ, let δ = log(w / p), and let a be that residual for y(θ). At v
-deviations from m the row is -exp(δ) (a + √c v)² / 2, and its tilt is -e √c v. Less that tilt and
-over c, it is the log of M times a normal density in v, where
+`transport/fit.py`. Row r has the leverage c = p |Lᵀ q|². At some θ, let δ = log(w / p), and let
+a = √p (q · m - y(θ)) be its residual. At v deviations from m the row is -exp(δ) (a + √c v)² / 2.
+Its tilt is -e √c v, where e is the residual at the anchor plus the row's pull. Less that tilt and
+over c, the row is the log of M times a normal density in v, where
 
     c log M = c log √2π - c δ / 2 + e² exp(-δ) / 2 - e a.
 
@@ -64,7 +64,8 @@ class Sites(NamedTuple):
     log_precisions: Array  # log p
     targets: Array  # the y_r at the cell's anchor
     tilted: Array
-    residuals: Array  # e
+    residuals: Array  # a at the anchor
+    tilts: Array  # e
     leverages: Array  # c
 
     def moved(self, targets: Array) -> Array:
@@ -103,7 +104,7 @@ class _Marginal(NamedTuple):
         return (self.ridges.gaussian_rows == 0).all(1)
 
     def ceiling(self, rest: Array, delta: Array, moved: Array) -> Array:
-        e, exact = self.sites.residuals, self.is_exact
+        e, exact = self.sites.tilts, self.is_exact
         tilted = self.sites.tilted & ~exact & (e != 0)
         tilts = jnp.where(tilted, e**2 / 2 * jnp.exp(-delta) - e * moved, 0)
         squares = jnp.where(exact & (e != 0), moved**2 * jnp.exp(delta), 0)

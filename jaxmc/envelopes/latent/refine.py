@@ -191,6 +191,7 @@ class Scales:
         cause = causes.first(
             setting.cause,
             IMPROPER.where(total.is_improper, tail),
+            jnp.where(unbounded & (total.estimate == -jnp.inf), self.inside.cause(found.kept), 0),
             NO_BOUND.where(unbounded, tail),
             refinement.cause(total, tail),
             LOW_ACCEPTANCE.where(total.log_acceptance < -math.log(self.max_steps)),

@@ -6,7 +6,7 @@ at most
     log det L + Σ_i c_i log M_i + Σ_r (c_r log √2π - e_r² / 2) + b · m,
 
 where c_r is a row's leverage. A term that is left out adds its supremum in place of c_i log M_i.
-`fit.charge` and the rounding of the rows are added to that.
+`fit.charge` and the rounding of the rows are added to that, and each M_i covers its term's doubt.
 """
 
 import math
@@ -58,20 +58,23 @@ class Bound(NamedTuple):
     fit: Fit
     maps: Maps
     leverages: Array  # [R], of the Gaussian rows
+    pulls: Array  # [R], by which their tilts exceed their residuals
     log_mass: Array  # without the rows' residuals
     #: The same part of a lower bound, by Jensen's inequality under N(m, L Lᵀ), or -inf.
     log_floor: Array
     margin: Array  # the room for rounding in those two
     idle_loss: Array  # how far the terms that are left out are below their suprema at m
+    doubt: Array  # the greatest of a term that is kept
     cause: Array
 
 
-def _expectations(hull: Hull, leverages: Array) -> Array:
+def _expectations(hull: Hull, leverages: Array, remainder: Array) -> Array:
     """A lower bound on Σ_i E[g_i - λ_i s_i v + c_i v² / 2], for dependent standard normals v.
 
     It is taken on the event A that every term is on a segment with a finite lower line, and has
     log P(A) added. If P(not A) ≤ ε and each R_i has the mean 0 on its own segments, where it is at
-    most S_i, then E[R_i; A] ≥ -ε S_i.
+    most S_i, then E[R_i; A] ≥ -ε S_i. The `remainder` |ρ| adds ρ · z, whose mean on A is at least
+    -|ρ| √(ε / (1 - ε)).
     """
     count = len(leverages)
     lines = Lines(
@@ -94,6 +97,7 @@ def _expectations(hull: Hull, leverages: Array) -> Array:
     spread = jnp.maximum(jnp.where(valid, tops, -jnp.inf).max(0) - mean, 0).sum()
     missed = jnp.where(valid, 0, chance).sum() + count * math.erfc(NEGLIGIBLE / math.sqrt(2))
     floor = mean.sum() + jnp.log1p(-missed) - missed * spread / (1 - missed)
+    floor -= remainder * jnp.sqrt(missed / (1 - missed))
     return jnp.where((missed < 1) & (floor < jnp.inf), floor, -jnp.inf)
 
 
@@ -112,10 +116,11 @@ def build(
     kept = shapes.kept
     if 0 < effort.tile < len(kept):
         fit, kept = guess.pruned(ridges, quadratic, shapes, fit, effort.tile)
-    margin, balanced = charge(ridges, quadratic, fit)
+    margin, doubts, pulls, remainder, balanced = charge(ridges, quadratic, fit)
     cause = jnp.where(converged & balanced, 0, why_not)
     hull = hulls.build(ridges, shapes, fit, effort.resolution, lines)
-    found, log_masses = maps.build(hull, jnp.where(kept, fit.leverages, 1), effort.resolution)
+    weights = jnp.where(kept, fit.leverages, 1)
+    found, log_masses = maps.build(hull, weights, doubts, effort.resolution)
     # A map that is never used must still be finite, as it is multiplied by a leverage of 0.
     found = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 1), found)
     suprema = hulls.supremum(hull, fit.tilts)
@@ -129,14 +134,15 @@ def build(
     log_mass = volume + shares.sum() + margin
     log_floor = jnp.full_like(log_mass, -jnp.inf)
     if floor:
-        log_floor = volume + _expectations(hull, fit.leverages) + LOG_ROOT_TAU * fit.leverages.sum()
-        log_floor -= margin
+        log_floor = volume + _expectations(hull, fit.leverages, remainder)
+        log_floor += LOG_ROOT_TAU * fit.leverages.sum() - margin
     # If a term that does fall off was left out, its heavy tails explain any failure of the rest.
     heavy = (cause != 0) & ~shapes.kept & (hull.tails.upper[:, -1] < middle[None] - 1).any(0)
     heavy |= (cause == 0) & ~(shares < jnp.inf)
     no_fit = guess.NO_FIT.where(~(log_mass < jnp.inf), ridges.structure.inner[0])
     cause = causes.first(NO_HULL.where(heavy.any(), jnp.argmax(heavy)), cause, no_fit)
-    return Bound(fit, found, leverages, log_mass, log_floor, margin, idle_loss, cause)
+    doubt = jnp.where(kept, doubts, 0).max()
+    return Bound(fit, found, leverages, pulls, log_mass, log_floor, margin, idle_loss, doubt, cause)
 
 
 def blank(ridges: RidgeSum, effort: Effort) -> Bound:
@@ -150,7 +156,7 @@ def blank(ridges: RidgeSum, effort: Effort) -> Bound:
     inner, ends = zeros(pieces, count), zeros(2, count)
     found = Maps(zeros(pieces + 1, count), inner, inner, zeros(count), ends, ends)
     leverages, zero = zeros(len(ridges.gaussian_rows)), zeros()
-    return Bound(fit, found, leverages, zero, zero, zero, zero, jnp.int32(0))
+    return Bound(fit, found, leverages, leverages, zero, zero, zero, zero, zero, jnp.int32(0))
 
 
 def system(ridges: RidgeSum, bound: Bound, rows: Array, gains: Array, shifts: Array) -> System:

@@ -40,7 +40,7 @@ from jaxmc.envelopes.transport.tiles import Tiles
 from jaxmc.gaussian import factor as gaussian
 from jaxmc.gaussian.factor import Quadratic
 from jaxmc.measures.product import flatten
-from jaxmc.structure import concavity, ridge_sum
+from jaxmc.structure import ridge_sum
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import Structure, unflatten
 from jaxmc.tracing.problem import Problem
@@ -59,13 +59,6 @@ CONVEX = Cause(
     Status.OUT_OF_STEPS,
     "A quadratic term of the log density curves upwards, so it has no normal envelope. Check the "
     "signs of its weights, or that its matrix is positive definite.",
-)
-HEAVY_TAIL = Cause(
-    Status.OUT_OF_STEPS,
-    "Far out along {place} the data stop changing the log density, and only a prior with a heavy "
-    "tail makes it fall off, which no transport envelope covers. A step between cut points does "
-    "that if no row is in a category above it: merge such categories, or put the prior on the cut "
-    "points. Otherwise give that coordinate finite ends, or a prior with light tails.",
 )
 
 
@@ -251,15 +244,11 @@ class Transport(Method):
         start = feasible_start(problem)
         bound = bounding.build(ridges, quadratic, shapes, start, effort, self.floor)
         ones = jnp.ones_like(quadratic.targets)
-        system = bounding.system(ridges, bound, quadratic.rows, ones, 0 * ones)
+        system = bounding.system(ridges, bound, quadratic.rows, ones, -bound.pulls)
         squares = (quadratic.residuals(system.centre) ** 2).sum() / 2
         ends = bound.log_floor - squares, bound.log_mass - squares
         cause = causes.first(collinear(ridges, quadratic.rows), bound.cause)
-        cause = jnp.where(bound.cause != 0, cause, 0)
-        if not concavity.is_concave(self.structure):
-            heavy = terms.heavy_tails(ridges, shapes, bound.fit.tilts)
-            cause = causes.first(HEAVY_TAIL.where(heavy.any(), jnp.argmax(heavy)), cause)
-        return _Parts(system, *ends, bound.idle_loss, cause)
+        return _Parts(system, *ends, bound.idle_loss, jnp.where(bound.cause != 0, cause, 0))
 
     def finish(self, problem: Problem, state: None) -> Transported:
         ridges = ridge_sum.of(self.structure, problem)

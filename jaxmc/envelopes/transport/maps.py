@@ -8,7 +8,8 @@ cheap to evaluate. On piece k, from the knot v_k, it is the parabola
 and at the distance Δ beyond an outer knot it moves on by √(κ² + 2 r Δ) - κ, with κ = max(|τ|, 2).
 There T² ≤ τ² + 2 r Δ and log T′ ≥ log(r / κ) - r Δ / κ², so φ(T) T′ falls no faster than an
 exponential of rate r (1 + 1 / κ²). `_excess` bounds G - log(φ(T) T′) on every segment, and log M is
-its maximum.
+its maximum. Here G has δ |v| added, for the doubt δ of `fit`. That is convex, so it too is under
+its chord on each segment.
 """
 
 import math
@@ -120,14 +121,17 @@ def _decay(heights: tuple, distances: tuple, steepest: Array) -> Array:
     return 0.999 * jnp.where(rates[1] > math.e * rates[0], rates[1], rates[0])
 
 
-def build(hull: Hull, leverages: Array, resolution: Resolution) -> tuple[Maps, Array]:
+def build(
+    hull: Hull, leverages: Array, doubts: Array, resolution: Resolution
+) -> tuple[Maps, Array]:
     """The maps, and each term's c log M, which is inf if its hull has no finite mass."""
     knots, dtype = hull.knots, leverages.dtype
     shift = hull.bulk.above.max((0, 1))
     shift = jnp.where(jnp.isfinite(shift), shift, 0)
 
     def sharpen(lines: Lines) -> tuple[Array, Array]:
-        heights = ((lines.top(v) - shift[None, None]) / leverages[None, None] for v in lines[:2])
+        level, c, doubt = (own[None, None] for own in (shift, leverages, doubts))
+        heights = ((lines.top(v) - level) / c + doubt * jnp.abs(v) for v in lines[:2])
         start, stop = (jnp.where(h < jnp.inf, h, jnp.inf) for h in heights)
         return start, stop
 
@@ -167,6 +171,7 @@ def build(hull: Hull, leverages: Array, resolution: Resolution) -> tuple[Maps, A
     _, maps, log_mass = lax.fori_loop(0, resolution.passes, improve, first)
     # A tail that still rises at the edge of the floats has no finite mass, however it is capped.
     last = Lines(*(field[:, -1] for field in hull.tails))
-    falls = (last.above == -jnp.inf) | (last.slope * (last.stop - last.start) < 0)
+    outwards = last.slope * jnp.sign(last.stop - last.start) + (leverages * doubts)[None]
+    falls = (last.above == -jnp.inf) | (outwards < 0)
     falls |= tails[1][:, -1] < -distances[1][:, -1]  # A slope that overflowed leaves a flat line.
     return maps, jnp.where(falls.all(0), leverages * log_mass + shift, jnp.inf)

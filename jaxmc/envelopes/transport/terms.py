@@ -10,8 +10,6 @@ from jax import Array, lax
 
 from jaxmc.structure.ridge_sum import RidgeSum, switches
 from jaxmc.symbolic.node import ancestry
-from jaxmc.xla import sums
-from jaxmc.xla.fusion import matmul
 
 # The slope this far out is the asymptotic one. Its square still fits a float32.
 _FAR = 1e12
@@ -67,26 +65,6 @@ def has_kinks(ridges: RidgeSum) -> bool:
 def _may_hide_walls(ridges: RidgeSum) -> bool:
     found = (x for basis in ridges.structure.general for x in switches(ridges.structure, basis))
     return any(node.op != "abs" for node in found)
-
-
-def heavy_tails(ridges: RidgeSum, shapes: Shapes, tilts: Array) -> Array:
-    """`[d]`, whether far along a coordinate only its prior falls, and slower than any line.
-
-    No tilts can then both cancel and make each term fall. Those of a fit may come within rounding
-    of that, but far out their remainder takes the envelope below the density.
-    """
-    right = jnp.where(ridges.high < jnp.inf, -jnp.inf, shapes.least_tilt)[:, None]
-    left = jnp.where(ridges.low > -jnp.inf, jnp.inf, shapes.most_tilt)[:, None]
-    linear, own = 0 if ridges.linear is None else ridges.linear, len(ridges.structure.own_terms)
-
-    def towards(side: int) -> Array:
-        rows = side * ridges.rows
-        slopes = sums.times(rows, jnp.where(rows > 0, right, left))
-        decay, is_level = -slopes[:own].sum(0), slopes[own:].sum(0) + side * linear == 0
-        remainder = matmul(tilts, rows) + side * linear
-        return is_level & (decay > 0) & (decay < _NO_BEND) & ~(remainder <= decay)
-
-    return (towards(1) | towards(-1)) & (ridges.gaussian_rows == 0).all(0)
 
 
 def bisect(

@@ -12,6 +12,7 @@ import jaxmc
 from jaxmc import Box, Normal, SamplingError, Target
 from jaxmc.envelopes.latent import axes
 from jaxmc.envelopes.latent.inner import Conjugate, Mixed
+from jaxmc.envelopes.transport import fit, guess
 from jaxmc.envelopes.transport.bound import Effort
 from jaxmc.structure import ridge_sum, split
 from jaxmc.tracing.problem import Problem
@@ -63,6 +64,40 @@ def test_a_plane_is_above_the_marginal_and_its_floor_below(inner):
         assert gaps.min() > -1e-4 * (1 + abs(truth).max())
         assert widths[at] > 0.05 or low < 0 or gaps.max() < 0.2
         assert found.log_floor[at] < truth.max() + np.log(high - low)
+
+
+def test_a_cell_pays_for_tilts_that_do_not_cancel(monkeypatch):
+    """At large scales the row has no tilt, so the whole remainder falls on the other terms."""
+    original = guess.fit
+
+    def off(*arguments):
+        found, *others = original(*arguments)
+        return found._replace(tilts=found.tilts + 0.2, centre=found.centre + 0.3), *others
+
+    def log_density(p):
+        terms = log_sigmoid(p["w"] * X).sum() - p["v"] ** 2 / 2
+        return terms + norm.logpdf(p["w"] + p["v"], 1.0, jnp.exp(p["u"]))
+
+    monkeypatch.setattr(guess, "fit", off)
+    monkeypatch.setattr(fit, "_BALANCE", 10.0)
+    problem = Problem.of(Target(log_density, dict.fromkeys("uvw", REAL)), "")
+    structure, inner = split.find(problem).structure, Mixed(False, Effort.of(2, 1000))
+    v, w = (a.ravel() for a in np.meshgrid(np.arange(-4, 4, 0.2), np.sinh(np.arange(-7, 7, 0.1))))
+
+    @jax.jit
+    def envelope(u):
+        ridges = ridge_sum.of(structure, problem)
+        roots = axes.roots(ridges, problem)
+        root, box = roots.first(), jnp.stack([u, u + 0.01])
+        cell = inner.bound(ridges, inner.setting(ridges, problem, roots), root, box, 0.0)
+        given = inner.given(ridges, cell.kept, axes.outer_at(structure, list(u), root.signs))
+        return cell.plane.at(u) + jax.vmap(given.least_log_density)(np.float32(np.c_[v, w]))
+
+    for u in 0, 2, 7, 30:
+        truth = special.log_expit(np.outer(w, X)).sum(1) - v**2 / 2
+        truth += stats.norm.logpdf(w + v, 1, np.exp(u))
+        gaps = (envelope(np.float32([u])) - truth) / (1 + abs(truth))
+        assert -1e-4 < gaps.min() < 0.5
 
 
 def test_far_cells_of_a_logistic_hierarchy_are_bounded_with_raw_covariates():

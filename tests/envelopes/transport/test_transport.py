@@ -276,15 +276,16 @@ def test_every_map_holds_its_term(name):
         quadratic = ridges.quadratic(ridges.gaussians().targets)
         shapes = terms.shapes(ridges)
         found, _, converged, _ = guess.fit(ridges, quadratic, shapes, jnp.zeros(3), 0.01, 25)
-        usable = converged & fit.charge(ridges, quadratic, found)[1]
+        charge = fit.charge(ridges, quadratic, found)
         hull = hulls.build(ridges, shapes, found, effort.resolution)
-        own, log_mass = maps.build(hull, found.leverages, effort.resolution)
+        own, log_mass = maps.build(hull, found.leverages, charge.doubts, effort.resolution)
         value, slope = jax.vmap(own)(v)
         moves = found.deviations[None] * v
         g = terms.values(ridges, fit.arguments(ridges, found.centre)[None] + moves)
         log_map = jnp.log(slope) - value**2 / 2 - maps.LOG_ROOT_TAU
         ceiling = found.tilts[None] * moves + log_mass[None] + found.leverages[None] * log_map
-        return usable, jnp.where(g > -jnp.inf, (g - ceiling) / (1 + jnp.abs(ceiling)), -1)
+        gaps = jnp.where(g > -jnp.inf, (g - ceiling) / (1 + jnp.abs(ceiling)), -1)
+        return converged & charge.balanced, gaps
 
     for seed in range(6):
         usable, gaps = jax.device_get(excess(problem(seed)))
@@ -335,21 +336,35 @@ def test_rows_that_x_cannot_move_are_constants():
     laws.assert_gumbel(draws.gumbel, LOG_Z - 1)
 
 
-def test_tilts_that_do_not_cancel_are_paid_for(monkeypatch):
-    """With 14 terms in 14 coordinates, |ρ| is the change of a tilt times its term's deviation."""
-    problem = Problem.of(gammas(MIXING, 2.5), "")
-    method = Transport(split.find(problem).structure, 1, 100_000)
+def test_tilts_that_do_not_cancel_are_paid_for_in_every_direction(monkeypatch):
+    """On two oblique forms, a logistic and a normal density. A tilt and the centre are put off."""
+    mixing, original = np.float32([[1, 2], [-1, 1]]), guess.fit
 
-    def log_mass(remainder):
-        def charge(ridges, quadratic, found):
-            tilts = found.tilts.at[0].add(remainder / found.deviations[0])
-            return fit.charge(ridges, quadratic, found._replace(tilts=tilts))
+    def log_density(x):
+        t = mixing[:1] @ x
+        return (t - 2 * jax.nn.softplus(t)).sum() - (mixing[1] @ x) ** 2 / 2
 
-        monkeypatch.setattr(bound, "charge", charge)
-        return method.finish(problem, None).log_mass
+    problem = Problem.of(Target(log_density, Box(jnp.full(2, -jnp.inf), jnp.inf)), "")
+    method, line = Transport(split.find(problem).structure, 1000, 1), np.sinh(np.arange(-7, 7, 0.1))
+    forms = np.stack(np.meshgrid(line, line[40:100]), -1).reshape(-1, 2)
+    truth = stats.logistic.logpdf(forms[:, 0]) - forms[:, 1] ** 2 / 2
 
-    masses = jax.jit(jax.vmap(log_mass))(jnp.array([0.0, 0.01]))
-    assert masses[1] - masses[0] > 0.01 * stats.chi(14).isf(1e-7)
+    @jax.jit
+    def envelope(tilt, move):
+        def off(*arguments):
+            found, *others = original(*arguments)
+            return found._replace(centre=found.centre + move, tilts=found.tilts + tilt), *others
+
+        monkeypatch.setattr(guess, "fit", off)
+        built = method.finish(problem, None)
+        points = np.float32(np.linalg.solve(mixing, forms.T).T)
+        return built.log_mass, built.claims(problem, points).height
+
+    for tilt, move in (0, 0), (0.3, 0), (-0.3, 0), (0, 0.2):
+        log_mass, heights = envelope(np.float32(tilt), np.float32([-2 * move, move]))
+        assert (heights > truth - 1e-4 * (1 + abs(truth))).all()
+        assert 0 < log_mass - np.log(np.sqrt(2 * np.pi) / 3) < 0.1 + 3 * abs(tilt)
+    assert envelope(np.float32(0.9), np.zeros(2, np.float32))[0] == np.inf
 
 
 def test_tied_rows_far_from_zero():
