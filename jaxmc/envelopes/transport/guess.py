@@ -48,6 +48,8 @@ _UNDERFLOW = 60.0
 _NORMAL_ENTROPY = 0.5 * math.log(math.tau * math.e)
 # A wall this many deviations away is remote.
 _REMOTE = 1e4
+# A term is faint if G cannot bend by a nat over this many deviations, nor up to its landmark.
+_FAINT = 100.0
 # Newton's method ends when its step is this many deviations long, and the precisions have settled.
 _NEAR = 0.3
 # A density that has not fallen where some argument has moved this far never does.
@@ -351,6 +353,21 @@ def _without_remote_walls(ridges: RidgeSum, shapes: Shapes, fit: Fit) -> tuple[S
     return near, fit._replace(precisions=p, tilts=tilts)
 
 
+def _without_faint_terms(ridges: RidgeSum, shapes: Shapes, fit: Fit) -> tuple[Shapes, Fit]:
+    """Leaves out a term that is all but a line, as a wide Laplace prior is in raw units.
+
+    Even at the least leverage, it might fall more slowly than its doubt. Its supremum stands in for
+    it, and costs less than that leverage.
+    """
+    gap = jnp.abs(arguments(ridges, fit.centre) - ridges.landmarks())
+    bend = (shapes.most_tilt - shapes.least_tilt) * jnp.maximum(_FAINT * fit.deviations, gap)
+    faint, middle = shapes.kept & (bend < fit.leverages), (shapes.least_tilt + shapes.most_tilt) / 2
+    least, most = (jnp.where(faint, middle, end) for end in (shapes.least_tilt, shapes.most_tilt))
+    p, tilts = jnp.where(faint, 0, fit.precisions), jnp.where(faint, middle, fit.tilts)
+    others = shapes._replace(least_tilt=least, most_tilt=most)
+    return others, fit._replace(precisions=p, tilts=tilts)
+
+
 def pruned(
     ridges: RidgeSum, quadratic: Quadratic, shapes: Shapes, fit: Fit, tile: int
 ) -> tuple[Fit, Array]:
@@ -386,7 +403,7 @@ def fit(
     """
     first = _first(ridges, quadratic, shapes, start)
     newton = _newton(ridges, quadratic, shapes, first)
-    near, own = _without_remote_walls(ridges, shapes, newton.fit)
+    near, own = _without_faint_terms(ridges, *_without_remote_walls(ridges, shapes, newton.fit))
     matched, balanced = _match_moments(ridges, quadratic, near, own, tolerance, points)
     why_not = _why_not(ridges, quadratic, shapes, first, newton.fit)
     return matched, near, newton.converged | balanced, why_not

@@ -336,6 +336,21 @@ def test_rows_that_x_cannot_move_are_constants():
     laws.assert_gumbel(draws.gumbel, LOG_Z - 1)
 
 
+def test_terms_that_are_all_but_lines_are_left_out():
+    """A wide Laplace prior on a coefficient in raw units, and a row that is all but zero."""
+    x, y = np.float32([1e6, 1e6, 1e6, 1e-10]), np.float32([1, 1, -1, 1])
+
+    def log_density(w):
+        return jax.nn.log_sigmoid(y * (x[:, None] @ w)).sum() - jnp.abs(w).sum() / 1e4
+
+    problem = Problem.of(Target(log_density, Box(jnp.full(1, -jnp.inf), jnp.inf)), "")
+    method = Transport(split.find(problem).structure, 1000, 1000, floor=True)
+    built = running.build(method, problem)
+    log_z = np.log(special.beta(2, 1) / 2e6)
+    assert built.report.status == 0
+    assert log_z - 0.5 < built.report.log_bounds[0] < log_z < built.log_mass < log_z + 0.3
+
+
 def test_tilts_that_do_not_cancel_are_paid_for_in_every_direction(monkeypatch):
     """On two oblique forms, a logistic and a normal density. A tilt and the centre are put off."""
     mixing, original = np.float32([[1, 2], [-1, 1]]), guess.fit
