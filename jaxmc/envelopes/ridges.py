@@ -41,8 +41,9 @@ NO_HULL = Cause(
     Status.OUT_OF_STEPS,
     "The log density is a sum of terms on linear forms, but the bound on {place} does not fall "
     "off at least linearly, as a transport envelope needs. Give that term lighter tails, or use "
-    "an MCMC method such as NUTS. If it is a step between cut points, merge any categories above "
-    "it that have no rows.",
+    "an MCMC method such as NUTS. If it is a step between cut points and no row is in a category "
+    "above it, only its prior holds it: merge those categories into the one below by dropping "
+    "their cut points, or put the prior on the cut points themselves.",
     term,
 )
 COLLINEAR = Cause(

@@ -32,15 +32,20 @@ In (2) the remainder adds ρ · z to log f, which no constant covers. But by (1)
 So each term and each row takes its own part, and that pays for the remainder in every direction.
 
 - Term i has the *doubt* δ_i ≥ |u_i · ρ|, and M_i must cover G_i(v) + δ_i |v|. The doubt includes
-  the rounding of ρ. A term that does not fall faster than its doubt has no finite M_i.
+  |Δ ρ|, which that identity misses, and the rounding of the sum in ρ. A term that does not fall
+  faster than its doubt has no finite M_i.
 - Row r has the *pull* ε_r = (E ρ)_r, and the tilt e_r + ε_r. Its normal moves by ε_r, and its mass
   grows by exp(ε_r² / 2).
+
+The rows take no part of Δ ρ or of that rounding, and nothing pays for the rounding of each Lᵀ a_i.
+Like Δ, these are about the precision times the condition number, in nats per deviation.
 
 A row without a tilt may lose all its weight, so it can take no pull. If there may be such rows, the
 others share ρ: for any w, ρ = κ Σ c u (u · w) + Σ_tilted E_r (E_r · w) + ρ′, and only ρ′ is split
 as above. A solve for w leaves ρ′ just where those terms and rows hold too little of the precision
 for floats to resolve. The part of it that falls on rows without a tilt must be as small as
-rounding, and is paid only within √d + 5.7 deviations. κ ≤ 1 keeps a large ρ off the terms.
+rounding, and is paid only within √d + 5.7 deviations, although proposals reach further as those
+rows lose weight. κ ≤ 1 keeps a large ρ off the terms.
 
 `guess` chooses m, p and λ. Nothing here rests on how it does.
 """
