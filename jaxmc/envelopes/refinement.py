@@ -133,10 +133,11 @@ def places(table: Table, slots: Array, live: Array, ranks: Array) -> Array:
 
 def put(table: Table, into: Array, new: Entry) -> Table:
     """With these entries in these slots. The total is stale until the table is `summed`."""
+    options: dict = {"mode": "drop", "wrap_negative_indices": False}
     return Table(
-        jax.tree.map(lambda a, b: a.at[into].set(b, mode="drop"), table.cells, new.cell),
-        table.masses.at[:, into].set(new.masses.T, mode="drop"),
-        table.priorities.at[:, into].set(new.priorities.T, mode="drop"),
+        jax.tree.map(lambda a, b: a.at[into].set(b, **options), table.cells, new.cell),
+        table.masses.at[:, into].set(new.masses.T, **options),
+        table.priorities.at[:, into].set(new.priorities.T, **options),
         jnp.maximum(table.used, jnp.where(into < table.capacity, into + 1, 0).max()),
         table.total,
     )

@@ -67,6 +67,11 @@ def take(array: Array, indices: Array) -> Array:
     return array.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def entries(arrays: PyTree, indices: Array) -> PyTree:
+    """`array[indices]` of each, without the three operations that would wrap a negative index."""
+    return jax.tree.map(lambda array: array.at[indices].get(wrap_negative_indices=False), arrays)
+
+
 def write(arrays: PyTree, slots: Array, written: Array, values: PyTree) -> PyTree:
     """`arrays[slots] = values`, but only where `written`. A slot beyond the end is left out."""
     slots = jnp.where(written, slots, len(jax.tree.leaves(arrays)[0]))

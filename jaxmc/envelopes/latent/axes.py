@@ -22,6 +22,7 @@ from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import Structure
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla.compaction import entries
 
 # The shell starts here, where the square of a scale still fits a float32.
 _SHELL = 2.0**56
@@ -78,7 +79,7 @@ class Roots(NamedTuple):
     start: Array  # a point in the box
 
     def at(self, number: Array) -> "Roots":
-        return jax.tree.map(lambda leaf: leaf[number], self)
+        return entries(self, number)
 
     def first(self) -> "Roots":
         """The first that is not empty."""

@@ -27,6 +27,7 @@ from jaxmc.structure.evaluation import Outer
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import unflatten
 from jaxmc.tracing.problem import Problem
+from jaxmc.xla.compaction import entries
 
 
 class State(NamedTuple):
@@ -82,7 +83,7 @@ class Scaled:
         is_spare = picked == len(self.signs)
         cell = jnp.where(is_spare, self.lookup.table[0], picked)
         own = self.planes, self.signs, self.kept
-        plane, signs, kept = jax.tree.map(lambda a: a[cell], own)
+        plane, signs, kept = entries(own, cell)
         corner, *fall = planes.descent(plane)
         offset = planes.descend(uniforms, jnp.zeros_like(corner), *fall)
         offset = jnp.clip(offset, plane.low - corner, plane.high - corner)
@@ -126,7 +127,7 @@ class Scaled:
             theta = x[np.array(structure.outer)]
             outer = axes.outer_at(structure, list(u), signs)._replace(values=list(theta))
             inner, log_jacobian = ridges.inner_of(problem, outer, x)
-            plane, kept = jax.tree.map(lambda a: a[cell], (self.planes, self.kept))
+            plane, kept = entries((self.planes, self.kept), jnp.maximum(cell, 0))
             fall = (plane.slope * axes.offset_of(structure, plane.corner, u, theta)).sum()
             height = plane.top + fall - axes.log_jacobian(structure, list(u))
             given = self.inside.given(ridges, kept, outer)

@@ -37,7 +37,7 @@ from jaxmc.structure import concavity
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.structure.split import Structure
 from jaxmc.tracing.problem import Problem
-from jaxmc.xla.compaction import take
+from jaxmc.xla.compaction import entries, take
 
 #: Boxes in more outer coordinates than this are too many.
 MOST_OUTER = 3
@@ -150,10 +150,10 @@ class Scales:
         # A spare lane copies the first, so that it keeps no loop running for longer.
         slots = jnp.where(ranks < count, slots, slots[0])
         into = refinement.places(table, slots, ranks < count, ranks)
-        parents = jax.tree.map(lambda leaf: leaf[slots], table.cells._replace(kept=None))
+        parents = entries(table.cells._replace(kept=None), slots)
 
         def bound(half: Array) -> Entry:
-            whole, axis, _, which, _ = jax.tree.map(lambda leaf: leaf[half // 2], parents)
+            whole, axis, _, which, _ = entries(parents, half // 2)
             root, cut = roots.at(which), axes.middle(whole.low, whole.high, setting.origin)
             moves = np.array([[1], [0]], np.int32) == half % 2
             moves &= (np.arange(len(cut), dtype=np.int32) == axis)[None]
@@ -206,7 +206,7 @@ class Scales:
         heaviest = jnp.argmax(table.each.estimate)
         u = axes.middle(found.plane.low[heaviest], found.plane.high[heaviest], setting.origin)
         outer = axes.outer_at(self.structure, list(u), signs[heaviest])
-        kept = jax.tree.map(lambda leaf: leaf[heaviest], found.kept)
+        kept = entries(found.kept, heaviest)
         typical, _ = ridges.point(problem, outer, self.inside.given(ridges, kept, outer).centre)
         typical = unless_failed(problem, flatten(typical), known)
         return Scaled(self.inside, ridges, found.plane, signs, found.kept, lookup, typical, known)
