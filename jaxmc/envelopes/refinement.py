@@ -46,9 +46,13 @@ class Masses(NamedTuple):
     hazard: Array  # must be as light as the shell, but cell by cell: the total is the greatest
 
     @property
+    def tail(self) -> Array:
+        """What must be light beside Z."""
+        return jnp.maximum(self.shell, self.hazard)
+
+    @property
     def covers(self) -> Array:
-        tail = jnp.maximum(self.shell, self.hazard)
-        return (self.upper < jnp.inf) & (tail + MARGIN <= self.estimate)
+        return (self.upper < jnp.inf) & (self.tail + MARGIN <= self.estimate)
 
     @property
     def is_improper(self) -> Array:
@@ -70,7 +74,7 @@ class Entry(NamedTuple):
 
 def entry(cell: PyTree, masses: Masses, atom: Array, undefined: Array, depth: Array) -> Entry:
     """An `atom` cannot be cut. A cell that is `undefined` or has no bound goes before any other."""
-    tail = jnp.maximum(masses.shell, masses.hazard) + MARGIN + _SHELL_SPARE
+    tail = masses.tail + MARGIN + _SHELL_SPARE
     both = jnp.minimum(jnp.stack([masses.waste, jnp.maximum(masses.waste, tail)]), URGENT / 2)
     both = urgent_first(both, masses.upper, undefined, depth)
     return Entry(cell, jnp.stack(masses), jnp.where(atom, -jnp.inf, both))
@@ -162,14 +166,13 @@ def unfinished(table: Table, log_gain: Array, draws: float, max_steps: int) -> A
 def worst(table: Table) -> Array:
     """The slot of a cell without a bound, or else of the heaviest tail."""
     each = table.each
-    tails = jnp.maximum(each.shell, each.hazard)
-    return jnp.argmax(jnp.where(each.upper == jnp.inf, jnp.inf, tails))
+    return jnp.argmax(jnp.where(each.upper == jnp.inf, jnp.inf, each.tail))
 
 
 def cause(total: Masses, place: Array) -> Array:
     """Why the cells do not cover, if so. The `worst` of them has its tail along `place`."""
     # A shell that is light beside the rest of the envelope is not what holds it up.
-    light = jnp.maximum(total.shell, total.hazard) + 2 * MARGIN <= total.upper
+    light = total.tail + 2 * MARGIN <= total.upper
     light &= total.upper < jnp.inf
     return causes.first(
         OPEN_TAIL.where(~total.covers & ~light, place), LOW_ACCEPTANCE.where(~total.covers)

@@ -179,7 +179,10 @@ def _thin_slice(solver: _Thin, stream: Stream, inputs: tuple, rounds: Array) -> 
     return stream, (solver.unfinished(stream), stream.done, thinning.as_float(stream.proposed))
 
 
-def _build_eagerly(method: Method, problem: Problem, bar: Progress) -> Envelope:
+def _build_eagerly(
+    method: Method, problem: Problem, bar: Progress, then: Callable[[Envelope], object]
+) -> Envelope:
+    """Its programs, and those that `then` will call on the envelope, compile side by side."""
     expected = method.pace(problem).setup
     brief = expected < LITTLE_WORK
 
@@ -190,11 +193,20 @@ def _build_eagerly(method: Method, problem: Problem, bar: Progress) -> Envelope:
     def refine(state: PyTree, rounds: np.int32, quick: bool) -> tuple:
         return _refine_slice(method, state, problem, rounds, quick=quick)
 
-    state = start()
-    if state is not None:
-        state = in_slices(refine, state, start, bar.refined, expected)
-    with blas.one_thread():
-        return jax.block_until_ready(_finish(method, problem, state, quick=brief))
+    def rehearse() -> None:
+        if any(leaf.committed for leaf in jax.tree.leaves(problem)):
+            return  # Shapes do not tell on which device the results will be.
+        state = _start(method, problem, quick=brief)
+        if state is not None:
+            refine(state, np.int32(0), brief)
+        then(_finish(method, problem, state, quick=brief))
+
+    with programs.rehearsed(rehearse):
+        state = start()
+        if state is not None:
+            state = in_slices(refine, state, start, bar.refined, expected)
+        with blas.one_thread():
+            return jax.block_until_ready(_finish(method, problem, state, quick=brief))
 
 
 def _is_brief(solver: _Thin, problem: Problem) -> bool:
@@ -244,24 +256,6 @@ def _thin_eagerly(solver: _Thin, inputs: tuple, each: float, bar: Progress) -> O
     return _close(solver, _stream(solver, inputs, each, bar.drawn), inputs)
 
 
-def _build_ahead(
-    method: Method, problem: Problem, bar: Progress, then: Callable[[Envelope], object]
-) -> Envelope:
-    """`_build_eagerly`, while its programs and those that `then` will call compile side by side."""
-
-    def calls() -> None:
-        if any(leaf.committed for leaf in jax.tree.leaves(problem)):
-            return  # Shapes do not tell on which device the results will be.
-        brief = method.pace(problem).setup < LITTLE_WORK
-        state = _start(method, problem, quick=brief)
-        if state is not None:
-            _refine_slice(method, state, problem, np.int32(0), quick=brief)
-        then(_finish(method, problem, state, quick=brief))
-
-    with programs.rehearsed(calls):
-        return _build_eagerly(method, problem, bar)
-
-
 def build(method: Method, problem: Problem, progress: bool = False) -> Envelope:
     """An audited envelope."""
     problem = lax.stop_gradient(problem)
@@ -272,7 +266,7 @@ def build(method: Method, problem: Problem, progress: bool = False) -> Envelope:
     brief &= audit.work(problem, math.inf) < LITTLE_WORK
     audited = functools.partial(_audit, None, problem, quick=brief)
     with Progress(progress) as bar, blas.one_thread():
-        return jax.block_until_ready(audited(_build_ahead(method, problem, bar, audited)))
+        return jax.block_until_ready(audited(_build_eagerly(method, problem, bar, audited)))
 
 
 class Candidate(NamedTuple):
@@ -299,7 +293,7 @@ class Candidate(NamedTuple):
                 _thin_slice(solver, stream, inputs, np.int32(0), quick=quick)
                 _close(solver, stream, inputs)
 
-        return Candidate(solver, problem, _build_ahead(method, problem, bar, draws), each)
+        return Candidate(solver, problem, _build_eagerly(method, problem, bar, draws), each)
 
     def pilot(self, key: Array, patience: int) -> float:
         """About how many proposals a draw takes. It stops once that is more than `patience`."""

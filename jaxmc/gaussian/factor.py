@@ -78,6 +78,11 @@ def diagonal(square: Array) -> Array:
     return lax.slice(square.ravel(), (0,), (square.size,), (len(square) + 1,))
 
 
+def norm(x: Array) -> Array:
+    """The root of the sum of all its squares."""
+    return jnp.sqrt((x * x).sum())
+
+
 def _tall(matrix: Array) -> Array:
     """With rows of zeros to make it at least square."""
     missing = matrix.shape[1] - len(matrix)

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxmc.draws import PyTree
 from jaxmc.xla import packing
-from jaxmc.xla.compaction import count_before, write
+from jaxmc.xla.compaction import count_before, entries, write
 
 # Up to this many slots for each one taken in a round, the queue is a single block.
 _ONE_BLOCK = 128
@@ -67,7 +67,7 @@ class Fringe(NamedTuple):
 
     def _priorities(self, blocks: Array) -> Array:
         slots = blocks[:, None] * self.block + np.arange(self.block, dtype=np.int32)[None]
-        stored = _read(self.priority.reshape(-1, self.block), blocks)
+        stored = entries(self.priority.reshape(-1, self.block), blocks)
         return jnp.where(slots < self.used, stored, -jnp.inf)
 
     def best(self, width: int, node: PyTree) -> tuple[Array, Array, PyTree]:
@@ -78,8 +78,8 @@ class Fringe(NamedTuple):
             size = self.block
             _, blocks = _top(self.maxima, min(width, len(self.maxima)), self.top)
             priorities, places = _top(self._priorities(blocks).ravel(), width, self.top)
-            slots = _read(blocks, lax.div(places, np.int32(size))) * size + (places & (size - 1))
-        return slots, priorities, packing.unpack(_read(self.nodes, slots), node)
+            slots = entries(blocks, lax.div(places, np.int32(size))) * size + (places & (size - 1))
+        return slots, priorities, packing.unpack(entries(self.nodes, slots), node)
 
     def replace(
         self, slots: Array, popped: Array, children: PyTree, priorities: Array, floor: Array
@@ -109,10 +109,6 @@ class Fringe(NamedTuple):
 
 def pack_one(record: PyTree) -> Array:
     return packing.pack(jax.tree.map(lambda leaf: leaf[None], record))[0]
-
-
-def _read(array: Array, slots: Array) -> Array:
-    return array.at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _top(values: Array, count: int, highest: Array) -> tuple[Array, Array]:

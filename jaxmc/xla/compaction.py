@@ -69,7 +69,8 @@ def take(array: Array, indices: Array) -> Array:
 
 def entries(arrays: PyTree, indices: Array) -> PyTree:
     """`array[indices]` of each, without the three operations that would wrap a negative index."""
-    return jax.tree.map(lambda array: array.at[indices].get(wrap_negative_indices=False), arrays)
+    options: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    return jax.tree.map(lambda array: array.at[indices].get(**options), arrays)
 
 
 def write(arrays: PyTree, slots: Array, written: Array, values: PyTree) -> PyTree:

@@ -39,7 +39,7 @@ from jax import Array, lax
 from jaxmc.batching.stages import select
 from jaxmc.bounds import Enclosure
 from jaxmc.gaussian import factor as gaussian
-from jaxmc.gaussian.factor import Quadratic
+from jaxmc.gaussian.factor import Quadratic, norm
 from jaxmc.xla.fusion import matmul
 
 # An entry keeps its slope if its remainder is at most this share of its interval.
@@ -111,10 +111,6 @@ class Integral(NamedTuple):
     upper: Array  # and at most this
 
 
-def _norm(x: Array) -> Array:
-    return jnp.sqrt((x * x).sum())
-
-
 def _lowered(rows: Affine, log_weights: Array, moves: np.ndarray) -> Array:
     """Under the fixed rows alone, η² ≤ Σ_r m_r², with m_r = Σ_j |Δ_rj| (the deviation of x_j).
 
@@ -145,13 +141,13 @@ class _Movement(NamedTuple):
 def _movement(both: Affine, eta: Array | None = None) -> _Movement:
     """Of [A r]. `eta` is a bound on |Δ|, if there is a better one than |Δ|_F."""
     a, r = both.columns(slice(-1)), both.columns(-1)
-    whole = _norm(a.radius)
+    whole = norm(a.radius)
     eta = whole if eta is None else jnp.minimum(eta, whole)
     pull = a.along(r.centre[:, None])
-    gamma = jnp.minimum(_norm(pull.radius), eta * _norm(r.centre)) + _norm(pull.centre)
+    gamma = jnp.minimum(norm(pull.radius), eta * norm(r.centre)) + norm(pull.centre)
     # (-η - log(1 - η)) / η² ≤ 1 / 2 + η / (3 (1 - η))
     curvature = jnp.where(eta < 1, whole**2 * (1 / 2 + eta / (3 * (1 - eta))), jnp.inf)
-    return _Movement(eta, gamma / (1 - eta), _norm(r.radius), curvature)
+    return _Movement(eta, gamma / (1 - eta), norm(r.radius), curvature)
 
 
 class _Fit(NamedTuple):
@@ -174,11 +170,11 @@ def _fit(entries: Affine, log_weights: Array, log_least: Array) -> _Fit:
     both = rows.times(jnp.vstack([jnp.column_stack([factor, centre]), last]))
     a, r, moved = both.centre[:, :-1], both.centre[:, -1], _movement(both)
     volume = gaussian.log_volume(factor)
-    skew = _norm(matmul(a.T, a) - np.eye(size, dtype=dtype)) + _ENTRY_ULPS * jnp.finfo(dtype).eps
+    skew = norm(matmul(a.T, a) - np.eye(size, dtype=dtype)) + _ENTRY_ULPS * jnp.finfo(dtype).eps
     margin = gaussian.margin(quadratic, centre, factor, len(log_weights)) + size * skew
     margin = jnp.where(jnp.isfinite(volume), margin, jnp.inf)
 
-    inside = jnp.minimum(moved.g**2, (moved.eta * _norm(r) + _norm(matmul(r, a))) ** 2)
+    inside = jnp.minimum(moved.g**2, (moved.eta * norm(r) + norm(matmul(r, a))) ** 2)
     distance = jnp.fmax(jnp.sqrt((r * r).sum() * (1 - skew) - inside) - moved.rho, 0)
     trace = both.columns(slice(-1)).along(a).radius.sum()
     shrinking = jnp.minimum(trace + moved.curvature, -size * jnp.log1p(-moved.eta))
@@ -198,8 +194,8 @@ def _taken_off(both: Affine, eta: Array, log_ratios: Array) -> Array:
     regression = Quadratic(jnp.vstack([columns, ridge]), targets)
     e = jnp.where(used, -gaussian.project(regression).residuals[: len(used)], 0)
     pull, along = a.along(e[:, None]), r.along(e)
-    v = _norm(jnp.abs(pull.centre) + pull.radius) / (1 - eta)
-    gain = along.centre - along.radius - v * _norm(jnp.abs(r.centre) + r.radius)
+    v = norm(jnp.abs(pull.centre) + pull.radius) / (1 - eta)
+    gain = along.centre - along.radius - v * norm(jnp.abs(r.centre) + r.radius)
     return jnp.where(gain > 0, gain * (gain / ((costs * e * e).sum() + v * v)), 0)
 
 

@@ -94,7 +94,7 @@ def _entry(cell: Cell, root: Array, origin: Array) -> Entry:
 def _is_stuck(table: Table) -> Array:
     """Whether a cell that cannot be cut has no bound, or too heavy a tail for any Z."""
     each = table.each
-    heavy = jnp.maximum(each.shell, each.hazard) + MARGIN > table.total.upper
+    heavy = each.tail + MARGIN > table.total.upper
     return ((table.priorities[1] == -jnp.inf) & (heavy | ~(each.upper < jnp.inf))).any()
 
 

@@ -56,7 +56,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmc.gaussian.factor import LOG_ROOT_TAU, SINGULAR, Quadratic, cholesky, condition, over
+from jaxmc.gaussian.factor import LOG_ROOT_TAU, SINGULAR, Quadratic, cholesky, condition, norm, over
 from jaxmc.structure.ridge_sum import RidgeSum
 from jaxmc.xla.fusion import matmul
 
@@ -104,14 +104,10 @@ def column_norms(ridges: RidgeSum, quadratic: Quadratic, precisions: Array) -> A
     return (precisions[:, None] * ridges.rows**2).sum(0) + (quadratic.rows**2).sum(0)
 
 
-def _norm(x: Array) -> Array:
-    return jnp.sqrt((x * x).sum())
-
-
 def _on_tilted(general: Array, rows: Array, remainder: Array, blur: Array) -> tuple[Array, ...]:
     """κ w, w and ρ′, from Σ c u uᵀ and the rows of E that have a tilt."""
     size, eps = len(remainder), jnp.finfo(blur.dtype).eps
-    share = jnp.minimum(_MOST_ON_TERMS / _norm(remainder), 1)
+    share = jnp.minimum(_MOST_ON_TERMS / norm(remainder), 1)
     held = share * general + matmul(rows.T, rows)
     jitter = _SUM_ULPS * eps * math.sqrt(size) + size * (_RESOLVED * blur) ** 2
     root = cholesky(held + jitter * jnp.eye(size, dtype=blur.dtype))
@@ -141,10 +137,10 @@ def charge(ridges: RidgeSum, quadratic: Quadratic, fit: Fit) -> Charge:
     if quadratic.tilted is not None:
         rows, untilted = (jnp.where(quadratic.tilted[:, None] == k, rows, 0) for k in (True, False))
         on_terms, on_rows, left = _on_tilted(general, rows, remainder, blur)
-        on_terms, on_rows, unpaid = on_terms + left, on_rows + left, _norm(matmul(untilted, left))
+        on_terms, on_rows, unpaid = on_terms + left, on_rows + left, norm(matmul(untilted, left))
         nats += unpaid * (math.sqrt(size) + NEGLIGIBLE)
         balanced &= unpaid < _MOST_UNPAID + rounding
-    doubts = jnp.abs(matmul(terms, on_terms)) / fit.deviations + _norm(matmul(skew, left))
-    doubts += _SUM_ULPS * eps * _norm(fit.tilts * fit.deviations)
+    doubts = jnp.abs(matmul(terms, on_terms)) / fit.deviations + norm(matmul(skew, left))
+    doubts += _SUM_ULPS * eps * norm(fit.tilts * fit.deviations)
     pulls = matmul(rows, on_rows)
-    return Charge(nats + (pulls**2).sum() / 2, doubts, pulls, _norm(remainder), balanced)
+    return Charge(nats + (pulls**2).sum() / 2, doubts, pulls, norm(remainder), balanced)
